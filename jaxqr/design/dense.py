@@ -1,0 +1,191 @@
+"""A dense X, on one device or sharded by columns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design.operators import Masked, Operator
+from jaxqr.design.sharding import shard_count
+from jaxqr.losses import pinball
+from jaxqr.numerics import argmax, count, dot, indices, rounding
+
+# A larger wide X is centred a block at a time instead of being copied.
+COPY_BYTES = 2**25
+_BLOCK_BYTES = 2**19
+_MIN_BLOCK_WIDTH = 128
+_FIRST_CHUNK = 64
+_CHUNK_GROWTH = 1.7
+
+
+def column_centers(mean: Array, sample: Array, n: int) -> Array:
+    """Prefer a value of the column to a mean within rounding of it: constants centre to 0."""
+    close = jnp.abs(mean - sample) <= 4 * rounding(mean.dtype, n) * jnp.abs(sample)
+    return lax.stop_gradient(jnp.where(close, sample, mean))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dense:
+    """The matrix X - center. `values` is already centred, unless the view is `blocked`."""
+
+    values: Array
+    center: Array | None
+    blocked: bool = field(metadata={"static": True})
+
+    @classmethod
+    def build(cls, X: Array, weights: Array, *, center: bool, may_copy: bool) -> "Dense":
+        n, p = X.shape
+        too_big = X.size * X.dtype.itemsize > COPY_BYTES or not may_copy
+        blocked = too_big and p > 4 * _block_width(X) and shard_count(X) == 1
+        if not center:
+            return cls(X, None, blocked)
+        mean = cls(X, None, blocked).rmatvec(weights / jnp.sum(weights))
+        centers = column_centers(mean, X[argmax(weights)], n)
+        return cls(X if blocked else X - centers, centers, blocked)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def shards(self) -> int:
+        return shard_count(self.values)
+
+    def matvec(self, coef: Array) -> Array:
+        if not self.blocked:
+            return dot(coef, self.values.T)
+        width, blocks = self._blocking()
+
+        def add_block(index: Array, total: Array) -> Array:
+            block, start = self._block(index)
+            part = lax.dynamic_slice_in_dim(coef, start, width, axis=-1)
+            unseen = start + indices(width) >= index * width
+            return total + dot(jnp.where(unseen, part, 0), block.T)
+
+        total = jnp.zeros((*coef.shape[:-1], self.shape[0]), coef.dtype)
+        return lax.fori_loop(0, blocks, add_block, total)
+
+    def rmatvec(self, dual: Array) -> Array:
+        return self._map_columns(lambda block: dot(dual, block))
+
+    def squared_norms(self, weights: Array) -> Array:
+        return self._map_columns(lambda block: dot(weights, block**2))
+
+    def squared_row_norms(self, weights: Array) -> Array:
+        return jnp.sum(weights * self._centered(self.values, slice(None)) ** 2, axis=1)
+
+    def shifted_losses(
+        self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
+    ) -> Array:
+        """Return the pinball loss of `sign * X[:, j] + shifts[j] * residual`, for each j."""
+
+        def losses(block: Array, shift: Array) -> Array:
+            return dot(weights, pinball(sign * block + residual[:, None] * shift, tau))
+
+        return self._map_columns(losses, shifts)
+
+    def take(self, ids: Array) -> Array:
+        """Return columns `ids` as rows; the index p gives zeros."""
+        inside = jnp.minimum(ids, self.shape[1] - 1)
+        block = self._centered(jnp.take(self.values, inside, axis=1, mode="clip"), inside)
+        return jnp.where(ids < self.shape[1], block, 0).T
+
+    def take_rows(self, ids: Array) -> Array:
+        return self._centered(jnp.take(self.values, ids, axis=0, mode="clip"), slice(None))
+
+    def restrict(self, keep: Array) -> tuple[Operator, Array]:
+        """Return a map that skips the columns not kept, and the column at each of its places."""
+        p = self.shape[1]
+        if self.shards > 1:
+            return Masked(self, keep), jnp.where(keep, indices(p), p)
+        ids = jnp.nonzero(keep, size=p, fill_value=p)[0].astype(jnp.int32)
+        chunks = tuple(self.take(ids[start:end]) for start, end in pairwise(_chunk_edges(p)))
+        return Chunks(chunks, count(keep)), ids
+
+    def _centered(self, block: Array, ids: Array | slice) -> Array:
+        return block - self.center[ids] if self.blocked and self.center is not None else block
+
+    def _blocking(self) -> tuple[int, int]:
+        width = _block_width(self.values)
+        return width, -(-self.shape[1] // width)
+
+    def _block(self, index: Array) -> tuple[Array, Array]:
+        """Return a centred block and its first column. The last overlaps its neighbour."""
+        width, _ = self._blocking()
+        start = jnp.minimum(index * width, self.shape[1] - width)
+        block = lax.dynamic_slice_in_dim(self.values, start, width, axis=1)
+        if self.center is not None:
+            block = block - lax.dynamic_slice_in_dim(self.center, start, width)
+        return block, start
+
+    def _map_columns(self, function: Callable[..., Array], *per_column: Array) -> Array:
+        if not self.blocked:
+            return function(self.values, *per_column)
+        width, blocks = self._blocking()
+
+        def evaluate(index: Array) -> tuple[Array, Array]:
+            block, start = self._block(index)
+            parts = (lax.dynamic_slice_in_dim(values, start, width) for values in per_column)
+            return function(block, *parts), start
+
+        def store(index: Array, result: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(result, *evaluate(index), axis=-1)
+
+        part, _ = jax.eval_shape(evaluate, 0)
+        result = jnp.zeros((*part.shape[:-1], self.shape[1]), part.dtype)
+        return lax.fori_loop(0, blocks, store, result)
+
+
+class Chunks(NamedTuple):
+    """Kept columns packed first into buffers of growing size; empty buffers are skipped.
+
+    Separate buffers, because XLA copies a slice of one before it multiplies by it.
+    """
+
+    chunks: tuple[Array, ...]
+    n_kept: Array
+
+    def matvec(self, coef: Array) -> Array:
+        total = jnp.zeros_like(self.chunks[0][0])
+        for chunk, start, end in self._spans():
+            total = lax.cond(
+                start < self.n_kept,
+                lambda total, part, chunk: total + dot(part, chunk),
+                lambda total, *_: total,
+                total,
+                coef[start:end],
+                chunk,
+            )
+        return total
+
+    def rmatvec(self, dual: Array) -> Array:
+        return jnp.concatenate(
+            [
+                lax.cond(start < self.n_kept, dot, _zero_product, chunk, dual)
+                for chunk, start, _ in self._spans()
+            ]
+        )
+
+    def _spans(self) -> list[tuple[Array, int, int]]:
+        edges = _chunk_edges(sum(len(chunk) for chunk in self.chunks))
+        return list(zip(self.chunks, edges[:-1], edges[1:], strict=True))
+
+
+def _zero_product(chunk: Array, _: Array) -> Array:
+    return jnp.zeros(len(chunk), chunk.dtype)
+
+
+def _chunk_edges(p: int) -> list[int]:
+    edges = [0, min(_FIRST_CHUNK, p)]
+    while edges[-1] < p:
+        edges.append(min(int(edges[-1] * _CHUNK_GROWTH), p))
+    return edges
+
+
+def _block_width(X: Array) -> int:
+    return max(_MIN_BLOCK_WIDTH, _BLOCK_BYTES // (X.shape[0] * X.dtype.itemsize))

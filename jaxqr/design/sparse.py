@@ -1,0 +1,164 @@
+"""A sparse X, as a list of entries in any order."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design.dense import column_centers
+from jaxqr.design.operators import Operator
+from jaxqr.losses import pinball
+from jaxqr.numerics import count, dot, indices
+
+_ENTRY_BLOCK = 4096
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Coo:
+    """Entries `X[rows[k], cols[k]] += values[k]`. An entry outside `shape` is padding."""
+
+    values: Array
+    rows: Array
+    cols: Array
+    shape: tuple[int, int] = field(metadata={"static": True})
+    unique: bool = field(metadata={"static": True})
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    def merged(self) -> "Coo":
+        """Sum repeated entries, which norms would miscount, and give all padding one form."""
+        n, p = self.shape
+        inside = (self.rows < n) & (self.cols < p)
+        rows, cols = jnp.where(inside, self.rows, n), jnp.where(inside, self.cols, p)
+        values = jnp.where(inside, self.values, 0)
+        if not self.unique:
+            rows, cols, values = lax.sort((rows, cols, values), num_keys=2)
+            first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(cols, prepend=-1) != 0)
+            place = jnp.cumsum(first, dtype=jnp.int32) - 1
+            values = jax.ops.segment_sum(values, place, values.size)
+            rows = jnp.full_like(rows, n).at[place].set(rows)
+            cols = jnp.full_like(cols, p).at[place].set(cols)
+        return Coo(values, rows, cols, self.shape, unique=True)
+
+
+class Sparse(NamedTuple):
+    """The matrix X - center. Only columns with no missing entry have a non-zero centre."""
+
+    entries: Coo
+    center: Array | None
+
+    @classmethod
+    def build(cls, X: Coo, weights: Array, *, center: bool) -> "Sparse":
+        plain = cls(X.merged(), None)
+        if not center:
+            return plain
+        n, p = X.shape
+        values, cols = plain.entries.values, plain.entries.cols
+        full = plain._column_sums(jnp.ones_like(cols)) == n
+        mean = plain.rmatvec(weights / jnp.sum(weights))
+        sample = jnp.zeros(p, X.dtype).at[cols].max(jnp.abs(lax.stop_gradient(values)))
+        centers = jnp.where(full, column_centers(mean, jnp.sign(mean) * sample, n), 0)
+        return cls(replace(plain.entries, values=values - _pick(centers, cols)), centers)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.entries.shape
+
+    @property
+    def shards(self) -> int:
+        return 1
+
+    def matvec(self, coef: Array) -> Array:
+        X = self.entries
+        return _product(X.values, X.cols, X.rows, coef, X.shape[0])
+
+    def rmatvec(self, dual: Array) -> Array:
+        X = self.entries
+        return _product(X.values, X.rows, X.cols, dual, X.shape[1])
+
+    def squared_norms(self, weights: Array) -> Array:
+        return self._squared().rmatvec(weights)
+
+    def squared_row_norms(self, weights: Array) -> Array:
+        return self._squared().matvec(weights)
+
+    def shifted_losses(
+        self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
+    ) -> Array:
+        """Return the pinball loss of `sign * X[:, j] + shifts[j] * residual`; shifts are >= 0."""
+        X = self.entries
+        background = _pick(shifts, X.cols) * _pick(residual, X.rows)
+        change = pinball(sign * X.values + background, tau) - pinball(background, tau)
+        of_zeros = shifts * dot(weights, pinball(residual, tau))
+        return of_zeros + self._column_sums(_pick(weights, X.rows) * change)
+
+    def take(self, ids: Array) -> Array:
+        """Return columns `ids` as dense rows; the index p gives zeros."""
+        X = self.entries
+        return _densify(X.values, X.cols, X.rows, ids, X.shape[::-1])
+
+    def take_rows(self, ids: Array) -> Array:
+        X = self.entries
+        return _densify(X.values, X.rows, X.cols, ids, X.shape)
+
+    def restrict(self, keep: Array) -> tuple[Operator, Array]:
+        """Return a map that skips the columns not kept, and the column at each of its places."""
+        X = self.entries
+        kept = _pick(keep, X.cols)
+        size = -(-X.values.size // _ENTRY_BLOCK) * _ENTRY_BLOCK
+        source = jnp.nonzero(kept, size=size, fill_value=size)[0].reshape(-1, _ENTRY_BLOCK)
+        packed = Coo(*(_pick(part, source) for part in (X.values, X.rows, X.cols)), X.shape, True)
+        p = X.shape[1]
+        return PackedEntries(packed, -(-count(kept) // _ENTRY_BLOCK)), jnp.where(
+            keep, indices(p), p
+        )
+
+    def _squared(self) -> "Sparse":
+        return Sparse(replace(self.entries, values=self.entries.values**2), None)
+
+    def _column_sums(self, terms: Array) -> Array:
+        return jax.ops.segment_sum(terms, self.entries.cols, self.shape[1])
+
+
+class PackedEntries(NamedTuple):
+    """The kept columns' entries, packed first into blocks; only the filled blocks are visited."""
+
+    blocks: Coo
+    n_filled: Array
+
+    def matvec(self, coef: Array) -> Array:
+        return self._product(self.blocks.cols, self.blocks.rows, coef, self.blocks.shape[0])
+
+    def rmatvec(self, dual: Array) -> Array:
+        return self._product(self.blocks.rows, self.blocks.cols, dual, self.blocks.shape[1])
+
+    def _product(self, source: Array, target: Array, vector: Array, size: int) -> Array:
+        def add_block(index: Array, total: Array) -> Array:
+            terms = self.blocks.values[index] * _pick(vector, source[index])
+            return total.at[target[index]].add(terms, wrap_negative_indices=False)
+
+        return lax.fori_loop(0, self.n_filled, add_block, jnp.zeros(size, vector.dtype))
+
+
+def _pick(array: Array, ids: Array) -> Array:
+    return array.at[ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def _product(values: Array, source: Array, target: Array, vectors: Array, size: int) -> Array:
+    """Multiply by one vector or a stack of them, moving the whole stack with each entry."""
+    terms = _pick(vectors.T, source) * (values if vectors.ndim == 1 else values[:, None])
+    return jax.ops.segment_sum(terms, target, size).T
+
+
+def _densify(
+    values: Array, major: Array, minor: Array, ids: Array, shape: tuple[int, ...]
+) -> Array:
+    place = jnp.full(shape[0] + 1, ids.size, jnp.int32)
+    place = place.at[jnp.where(ids < shape[0], ids, shape[0] + 1)].set(indices(ids.size))
+    block = jnp.zeros((ids.size, shape[1]), values.dtype)
+    return block.at[place[major], minor].add(values, wrap_negative_indices=False)

@@ -1,0 +1,87 @@
+"""Take checked data to the driver, by the route that suits the call."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import sequential_vmap
+from jax.sharding import NamedSharding, PartitionSpec
+
+from jaxqr.arrays import is_traced, on_device
+from jaxqr.derivatives import differentiable
+from jaxqr.design.sharding import partitioned, shard_count
+from jaxqr.driver.plan import Plan
+from jaxqr.driver.stages import Hints, run_stages
+from jaxqr.problem import Data
+from jaxqr.solution import Solution
+from jaxqr.threads import map_on_cores
+
+
+def fit_path(plan: Plan, data: Data, hints: Hints) -> Solution:
+    """Fit `data.lams` at each level in `data.tau`."""
+    data = on_device(data)
+    if is_traced((data, hints)) or not plan.is_sequential:
+        return _as_one_program(plan, data, hints)
+    if any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints))):
+        sharding = data.tau.sharding
+        if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
+            return _across_devices(plan, sharding, data, hints)
+        return _as_one_program(plan, data, hints)
+    if data.tau.ndim == 0:
+        return run_stages(plan, data, hints)
+
+    by_level = jax.tree.map(np.asarray, _by_level(data))
+
+    def fit_level(index: int) -> Solution:
+        return run_stages(plan, replace(data, **jax.tree.map(lambda a: a[index], by_level)), hints)
+
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
+    return _stack(map_on_cores(fit_level, range(data.tau.size), bytes_each=size))
+
+
+def over_levels(function: Callable[[Data], Any], data: Data) -> Any:
+    """Apply a function of one quantile level to however many `data` has."""
+    if data.tau.ndim == 0:
+        return function(data)
+    return jax.vmap(lambda fields: function(replace(data, **fields)))(_by_level(data))
+
+
+def _by_level(data: Data) -> dict[str, Array | None]:
+    fields = {"tau": data.tau, "unpenalised_dual": data.unpenalised_dual}
+    return fields | {"lams": data.lams} if data.lams.ndim == 2 else fields
+
+
+def _fit_levels(plan: Plan, data: Data, hints: Hints) -> Solution:
+    run = partial(run_stages, plan)
+    fit = differentiable(sequential_vmap(run) if plan.is_sequential else run)
+    return over_levels(lambda level: fit(level, hints), data)
+
+
+@partial(jax.jit, static_argnums=0)
+def _as_one_program(plan: Plan, data: Data, hints: Hints) -> Solution:
+    return partitioned(partial(_fit_levels, plan), data.X, data, hints)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _across_devices(plan: Plan, sharding: NamedSharding, data: Data, hints: Hints) -> Solution:
+    """Give each device its own levels. The partitioner would have every device fit them all."""
+    by_level = _by_level(data)
+    shared = replace(data, **dict.fromkeys(by_level))
+
+    def fit(by_level: dict[str, Any], shared: Data, hints: Hints) -> Solution:
+        return _fit_levels(plan, replace(shared, **by_level), hints)
+
+    specs = (sharding.spec, PartitionSpec(), PartitionSpec())
+    return jax.shard_map(
+        fit, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
+    )(by_level, shared, hints)
+
+
+@jax.jit
+def _stack(fits: list[Solution]) -> Solution:
+    return jax.tree.map(lambda *fields: jnp.stack(fields), *fits)

@@ -1,0 +1,152 @@
+"""The simplex worker: one basis for the whole path, and a working set that turns over."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design.operators import Block
+from jaxqr.design.sharding import best_columns
+from jaxqr.driver.worker import Attempt, Fit, Proposal, Request
+from jaxqr.numerics import count, indices, when
+from jaxqr.problem import Problem
+from jaxqr.solvers import simplex
+from jaxqr.solvers.tableau import Tableau, Updates, no_updates
+from jaxqr.subproblem import Subproblem, intercept_column, restricted, take_columns, working_set
+
+# Each setback starts the basis afresh, with the ties in y separated this much less.
+_PERTURBATION_DECAY = 0.03
+
+
+class _State(NamedTuple):
+    """`columns` and `ids` are by slot; the tableau `base` is by non-basic place."""
+
+    columns: Array
+    ids: Array
+    base: Array
+    basis: simplex.Basis
+    distances: Array
+    has_basis: Array
+
+
+class _Descent(NamedTuple):
+    basis: simplex.Basis
+    updates: Updates
+    attempts: Attempt
+    count: Array
+    goes_on: Array
+
+
+@dataclass(frozen=True)
+class Pivoting:
+    """Between two checks, swap in up to `intake` columns and make up to `stride` pivots."""
+
+    capacity: int
+    intake: int
+    batch: int
+    stride: int
+    lookahead: int
+    patience: int = 4
+
+    def start(self, problem: Problem, fit: Fit | None) -> _State:
+        n, p = problem.design.shape
+        if fit is None:
+            ids = jnp.full(self.capacity + 1, p, jnp.int32)
+            columns = jnp.pad(intercept_column(problem)[None], ((0, self.capacity), (0, 0)))
+        else:
+            sizes = jnp.where(fit.coef != 0, jnp.abs(fit.coef) * problem.norms, -jnp.inf)
+            support = best_columns(sizes / problem.y_unit, self.capacity, problem.design.shards)
+            sub = working_set(problem, support)
+            ids, columns = sub.ids, sub.columns
+        by_row, by_slot = (jnp.zeros(size, columns.dtype) for size in (n, ids.size))
+        basis = simplex.Basis(indices(n), indices(ids.size), by_row, by_slot, by_slot)
+        return _State(columns, ids, columns, basis, by_row, has_basis=jnp.bool_(False))
+
+    def advance(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Proposal]:
+        needs_basis = request.verdict.was_setback | ~state.has_basis
+        state = when(needs_basis, lambda state: _fresh_basis(problem, state, request), state)
+        state = self._swap_columns(problem, state, request.priority)
+        sub = _subproblem(problem, state)
+        descent = self._descend(sub, state, request)
+        base = Tableau(state.base, descent.updates).flushed()
+
+        n, p = problem.design.shape
+        spare = count(descent.basis.nonbasic > n)
+        is_full = (spare < self.intake // 2) & (self.capacity < min(p, n + self.intake))
+        proposal = Proposal(sub, descent.attempts, descent.count, is_full)
+        return state._replace(base=base, basis=descent.basis), proposal
+
+    def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
+        return attempt.finished & ~can_gain
+
+    def _swap_columns(self, problem: Problem, state: _State, priority: Array) -> _State:
+        """Replace the least promising non-basic columns by better ones from outside."""
+        n, p = problem.design.shape
+        basis, intake = state.basis, min(self.intake, p)
+        outside = priority.at[state.ids].set(-jnp.inf, mode="drop")
+        arrivals = best_columns(outside, intake, problem.design.shards)
+
+        slots = jnp.maximum(basis.nonbasic - n, 0)
+        inside = priority.at[state.ids[slots]].get(mode="fill", fill_value=-jnp.inf)
+        inside = jnp.where((slots > 0) & (basis.urgency == 0), inside, jnp.inf)
+        places = lax.top_k(-inside.astype(jnp.float32), intake)[1]
+        gains = outside.at[arrivals].get(mode="fill", fill_value=-jnp.inf) > inside[places]
+        n_swaps = jnp.max(jnp.where(gains, indices(intake) + 1, 0))
+        places = jnp.where(gains, places, slots.size)
+        batch = min(self.batch, intake)
+
+        def swap_batch(index: Array, state: _State) -> _State:
+            ids, where = (
+                lax.dynamic_slice_in_dim(a, index * batch, batch) for a in (arrivals, places)
+            )
+            slot = slots.at[where].get(mode="fill", fill_value=slots.size)
+            columns = take_columns(problem, ids)
+            scales = simplex.column_scales(problem.loss, problem.norms.at[ids].get(mode="clip"))
+            rows = simplex.tableau_rows(state.base, basis, columns * scales[:, None])
+            return state._replace(
+                columns=state.columns.at[slot].set(columns, mode="drop"),
+                ids=state.ids.at[slot].set(ids, mode="drop"),
+                base=state.base.at[where].set(rows, mode="drop"),
+            )
+
+        state = lax.fori_loop(0, (n_swaps + batch - 1) // batch, swap_batch, state)
+        return state._replace(basis=simplex.with_edge_lengths(basis, state.base))
+
+    def _descend(self, sub: Subproblem, state: _State, request: Request) -> _Descent:
+        """Go from one λ to the next while the buffer of pivots lasts."""
+
+        def at_next_lam(descent: _Descent) -> _Descent:
+            index = descent.count
+            costs = simplex.costs_at(sub, request.lams[index], state.distances)
+            tableau = Tableau(state.base, descent.updates)
+            walk = simplex.descend(tableau, descent.basis, costs, request.budgets[index])
+            tableau = Tableau(state.base, walk.updates)
+            coef, dual = simplex.read_vertex(sub, tableau, walk.basis, costs)
+            attempts = jax.tree.map(
+                lambda stacked, new: lax.dynamic_update_index_in_dim(stacked, new, index, 0),
+                descent.attempts,
+                Attempt(coef, dual, walk.n_pivots, ~walk.entering.exists),
+            )
+            goes_on = ~walk.entering.exists & (index + 1 < request.count)
+            return _Descent(walk.basis, walk.updates, attempts, index + 1, goes_on)
+
+        size = request.lams.size
+        coefs, duals = (jnp.zeros((size, width), state.base.dtype) for width in state.base.shape)
+        attempts = Attempt(coefs, duals, jnp.zeros(size, jnp.int32), jnp.zeros(size, bool))
+        updates = no_updates(state.base, self.stride)
+        start = _Descent(state.basis, updates, attempts, jnp.int32(0), jnp.bool_(True))
+        return lax.while_loop(lambda descent: descent.goes_on, at_next_lam, start)
+
+
+def _subproblem(problem: Problem, state: _State) -> Subproblem:
+    return restricted(problem, Block(state.columns), state.ids)
+
+
+def _fresh_basis(problem: Problem, state: _State, request: Request) -> _State:
+    sub, fit = _subproblem(problem, state), request.fit
+    perturbation = _PERTURBATION_DECAY ** request.verdict.n_setbacks.astype(fit.dual.dtype)
+    coef = sub.gather(fit.coef, fit.intercept)
+    base, basis, distances = simplex.crash(sub, coef, fit.dual, perturbation)
+    return _State(state.columns, state.ids, base, basis, distances, has_basis=jnp.bool_(True))

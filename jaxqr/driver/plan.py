@@ -1,0 +1,142 @@
+"""Choose the workers for a problem, from its shape, its dtype and the back end.
+
+Shapes are static, so capacity comes in tiers: a worker whose buffers fill up leaves the
+rest of the path to a larger one. The last worker of a plan has no limit.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqr.design import Coo
+from jaxqr.design.sharding import shard_count
+from jaxqr.driver.iterating import Iterating
+from jaxqr.driver.pivoting import Pivoting
+from jaxqr.driver.rows import RowScreening
+from jaxqr.driver.worker import Limits, Worker
+from jaxqr.memory import available_bytes
+from jaxqr.problem import Data
+from jaxqr.solvers import admm, padmm, simplex
+from jaxqr.solvers.iteration import Solver
+
+SOLVERS = ("auto", "simplex", "admm", "padmm")
+SCREENINGS = ("auto", "sphere", "box", "none")
+
+# By solver: in float64, in float32.
+_TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
+_MAX_ITER = 100_000
+# The working set at which ADMM overtakes pivoting; `python -m experiments.crossover` measures it.
+MAX_PIVOTING_COLUMNS = 2200
+# No dense working set has more entries than this, unless the simplex solver is asked for.
+_MAX_BLOCK_ENTRIES = 2**27
+# A working set this small is not worth a lower tier's compilation.
+_SMALL_BLOCK_ENTRIES = 2**19
+_BLOCKS_HELD = 5
+_FIRST_TIER = 128
+_TIER_GROWTH = 4
+# Rows are screened if the band holds at most this share of them.
+_MAX_BAND_SHARE = 1 / 3
+_MIN_SCREENED_ROWS = 4000
+import os
+
+_E = lambda k, d: int(os.environ.get(k, d))
+
+
+@dataclass(frozen=True)
+class Plan:
+    workers: tuple[Worker, ...]
+    rule: str
+    default_tol: np.floating
+    # Whether `vmap` should loop over a batch. Members in lockstep all wait for the slowest.
+    is_sequential: bool
+
+    @property
+    def default_limits(self) -> Limits:
+        limits: Any = self.default_tol, np.int32(_MAX_ITER)
+        return Limits(*limits)
+
+
+def make_plan(data: Data, solver: str, screening: str) -> Plan:
+    on_cpu, is_double = jax.default_backend() == "cpu", data.y.dtype == np.float64
+    pivots = solver == "simplex" or (solver == "auto" and on_cpu and data.smoothing is None)
+    name = "simplex" if pivots else "padmm" if solver == "padmm" else "admm"
+    solve: Solver = {"simplex": simplex.solve, "admm": admm.solve, "padmm": padmm.solve}[name]
+
+    workers: list[Worker] = []
+    if screening == "auto" and data.smoothing is None and name != "padmm":
+        workers += _row_workers(data, solve)
+    if not pivots:
+        workers += _iterating_workers(data, solve, screening, least_capacity=0)
+    else:
+        tiers = _pivoting_workers(data, is_capped=solver == "auto")
+        workers += tiers
+        reached = tiers[-1].capacity if tiers else 0
+        # In float32 a basis can be too ill-conditioned to certify; ADMM then finishes that λ.
+        if solver == "auto" and (reached < min(data.X.shape) or not is_double):
+            workers += _iterating_workers(data, admm.solve, screening, least_capacity=reached)
+    rule = "sphere" if screening == "auto" else screening
+    return Plan(
+        tuple(workers), rule, data.y.dtype.type(_TOLERANCES[name][not is_double]), on_cpu or pivots
+    )
+
+
+def _tiers(n: int, largest: int) -> list[int]:
+    tiers, size = [], _FIRST_TIER
+    while n * largest > _SMALL_BLOCK_ENTRIES and 2 * size <= largest:
+        tiers.append(size)
+        size *= _TIER_GROWTH
+    return [*tiers, largest]
+
+
+def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
+    n, p = data.X.shape
+    is_sparse = isinstance(data.X, Coo)
+    intake = _E("W", 64)
+    capacities = _tiers(n, min(p, n + intake))
+    if is_capped:
+        limit = min(MAX_PIVOTING_COLUMNS, _MAX_BLOCK_ENTRIES / n)
+    else:
+        limit = available_bytes() / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
+        if limit < capacities[0]:
+            raise MemoryError(
+                f'solver="simplex" cannot hold {n} rows in memory. Use solver="auto".'
+            )
+    capacities = [capacity for capacity in capacities if capacity <= limit]
+    return [
+        Pivoting(
+            capacity=capacity,
+            intake=intake,
+            # Taking any columns of a sparse X costs a pass over all its entries.
+            batch=intake if is_sparse else _E("BA", 16),
+            stride=_E("R", 32),
+            lookahead=_E("B", 8),
+        )
+        for capacity in capacities
+    ]
+
+
+def _iterating_workers(
+    data: Data, solve: Solver, screening: str, *, least_capacity: int
+) -> list[Iterating]:
+    n, p = data.X.shape
+    if screening != "auto":
+        is_sparse = isinstance(data.X, Coo)
+        return [Iterating(solve, None, pack=is_sparse or n * p <= _MAX_BLOCK_ENTRIES)]
+    capacities = [
+        capacity
+        for capacity in _tiers(n, min(p, n + max(64, n // 2)))
+        if least_capacity <= capacity <= _MAX_BLOCK_ENTRIES // n
+    ]
+    workers = [Iterating(solve, capacity) for capacity in capacities]
+    return workers if p in capacities else [*workers, Iterating(solve, None)]
+
+
+def _row_workers(data: Data, solve: Solver) -> list[RowScreening]:
+    n, p = data.X.shape
+    # A pilot on m rows leaves about n·√(p/m) rows in doubt; this m balances the two.
+    band = int(0.7 * (p + 1) ** 0.5 * n ** (2 / 3))
+    is_sharded = not isinstance(data.X, Coo) and shard_count(data.X) > 1
+    fits = band <= _MAX_BAND_SHARE * n and band * p <= _MAX_BLOCK_ENTRIES and not is_sharded
+    return [RowScreening(solve, band)] if fits and n >= _MIN_SCREENED_ROWS else []

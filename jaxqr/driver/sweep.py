@@ -1,0 +1,168 @@
+"""One worker's pass down the path: it proposes fits, and the whole problem judges them."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.certificate import certify, dual_rounding, overshoot
+from jaxqr.driver.masks import Masks
+from jaxqr.driver.progress import Progress
+from jaxqr.driver.worker import Fit, Limits, Proposal, Request, Verdict, Worker
+from jaxqr.numerics import count, divide, indices, when
+from jaxqr.problem import Problem
+from jaxqr.solution import Status
+
+
+class _State(NamedTuple):
+    """`source` is the position of the warm start, and `correlation` the last Xᵀθ."""
+
+    progress: Progress
+    work: Any
+    position: Array
+    source: Array
+    correlation: Array
+    keep: Array
+    verdict: Verdict
+    is_full: Array
+
+
+class _Review(NamedTuple):
+    progress: Progress
+    n_reviewed: Array
+    verdict: Verdict
+    moves_on: Array
+
+
+@dataclass(frozen=True)
+class Sweep:
+    problem: Problem
+    worker: Worker
+    masks: Masks
+    limits: Limits
+    is_last: bool
+
+    def run(self, progress: Progress, *, is_cold: bool) -> Progress:
+        """Work on the pending λ, until they end or the worker's buffers are full."""
+        problem, position = self.problem, progress.next_pending(0)
+        fit = None if is_cold else progress.fit_at(position)
+        correlation = problem.null.correlation if fit is None else problem.design.rmatvec(fit.dual)
+        zero, no = jnp.int32(0), jnp.bool_(False)
+        start = _State(
+            progress=progress,
+            work=self.worker.start(problem, fit),
+            position=position,
+            source=position,
+            correlation=correlation,
+            keep=jnp.ones_like(correlation, bool),
+            verdict=Verdict(zero, zero, no, jnp.ones_like(self.limits.tol)),
+            is_full=no,
+        )
+
+        def goes_on(state: _State) -> Array:
+            # A successor starts from this worker's attempt, so a λ is never left untried.
+            gives_way = state.is_full & (state.verdict.n_tries > 0) & (not self.is_last)
+            return (state.position < progress.order.size) & ~gives_way
+
+        return lax.while_loop(goes_on, self._round, start).progress.with_intercepts(problem)
+
+    def _round(self, state: _State) -> _State:
+        request, progress = self._request(state)
+        work, proposal = self.worker.advance(self.problem, state.work, request)
+        correlations = self.problem.design.rmatvec(proposal.attempts.dual)
+        review = self._review(progress, state, proposal, correlations)
+
+        progress, last = review.progress, state.position + review.n_reviewed - 1
+        position = progress.next_pending(last + review.moves_on)
+        was_tried = progress.solution.status[progress.row_at(position)] == int(Status.STALLED)
+        verdict = jax.tree.map(lambda value: value * ~review.moves_on, review.verdict)
+        return _State(
+            progress=progress,
+            work=work,
+            position=position,
+            source=jnp.where(was_tried, position, last),
+            correlation=correlations[review.n_reviewed - 1],
+            keep=request.keep,
+            verdict=verdict,
+            is_full=proposal.is_full,
+        )
+
+    def _request(self, state: _State) -> tuple[Request, Progress]:
+        problem, progress, position = self.problem, state.progress, state.position
+        size = progress.order.size
+        lookahead = 1 if self.masks.uses_box else min(self.worker.lookahead, size)
+        positions = position + indices(lookahead)
+        rows = progress.row_at(positions)
+        lams = progress.solution.lam[rows]
+        is_open = progress.pending.at[positions].get(mode="fill", fill_value=False)
+
+        excess = jnp.abs(state.correlation) - lams[0] * problem.factors
+        is_retry = state.verdict.n_tries > 0
+        keep = self.masks.sphere(positions[-1])
+        if self.masks.uses_box:
+            keep = when(~is_retry, lambda _: self.masks.box(problem, progress, position), keep)
+            n_kept = jnp.where(is_retry, progress.solution.n_kept[rows[0]], count(keep))
+            progress = progress.record(position, progress.fit_at(position), n_kept=n_kept)
+        # A discarded column is zero at the optimum, yet a certificate's θ must satisfy it too.
+        retry_keep = state.keep | (excess > 0)
+        keep = jnp.where(is_retry, retry_keep if lookahead == 1 else retry_keep | keep, keep)
+        request = Request(
+            lams=lams,
+            budgets=self.limits.max_iter - progress.solution.n_iter[rows],
+            count=jnp.min(jnp.where(is_open, lookahead, indices(lookahead))),
+            tol=self.limits.tol,
+            fit=progress.fit_at(state.source),
+            keep=keep,
+            priority=jnp.where(keep, divide(excess, problem.norms, otherwise=-jnp.inf), -jnp.inf),
+            verdict=state.verdict,
+        )
+        return request, progress
+
+    def _review(
+        self, progress: Progress, state: _State, proposal: Proposal, correlations: Array
+    ) -> _Review:
+        """Certify and record the attempts in order, up to the first that needs another try."""
+        problem, sub = self.problem, proposal.sub
+        p = problem.design.shape[1]
+        is_outside = jnp.ones(p, bool).at[sub.ids].set(False, mode="drop")
+
+        def review_one(review: _Review) -> _Review:
+            index, progress = review.n_reviewed, review.progress
+            position = state.position + index
+            attempt = jax.tree.map(lambda stacked: stacked[index], proposal.attempts)
+            row = progress.row_at(position)
+            lam = progress.solution.lam[row]
+            outside = jnp.where(is_outside, correlations[index], 0)
+            allowance = dual_rounding(problem.loss, attempt.dual)
+            others = overshoot(outside, lam * problem.factors, problem.norms, allowance)
+            certificate = certify(sub, lam, attempt.coef, attempt.dual, others)
+
+            n_iter = progress.solution.n_iter[row] + attempt.n_iter
+            converged = certificate.strict_gap <= self.limits.tol
+            is_settled = converged | (n_iter >= self.limits.max_iter)
+            failure = jnp.where(is_settled, int(Status.MAX_ITER), int(Status.STALLED))
+            progress = progress.record(
+                position,
+                Fit(sub.scatter(attempt.coef, p), attempt.coef[0], certificate.dual),
+                objective=certificate.objective,
+                gap=certificate.gap,
+                status=jnp.where(converged, int(Status.CONVERGED), failure),
+                n_iter=n_iter,
+            )
+            pending = progress.pending & ~(is_settled & (indices(len(progress.order)) == position))
+
+            before = jax.tree.map(lambda value: value * (index == 0), state.verdict)
+            can_gain = (others > 1) & ((attempt.n_iter > 0) | (before.n_tries == 0))
+            is_setback = self.worker.is_setback(attempt, can_gain)
+            n_setbacks = before.n_setbacks + is_setback
+            verdict = Verdict(before.n_tries + 1, n_setbacks, is_setback, certificate.strict_gap)
+            moves_on = is_settled | (n_setbacks >= self.worker.patience)
+            return _Review(progress._replace(pending=pending), index + 1, verdict, moves_on)
+
+        return lax.while_loop(
+            lambda review: review.moves_on & (review.n_reviewed < proposal.count),
+            review_one,
+            _Review(progress, jnp.int32(0), state.verdict, jnp.bool_(True)),
+        )

@@ -1,0 +1,84 @@
+"""The contract between the loop over λ and the workers that propose fits."""
+
+from typing import Any, NamedTuple, Protocol
+
+from jax import Array
+
+from jaxqr.problem import Problem
+from jaxqr.subproblem import Subproblem
+
+
+class Limits(NamedTuple):
+    tol: Array
+    max_iter: Array
+
+
+class Fit(NamedTuple):
+    """A warm start."""
+
+    coef: Array
+    intercept: Array
+    dual: Array
+
+
+class Verdict(NamedTuple):
+    """How the attempts at one λ have fared so far."""
+
+    n_tries: Array
+    n_setbacks: Array
+    was_setback: Array
+    gap: Array
+
+
+class Request(NamedTuple):
+    """The next `count` penalties, of which only the first has been tried before.
+
+    `priority` is positive for a column that the last dual point violates, and -inf for one
+    that is screened out.
+    """
+
+    lams: Array
+    budgets: Array
+    count: Array
+    tol: Array
+    fit: Fit
+    keep: Array
+    priority: Array
+    verdict: Verdict
+
+
+class Attempt(NamedTuple):
+    """An unchecked fit on a subproblem's slots. `finished`: the solver sees no more to do."""
+
+    coef: Array
+    dual: Array
+    n_iter: Array
+    finished: Array
+
+
+class Proposal(NamedTuple):
+    """Stacked attempts at a request's first `count` penalties."""
+
+    sub: Subproblem
+    attempts: Attempt
+    count: Array
+    is_full: Array
+
+
+class Worker(Protocol):
+    """A hashable recipe. Its state is a pytree that only it reads."""
+
+    @property
+    def lookahead(self) -> int:
+        """The most penalties that one proposal covers."""
+
+    @property
+    def patience(self) -> int:
+        """The number of setbacks after which a λ is left to the next worker."""
+
+    def start(self, problem: Problem, fit: Fit | None) -> Any: ...
+
+    def advance(self, problem: Problem, state: Any, request: Request) -> tuple[Any, Proposal]: ...
+
+    def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
+        """Judge a failed attempt; `can_gain` says that new columns are likely to help."""

@@ -1,0 +1,188 @@
+"""Lasso quantile regression at one penalty, or along a path of them."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqr.alerts import warn
+from jaxqr.arrays import MatrixLike, VectorLike, on_device, on_host
+from jaxqr.dispatch import fit_path
+from jaxqr.driver.plan import SCREENINGS, SOLVERS, make_plan
+from jaxqr.driver.stages import Hints
+from jaxqr.driver.worker import Limits
+from jaxqr.grid import GRID_SIZE, default_grid, with_unpenalised_dual
+from jaxqr.inputs import build_data, check_choice, iteration_limit, positive
+from jaxqr.problem import Data
+from jaxqr.solution import ConvergenceWarning, Solution, Status
+
+
+def solve(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    lam: VectorLike,
+    *,
+    fit_intercept: bool = True,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+    smoothing: VectorLike = 0.0,
+    solver: str = "auto",
+    screening: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+) -> Solution:
+    r"""Fit one lasso quantile regression, and certify it by its duality gap.
+
+    $$\min_{b, \beta}\ \sum_i s_i\, \rho_\tau(y_i - b - x_i^\top \beta)
+    + \lambda \sum_j w_j |\beta_j|,
+    \qquad \rho_\tau(r) = \max(\tau r, (\tau - 1) r)$$
+
+    The function is pure, and works under `jit`, `vmap`, `grad` and `jvp`. It computes in
+    the float type of `X` and `y`, which is float32 unless JAX's x64 mode is on.
+
+    Args:
+        X: The features, `[n, p]`: an array, sharded or not, a SciPy sparse matrix or a BCOO.
+        y: The response, `[n]`.
+        tau: The quantile level τ, between 0 and 1. A 1-D array of them adds a leading axis.
+        lam: The penalty λ ≥ 0, against the *sum* of the losses.
+        fit_intercept: Whether to fit $b$, which is not penalised.
+        penalty_factor: The $w_j \ge 0$, all one by default. Zero leaves a column unpenalised.
+        sample_weight: The $s_i \ge 0$, all one by default. Zero leaves a row out.
+        smoothing: A width $h \ge 0$, in the units of `y`, over which to round off the loss's
+            kink. It makes the coefficients move smoothly with λ and τ.
+        solver: `"simplex"`, `"admm"`, `"padmm"`, or `"auto"`, which is exact on a CPU in float64.
+        screening: `"sphere"`, `"box"`, `"none"`, or `"auto"`, which adds working sets.
+        tol: The relative duality gap to reach. The default depends on the solver and the dtype.
+        max_iter: The most pivots or iterations per λ; 100,000 by default.
+        init: An earlier solution to start from. Of several fits, the nearest in τ and λ is used.
+
+    Raises:
+        ValueError: If an argument is invalid. A traced value cannot raise; it gives the
+            status `INVALID_INPUT`.
+        MemoryError: If the fit plainly cannot be held in memory.
+
+    Warns:
+        ConvergenceWarning: If an eager call ends above `tol`.
+
+    Examples:
+        >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 0]], [1, 3, 5, 7, 900]
+        >>> fit = solve(X, y, 0.4, 0.5)
+        >>> bool(fit.converged), [round(value, 3) for value in fit.coef.tolist()]
+        (True, [2.0, 0.0])
+    """
+    data = build_data(
+        X, y, tau, lam,
+        fit_intercept=fit_intercept, penalty_factor=penalty_factor,
+        sample_weight=sample_weight, smoothing=smoothing,
+    )  # fmt: skip
+    data = replace(data, lams=data.lams[None])
+    return _only_lam(fit_checked(data, solver, screening, tol, max_iter, init))
+
+
+def path(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    lams: VectorLike | None = None,
+    *,
+    fit_intercept: bool = True,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+    smoothing: VectorLike = 0.0,
+    solver: str = "auto",
+    screening: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+) -> Solution:
+    """Fit every penalty in `lams`, each starting from the next larger one's solution.
+
+    The other arguments are those of `solve`. Every field of the result has a λ axis, in
+    the order given; an array `tau` puts its axis first.
+
+    Args:
+        lams: A 1-D array of penalties. The default is 100 of them, falling geometrically
+            from `lambda_max` to 1% of it, or to 0.1% unless X has more columns than rows.
+
+    Examples:
+        >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 0]], [1, 3, 5, 7, 900]
+        >>> fits = path(X, y, [0.25, 0.5])
+        >>> fits.coef.shape, bool(fits.converged.all())
+        ((2, 100, 2), True)
+    """
+    data = build_data(
+        X, y, tau, np.zeros(GRID_SIZE) if lams is None else lams,
+        fit_intercept=fit_intercept, penalty_factor=penalty_factor,
+        sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
+    )  # fmt: skip
+    return fit_checked(data, solver, screening, tol, max_iter, init, on_default_grid=lams is None)
+
+
+def fit_checked(
+    data: Data,
+    solver: str = "auto",
+    screening: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Solution | None = None,
+    *,
+    on_default_grid: bool = False,
+) -> Solution:
+    """Check the options that `build_data` has not seen, fit, and report a failure."""
+    check_choice("solver", solver, SOLVERS)
+    check_choice("screening", screening, SCREENINGS)
+    if solver == "simplex" and data.smoothing is not None:
+        raise ValueError('smoothing needs solver="auto", "admm" or "padmm", not "simplex".')
+    _check_init(init, data)
+    plan = make_plan(data, solver, screening)
+    limits = Limits(
+        plan.default_limits.tol if tol is None else positive("tol", tol, data.y.dtype),
+        plan.default_limits.max_iter if max_iter is None else iteration_limit(max_iter),
+    )
+    data = on_device(data)
+    if on_default_grid or screening in ("sphere", "box"):
+        data = with_unpenalised_dual(data)
+    if on_default_grid:
+        data = replace(data, lams=default_grid(data))
+    solution = fit_path(plan, data, Hints(limits, init))
+    report_failures(solution.status, solution.gap, limits.tol)
+    return solution
+
+
+def _check_init(init: Solution | None, data: Data) -> None:
+    if init is None:
+        return
+    if not isinstance(init, Solution):
+        raise ValueError(f"init must be an earlier Solution, not a {type(init).__name__}.")
+    if init.coef.shape[-1] != data.X.shape[1]:
+        raise ValueError(f"init has {init.coef.shape[-1]} columns, but X has {data.X.shape[1]}.")
+
+
+def report_failures(statuses: Array, gaps: Array, tol: Array) -> None:
+    status = on_host(statuses)
+    if status is None or not status.any():
+        return
+    if (status == Status.INVALID_INPUT).any():
+        raise ValueError(
+            f"X, y or sample_weight is too large to square in {gaps.dtype}. Rescale it."
+        )
+    advice = (
+        "Raise max_iter, or tol."
+        if (status == Status.MAX_ITER).any()
+        else f"Rounding in {gaps.dtype} prevents more. Raise tol"
+        + ("." if gaps.dtype == np.float64 else ", or use float64.")
+    )
+    warn(
+        f"{np.count_nonzero(status)} of {status.size} fits did not converge: the largest relative "
+        f"duality gap is {np.asarray(gaps)[status != 0].max():.2e}, and the tolerance is "
+        f"{float(tol):.2e}. {advice}",
+        ConvergenceWarning,
+    )
+
+
+@jax.jit
+def _only_lam(solution: Solution) -> Solution:
+    return jax.tree.map(lambda field: field.squeeze(solution.lam.ndim - 1), solution)

@@ -1,0 +1,127 @@
+"""The penalty at which the first feature enters, and the grid of λ that starts there."""
+
+from dataclasses import replace
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.arrays import MatrixLike, VectorLike, on_host
+from jaxqr.design.sharding import partitioned
+from jaxqr.dispatch import fit_path, over_levels
+from jaxqr.driver.plan import make_plan
+from jaxqr.driver.stages import Hints
+from jaxqr.inputs import build_data, check_choice
+from jaxqr.numerics import divide, epsilon
+from jaxqr.problem import Data, Problem, prepare
+from jaxqr.screening.anchor import null_anchor
+
+GRID_SIZE = 100
+# The grid ends at this share of its top. With n < p, fits further down only interpolate.
+_WIDE_DEPTH, _TALL_DEPTH = 0.01, 0.001
+
+
+def lambda_max(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    *,
+    fit_intercept: bool = True,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+    bound: str = "tight",
+) -> Array:
+    r"""Return a penalty from which on every penalised coefficient is zero.
+
+    This is $\max_j |X_j^\top \theta_0| / w_j$, where $\theta_0$ is a dual solution of the fit
+    without those columns. It is the least such penalty, unless that fit passes through tied
+    values of `y`; then it is an upper bound.
+
+    Args:
+        X: As in `solve`.
+        y: As in `solve`.
+        tau: A quantile level, or a 1-D array of them for one result each.
+        fit_intercept: As in `solve`.
+        penalty_factor: As in `solve`.
+        sample_weight: As in `solve`.
+        bound: `"paper"` gives Shang & Kong's $\max_j \Delta_j / w_j$ instead, which takes the
+            worst case over the ties. It is never smaller, and infinite if a column is
+            unpenalised.
+
+    Examples:
+        >>> float(lambda_max([[1.0], [2.0], [4.0]], [1.0, 2.0, 4.0], 0.5))
+        1.5
+    """
+    check_choice("bound", bound, ("tight", "paper"))
+    data = build_data(
+        X, y, tau,
+        fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
+    )  # fmt: skip
+    return _lambda_max(data if bound == "paper" else with_unpenalised_dual(data), bound)
+
+
+def with_unpenalised_dual(data: Data) -> Data:
+    """Fit the unpenalised columns alone, if there may be any."""
+    if data.penalty_factor is None or data.unpenalised_dual is not None:
+        return data
+    if (factors := on_host(data.penalty_factor)) is not None and factors.all():
+        return data
+    restricted = replace(data, smoothing=None, **_shutting_out_penalised(data))
+    plan = make_plan(restricted, "auto", "auto")
+    dual = fit_path(plan, restricted, Hints(plan.default_limits)).dual
+    return replace(data, unpenalised_dual=dual[..., 0, :])
+
+
+@jax.jit
+def _shutting_out_penalised(data: Data) -> dict[str, Array]:
+    def settings(data: Data) -> dict[str, Array]:
+        problem = prepare(replace(data, tau=data.tau.ravel()[0]))
+        # By Cauchy-Schwarz, no θ in the box reaches this.
+        unreachable = 2 * jnp.max(problem.norms) * jnp.sqrt(jnp.sum(problem.loss.weights))
+        return {"lams": unreachable[None], "penalty_factor": jnp.sign(problem.factors)}
+
+    data = lax.stop_gradient(data)
+    return partitioned(settings, data.X, data)
+
+
+@partial(jax.jit, static_argnums=1)
+def _lambda_max(data: Data, bound: str) -> Array:
+    def at_level(data: Data) -> Array:
+        problem = prepare(data)
+        if bound == "paper":
+            lam = _worst_case_over_ties(problem)
+        elif data.unpenalised_dual is None:
+            lam = null_anchor(problem, None).lam
+        else:
+            # A solved θ₀ is less exact than the null fit's, and λ_max must not fall short.
+            slack = jnp.any(problem.factors == 0) * epsilon(data.y.dtype) ** 0.7
+            lam = null_anchor(problem, data.unpenalised_dual).lam * (1 + slack)
+        return jnp.where(problem.valid, lam, jnp.nan)
+
+    return partitioned(partial(over_levels, at_level), data.X, data)
+
+
+def _worst_case_over_ties(problem: Problem) -> Array:
+    y, tau, weights, _ = problem.loss
+    middle = jnp.where(y == 0, weights * (tau - 0.5), problem.null.dual)
+    tied, zeros = jnp.where(y == 0, weights, 0), jnp.zeros_like(problem.norms)
+    half_range = problem.design.shifted_losses(1.0, zeros, y, tied, jnp.full_like(tau, 0.5))
+    delta = jnp.abs(problem.design.rmatvec(middle)) + half_range
+    return jnp.max(
+        jnp.where(problem.norms > 0, divide(delta, problem.factors, otherwise=jnp.inf), 0)
+    )
+
+
+def default_grid(data: Data, size: int = GRID_SIZE) -> Array:
+    """Return a geometric grid down from λ_max; with several levels, a row for each."""
+    n, p = data.X.shape
+    steps = np.geomspace(1, _WIDE_DEPTH if n < p else _TALL_DEPTH, size).astype(data.y.dtype)
+    return _scaled(steps, _lambda_max(with_unpenalised_dual(data), "tight"))
+
+
+@jax.jit
+def _scaled(steps: Array, top: Array) -> Array:
+    # With λ_max = 0 every penalty gives the same fit.
+    return jnp.where(top == 0, 1, top)[..., None] * steps

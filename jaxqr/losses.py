@@ -1,0 +1,70 @@
+"""The pinball loss, its smoothed form and the lasso penalty."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr.numerics import divide
+
+
+def pinball(residual: Array, tau: Array | float) -> Array:
+    return residual * jnp.where(residual > 0, tau, tau - 1)
+
+
+def soft_threshold(value: Array, threshold: Array) -> Array:
+    return value - jnp.clip(value, -threshold, threshold)
+
+
+def lasso_penalty(coef: Array, strength: Array) -> Array:
+    """Return each coefficient's penalty; `strength` is lambda times its penalty factor."""
+    return strength * jnp.abs(coef)
+
+
+class Loss(NamedTuple):
+    """The rows' side of a problem: the weighted, optionally smoothed, pinball loss of y - fit."""
+
+    y: Array
+    tau: Array
+    weights: Array
+    smoothing: Array | None
+
+    @property
+    def lower(self) -> Array:
+        """The lower side of the dual box, which is the slope left of zero."""
+        return self.weights * (self.tau - 1)
+
+    @property
+    def upper(self) -> Array:
+        return self.weights * self.tau
+
+    @property
+    def curvature(self) -> Array | float:
+        """The second derivative of each row's conjugate."""
+        return 0.0 if self.smoothing is None else divide(self.smoothing, self.weights)
+
+    @property
+    def typical_size(self) -> Array:
+        """The geometric mean of the non-zero |y|: a unit for y that outliers barely move."""
+        weights = jnp.where(self.y != 0, self.weights, 0)
+        logs = jnp.log(jnp.where(self.y != 0, jnp.abs(self.y), 1))
+        return jnp.exp(divide(jnp.sum(weights * logs), jnp.sum(weights)))
+
+    def values(self, residual: Array) -> Array:
+        exact = pinball(residual, self.tau)
+        if self.smoothing is None:
+            return self.weights * exact
+        slope = jnp.clip(divide(residual, self.smoothing), self.tau - 1, self.tau)
+        smoothed = slope * (residual - self.smoothing * slope / 2)
+        return self.weights * jnp.where(self.smoothing > 0, smoothed, exact)
+
+    def conjugates(self, dual: Array) -> Array:
+        return self.curvature * dual**2 / 2
+
+    def proximal_dual(self, residual: Array, step: Array) -> Array:
+        """Return the slope u for which `residual - step * u` is the proximal point."""
+        return jnp.clip(residual / (step + self.curvature), self.lower, self.upper)
+
+    def room(self, dual: Array) -> Array:
+        """Return each dual value's distance from the nearer side of its box."""
+        return jnp.minimum(dual - self.lower, self.upper - dual)

@@ -1,0 +1,86 @@
+"""Small array routines shared by every layer."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+State = TypeVar("State")
+
+# Below this size one pass over all pairs is cheaper than a search loop.
+_ALL_PAIRS_SIZE = 160
+
+
+def dot(a: Array, b: Array) -> Array:
+    """Multiply at full precision: accelerators default to less than a certificate needs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def epsilon(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps)
+
+
+def rounding(dtype: DTypeLike, terms: int) -> float:
+    """Allowance for the rounding of an inner product, relative to its two vectors' norms."""
+    return epsilon(dtype) * (4 + terms**0.5 / 4)
+
+
+def divide(a: Array | float, b: Array, *, otherwise: Array | float = 0.0) -> Array:
+    """Return a / b where b is positive, without a NaN in the value or its derivative."""
+    return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
+
+
+def indices(size: int) -> Array:
+    return jnp.arange(size, dtype=jnp.int32)
+
+
+def count(mask: Array) -> Array:
+    return jnp.sum(mask, axis=-1, dtype=jnp.int32)
+
+
+def argmax(values: Array) -> Array:
+    return lax.argmax(values, 0, jnp.int32)
+
+
+def scramble(size: int, dtype: DTypeLike) -> Array:
+    """Fixed pseudo-random numbers in [0, 1); far cheaper to compile than `jax.random`."""
+    bits = jnp.arange(1, size + 1, dtype=jnp.uint32)
+    for multiplier in (0x3C6EF35F, 0x5BD1E995, 0x27D4EB2F):
+        bits = bits * multiplier
+        bits = bits ^ (bits >> 15)
+    return bits.astype(dtype) / 2.0**32
+
+
+def when(needed: Array, update: Callable[[State], State], state: State) -> State:
+    """Apply `update` if `needed`. Under `vmap`, `lax.cond` would copy what `update` closes over."""
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(needed), update(carry[1])),
+        (needed, state),
+    )[1]
+
+
+def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
+    """Return the least value at which the weights, summed in order of value, reach `target`.
+
+    Values of +inf take no part. If the target is out of reach, the largest finite value
+    is returned. This is a weighted quantile without a sort, which is slow on a CPU.
+    """
+    largest = jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+    if values.size <= _ALL_PAIRS_SIZE:
+        reached = dot(weights, (values[:, None] <= values).astype(weights.dtype))
+        return jnp.min(jnp.where(reached >= target, jnp.minimum(values, largest), largest))
+
+    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), low / 2 + high / 2)
+        below = values <= jnp.where((low < middle) & (middle < high), middle, low)
+        enough = dot(weights, below.astype(weights.dtype)) >= target
+        # Move the end onto an actual value, so that the bracket closes on one.
+        signed = jnp.where(enough, -values, values)
+        nearest = jnp.min(jnp.where(below == enough, signed, jnp.inf))
+        return jnp.where(enough, low, nearest), jnp.where(enough, -nearest, high)
+
+    return lax.while_loop(lambda ends: ends[0] < ends[1], narrow, (jnp.min(values), largest))[1]

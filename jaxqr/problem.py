@@ -1,0 +1,127 @@
+"""The problem as data: what the user gave, and the centred form that solvers see."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design import Design, Matrix, centered
+from jaxqr.losses import Loss, pinball
+from jaxqr.numerics import divide, dot, first_crossing
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Data:
+    """A user's arguments, as arrays of one dtype. `None` weights are all ones.
+
+    `unpenalised_dual` is θ for the fit of the unpenalised columns alone, if that was needed.
+    """
+
+    X: Matrix
+    y: Array
+    tau: Array
+    lams: Array
+    penalty_factor: Array | None
+    sample_weight: Array | None
+    smoothing: Array | None
+    fit_intercept: bool = field(metadata={"static": True})
+    unpenalised_dual: Array | None = None
+
+    @property
+    def factors(self) -> Array:
+        ones = jnp.ones(self.X.shape[1], self.y.dtype)
+        return ones if self.penalty_factor is None else self.penalty_factor
+
+    @property
+    def loss(self) -> Loss:
+        weights = jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
+        return Loss(self.y, self.tau, weights, self.smoothing)
+
+
+class NullFit(NamedTuple):
+    """The fit with no column in it, under the exact loss."""
+
+    intercept: Array
+    dual: Array
+    correlation: Array
+    objective: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    """The same problem with X centred and y measured from the null fit's intercept."""
+
+    design: Design
+    loss: Loss
+    factors: Array
+    norms: Array
+    null: NullFit
+    y_unit: Array
+    valid: Array
+    fit_intercept: bool = field(metadata={"static": True})
+
+    def offset(self, coef: Array, ids: Array | None = None) -> Array:
+        """Return what to add to a centred intercept for the user's; `coef` is on columns `ids`."""
+        center = self.design.center
+        if center is None:
+            return jnp.zeros(coef.shape[:-1], coef.dtype)
+        if ids is not None:
+            center = center.at[ids].get(mode="fill", fill_value=0)
+        return self.null.intercept - dot(coef, center)
+
+
+def prepare(data: Data) -> Problem:
+    # XLA would otherwise fold an X that a jitted function captured, one slow element at a time.
+    data = replace(data, X=lax.optimization_barrier(data.X))
+    loss = data.loss
+    # On an accelerator vmap batches the solver itself, and with it any centred copy of X.
+    may_copy = data.sample_weight is None or jax.default_backend() == "cpu"
+    design = centered(data.X, loss.weights, fit_intercept=data.fit_intercept, may_copy=may_copy)
+    intercept = weighted_quantile(loss) if data.fit_intercept else jnp.zeros_like(data.tau)
+    loss = loss._replace(y=jnp.where(loss.weights > 0, data.y - intercept, 0))
+    dual = _null_dual(loss, data.fit_intercept)
+    objective = dot(loss.weights, pinball(loss.y, loss.tau))
+    norms = jnp.sqrt(lax.stop_gradient(design.squared_norms(loss.weights)))
+    return Problem(
+        design=design,
+        loss=loss,
+        factors=data.factors,
+        norms=norms,
+        null=NullFit(intercept, dual, design.rmatvec(dual), objective),
+        y_unit=lax.stop_gradient(loss).typical_size,
+        valid=_is_valid(data, norms),
+        fit_intercept=data.fit_intercept,
+    )
+
+
+def weighted_quantile(loss: Loss) -> Array:
+    y, tau, weights, _ = lax.stop_gradient(loss)
+    return first_crossing(jnp.where(weights > 0, y, jnp.inf), weights, tau * jnp.sum(weights))
+
+
+def _null_dual(loss: Loss, fit_intercept: bool) -> Array:
+    """Rows on the fit take zero, or with an intercept share out what makes the sum zero."""
+    dual = jnp.where(loss.y > 0, loss.upper, jnp.where(loss.y < 0, loss.lower, 0))
+    if not fit_intercept:
+        return dual
+    tied = jnp.where(loss.y == 0, loss.weights, 0)
+    return dual - tied * jnp.clip(divide(jnp.sum(dual), jnp.sum(tied)), -loss.tau, 1 - loss.tau)
+
+
+def _is_valid(data: Data, norms: Array) -> Array:
+    """Repeat the eager checks on values, for traced arguments. A bad X shows in its norms."""
+    weights = data.loss.weights
+    smoothing = () if data.smoothing is None else (data.smoothing[None],)
+    sizes = jnp.concatenate([jnp.abs(data.y), data.lams.ravel(), weights, *smoothing])
+    per_column = jnp.isfinite(norms) & jnp.isfinite(data.factors) & (data.factors >= 0)
+    in_range = (data.tau > 0) & (data.tau < 1) & (jnp.sum(weights) > 0)
+    return in_range & jnp.all(per_column) & jnp.all(jnp.isfinite(sizes) & (sizes >= 0))
+
+
+def entry_penalty(correlation: Array, factors: Array) -> Array:
+    """Return the least λ at which a dual point satisfies every penalised column."""
+    return jnp.max(divide(jnp.abs(correlation), factors))

@@ -1,0 +1,104 @@
+"""The dual circumscribed sphere of Shang & Kong (2020), with its signs corrected.
+
+The optimal θ lies in a ball, and between two hyperplanes normal to y. The largest
+value of X_jᵀθ over that region has a closed form in three numbers per column.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.numerics import divide, dot
+from jaxqr.problem import Problem
+from jaxqr.screening.anchor import Anchor, safety_margin
+
+
+class Column(NamedTuple):
+    """A column's length, its angle to y, and its product with the ball's centre."""
+
+    norm: Array
+    cos: Array
+    sin: Array
+    at_center: Array
+
+
+class Sphere(NamedTuple):
+    columns: Column
+    radius: Array
+    y_norm: Array
+    y_at_center: Array
+    null_objective: Array
+    anchor: Anchor
+    margin: Array
+
+    def slab(self, lam: Array) -> tuple[Array, Array]:
+        """Return the hyperplanes' signed distances from the centre: the paper's t₂ and t₁."""
+        low = divide(self.anchor.dual_value(lam) - self.y_at_center, self.y_norm)
+        high = divide(self.null_objective - self.y_at_center, self.y_norm)
+        low = jnp.clip(low - self.margin, -self.radius, self.radius)
+        return low, jnp.clip(high + self.margin, low, self.radius)
+
+    def bound(self, column: Column, lam: Array) -> Array:
+        """Return the larger of the paper's P⁺ and P⁻."""
+        low, high = self.slab(lam)
+
+        def reach(cos: Array) -> Array:
+            t = jnp.clip(self.radius * cos, low, high)
+            across = jnp.sqrt((self.radius - t) * (self.radius + t))
+            return column.norm * (t * cos + across * column.sin + self.margin)
+
+        return jnp.maximum(
+            reach(column.cos) + column.at_center, reach(-column.cos) - column.at_center
+        )
+
+    def bounds(self, lams: Array) -> Array:
+        over_features = jax.vmap(self.bound, in_axes=(0, None))
+        return jax.vmap(over_features, in_axes=(None, 0))(self.columns, lams)
+
+    def first_kept(self, falling_lams: Array, factors: Array) -> Array:
+        """Return the place on a falling grid from which each column is kept.
+
+        Bounds rise as λ falls, so bisection needs log L bounds per column, not L.
+        """
+        size = falling_lams.size
+        rounds = size.bit_length()
+
+        def advance(step: Array, discarded: Array) -> Array:
+            trial = discarded + (1 << (rounds - 1 - step)).astype(jnp.int32)
+            lam = falling_lams.at[trial - 1].get(mode="clip")
+            zero = jax.vmap(self.bound)(self.columns, lam) < lam * factors
+            return jnp.where(zero & (trial <= size), trial, discarded)
+
+        return lax.fori_loop(0, rounds, advance, jnp.zeros_like(factors, jnp.int32))
+
+
+def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
+    """Work in coordinates θ_i / √s_i, in which the sample weights leave the ball round."""
+    y, tau, weights, _ = problem.loss
+    total = jnp.sum(weights)
+    relative = safety_margin(problem)
+    if problem.fit_intercept:
+        # Σθ = 0 moves the centre to the origin and shrinks the ball.
+        center, radius = jnp.zeros_like(tau), jnp.sqrt(tau * (1 - tau) * total)
+        y = y - dot(weights, y) / total
+    else:
+        center, radius = tau - 0.5, jnp.sqrt(total) / 2
+    sums, along_y = problem.design.rmatvec(jnp.stack([weights, weights * y]))
+    squares = problem.norms**2 * (1 + relative)
+    if problem.fit_intercept:
+        squares = jnp.maximum(squares - sums**2 / total, 0)
+    norms, y_norm = jnp.sqrt(squares), jnp.sqrt(dot(weights, y**2))
+    cos = jnp.clip(divide(divide(along_y, norms), y_norm), -1, 1)
+    # Square roots near zero magnify rounding, so their margins go inside.
+    sin = jnp.sqrt(1 - cos**2 + relative)
+    return Sphere(
+        columns=Column(norms, cos, sin, center * sums),
+        radius=radius * (1 + relative),
+        y_norm=y_norm,
+        y_at_center=center * dot(weights, y),
+        null_objective=problem.null.objective,
+        anchor=anchor,
+        margin=relative * jnp.sqrt(total),
+    )

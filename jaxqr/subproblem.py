@@ -1,0 +1,77 @@
+"""A problem restricted to some of its columns: all that a solver sees."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design.operators import Block, Masked, Operator, WithIntercept
+from jaxqr.losses import Loss
+from jaxqr.numerics import indices
+from jaxqr.problem import Problem
+
+
+class Subproblem(NamedTuple):
+    """Columns in fixed slots. Slot 0 is the intercept's, and is zero if none is fitted.
+
+    `ids` holds each slot's column of X, or p for slot 0 and for empty slots.
+    """
+
+    operator: Operator
+    ids: Array
+    norms: Array
+    factors: Array
+    loss: Loss
+    y_unit: Array
+
+    @property
+    def columns(self) -> Array:
+        """The columns of a dense working set, as rows."""
+        assert isinstance(self.operator, Block)
+        return self.operator.values
+
+    def gather(self, coef: Array, intercept: Array) -> Array:
+        return coef.at[self.ids].get(mode="fill", fill_value=0).at[0].set(intercept)
+
+    def scatter(self, values: Array, p: int) -> Array:
+        return jnp.zeros(p, values.dtype).at[self.ids].set(values, mode="drop")
+
+
+def restricted(problem: Problem, operator: Operator, ids: Array) -> Subproblem:
+    """Describe the columns that `operator` multiplies by; `ids` includes slot 0."""
+    intercept_norm = jnp.sqrt(jnp.sum(lax.stop_gradient(problem.loss.weights)))
+    is_intercept = indices(ids.size) == 0
+    norms = problem.norms.at[ids].get(mode="fill", fill_value=0)
+    factors = problem.factors.at[ids].get(mode="fill", fill_value=0)
+    norms = jnp.where(is_intercept, intercept_norm * problem.fit_intercept, norms)
+    return Subproblem(operator, ids, norms, factors, problem.loss, problem.y_unit)
+
+
+def intercept_column(problem: Problem) -> Array:
+    return ((problem.loss.weights > 0) & problem.fit_intercept).astype(problem.loss.y.dtype)
+
+
+def take_columns(problem: Problem, ids: Array) -> Array:
+    """Copy columns out of X, with zeros in rows of zero weight: those may hold anything."""
+    return jnp.where(problem.loss.weights > 0, problem.design.take(ids), 0)
+
+
+def working_set(problem: Problem, ids: Array) -> Subproblem:
+    """Copy the columns `ids` into a dense block."""
+    block = jnp.concatenate([intercept_column(problem)[None], take_columns(problem, ids)])
+    return restricted(problem, Block(block), _behind_intercept(problem, ids))
+
+
+def kept_columns(problem: Problem, keep: Array, *, pack: bool) -> Subproblem:
+    """Use every column in the mask; if `pack`, through a copy in which the others cost nothing."""
+    design = problem.design
+    if pack:
+        operator, ids = design.restrict(keep)
+    else:
+        operator, ids = Masked(design, keep), jnp.where(keep, indices(keep.size), keep.size)
+    operator = WithIntercept(intercept_column(problem), operator)
+    return restricted(problem, operator, _behind_intercept(problem, ids))
+
+
+def _behind_intercept(problem: Problem, ids: Array) -> Array:
+    return jnp.pad(ids, (1, 0), constant_values=problem.design.shape[1])

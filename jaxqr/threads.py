@@ -1,0 +1,37 @@
+"""Run independent eager fits side by side: each one keeps only a single core busy."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Each fit in flight has buffers of its own, about as large as its data.
+_MAX_BYTES_IN_FLIGHT = 2**29
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_on_cores(
+    function: Callable[[Item], Result], items: Sequence[Item], *, bytes_each: int
+) -> list[Result]:
+    n_threads = min(_usable_cores(), len(items) - 1, _MAX_BYTES_IN_FLIGHT // bytes_each)
+    if n_threads <= 1:
+        return [function(item) for item in items]
+    # JAX's settings are per thread.
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def run(item: Item) -> Result:
+        with jax.enable_x64(x64), jax.default_device(device):
+            return jax.block_until_ready(function(item))
+
+    # The first runs alone, so that the others find its compilation done.
+    first = run(items[0])
+    with ThreadPoolExecutor(n_threads) as pool:
+        return [first, *pool.map(run, items[1:])]

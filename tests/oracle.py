@@ -1,0 +1,68 @@
+"""An independent answer to every problem: HiGHS on the dual LP, and plain NumPy."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog
+
+
+def _defaults(X, penalty_factor, sample_weight):
+    n, p = X.shape
+    factors = np.ones(p) if penalty_factor is None else np.asarray(penalty_factor, float)
+    weights = np.ones(n) if sample_weight is None else np.asarray(sample_weight, float)
+    return factors, weights
+
+
+def highs(X, y, tau, lam, *, fit_intercept=True, penalty_factor=None, sample_weight=None):
+    """Return the optimal value and a dual solution."""
+    X, y = sp.csc_array(X, dtype=float), np.asarray(y, float)
+    factors, weights = _defaults(X, penalty_factor, sample_weight)
+    sizes = np.maximum(abs(X).max(axis=0).toarray().ravel(), 1e-300)
+    rows, limits = sp.diags_array(1 / sizes) @ X.T, np.minimum(lam * factors / sizes, 1e15)
+    result = linprog(
+        -y,
+        A_ub=sp.vstack([rows, -rows]),
+        b_ub=np.concatenate([limits, limits]),
+        A_eq=np.ones((1, len(y))) if fit_intercept else None,
+        b_eq=[0.0] if fit_intercept else None,
+        bounds=np.column_stack([weights * (tau - 1), weights * tau]),
+        method="highs-ds",
+        options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
+    )
+    assert result.status == 0, result.message
+    return -result.fun, result.x
+
+
+def objective(
+    X, y, tau, lam, coef, intercept, *, penalty_factor=None, sample_weight=None, smoothing=0.0, **_
+):
+    factors, weights = _defaults(X, penalty_factor, sample_weight)
+    coef = np.asarray(coef, float)
+    residual = np.asarray(y, float) - float(intercept) - X @ coef
+    slope = np.where(residual > 0, tau, tau - 1)
+    if smoothing:
+        slope = np.clip(residual / smoothing, tau - 1, tau)
+    return weights @ (slope * residual - smoothing * slope**2 / 2) + lam * factors @ np.abs(coef)
+
+
+def assert_optimal(X, y, tau, lam, fit, *, rtol=1e-8, **options):
+    """Check a single fit's status, its coefficients' true objective, and the one it reports."""
+    assert fit.converged, (fit.status, fit.gap)
+    best, _ = highs(X, y, tau, lam, **options)
+    # An optimum of zero has no relative error, so allow a little of the data's own scale.
+    atol = rtol * 1e-2 * np.abs(np.asarray(y, float)).sum()
+    reached = objective(X, y, tau, lam, fit.coef, fit.intercept, **options)
+    np.testing.assert_allclose([reached, fit.objective], best, rtol=rtol, atol=atol)
+
+
+def dual_violation(
+    X, tau, lam, dual, *, fit_intercept=True, penalty_factor=None, sample_weight=None
+):
+    """Return the largest violation of any dual constraint."""
+    factors, weights = _defaults(X, penalty_factor, sample_weight)
+    dual = np.asarray(dual, float)
+    excesses = [
+        np.abs(X.T @ dual) - lam * factors,
+        dual - weights * tau,
+        weights * (tau - 1) - dual,
+    ]
+    return max(*(excess.max() for excess in excesses), abs(dual.sum()) * fit_intercept)
