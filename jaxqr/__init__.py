@@ -1,17 +1,32 @@
 """ℓ1-penalised quantile regression in JAX: screened, certified and differentiable."""
 
+from importlib import import_module
+from types import ModuleType
+
+from jaxqr import selection
 from jaxqr.bounds import screen, screening_bounds
 from jaxqr.fit import path, solve
 from jaxqr.grid import lambda_max
 from jaxqr.solution import ConvergenceWarning, Solution, Status
+from jaxqr.tuning import Tuned, tune
 
 __all__ = [
     "ConvergenceWarning",
     "Solution",
     "Status",
+    "Tuned",
     "lambda_max",
     "path",
     "screen",
     "screening_bounds",
+    "selection",
     "solve",
+    "tune",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Import the modules with optional dependencies only when they are used."""
+    if name in ("estimators", "plot"):
+        return import_module(f"jaxqr.{name}")
+    raise AttributeError(f"module 'jaxqr' has no attribute {name!r}")

@@ -26,7 +26,9 @@ class Certificate(NamedTuple):
 
 def dual_rounding(loss: Loss, dual: Array) -> Array:
     """Return how far rounding can move a column's product with `dual`, per unit of its norm."""
-    return rounding(dual.dtype, dual.size) * jnp.sqrt(jnp.sum(divide(dual**2, loss.weights)))
+    # Clipped, so that a wild dual point cannot buy itself a wide allowance.
+    squares = divide(jnp.clip(dual, loss.lower, loss.upper) ** 2, loss.weights)
+    return rounding(dual.dtype, dual.size) * jnp.sqrt(jnp.sum(squares))
 
 
 def overshoot(correlation: Array, limits: Array, norms: Array, allowance: Array) -> Array:

@@ -1,6 +1,7 @@
 """Lasso quantile regression at one penalty, or along a path of them."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array
 from jaxqr.alerts import warn
 from jaxqr.arrays import MatrixLike, VectorLike, on_device, on_host
 from jaxqr.dispatch import fit_path
-from jaxqr.driver.plan import SCREENINGS, SOLVERS, make_plan
+from jaxqr.driver.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.driver.stages import Hints
 from jaxqr.driver.worker import Limits
 from jaxqr.grid import GRID_SIZE, default_grid, with_unpenalised_dual
@@ -79,7 +80,7 @@ def solve(
         sample_weight=sample_weight, smoothing=smoothing,
     )  # fmt: skip
     data = replace(data, lams=data.lams[None])
-    return _only_lam(fit_checked(data, solver, screening, tol, max_iter, init))
+    return only_lam(fit_checked(data, Options(solver, screening, tol, max_iter), init))
 
 
 def path(
@@ -118,32 +119,42 @@ def path(
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
-    return fit_checked(data, solver, screening, tol, max_iter, init, on_default_grid=lams is None)
+    options = Options(solver, screening, tol, max_iter)
+    return fit_checked(data, options, init, on_default_grid=lams is None)
+
+
+class Options(NamedTuple):
+    """A user's options, which are checked as they are used."""
+
+    solver: str = "auto"
+    screening: str = "auto"
+    tol: VectorLike | None = None
+    max_iter: VectorLike | None = None
+
+    def plan(self, data: Data) -> Plan:
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("screening", self.screening, SCREENINGS)
+        if self.solver == "simplex" and data.smoothing is not None:
+            raise ValueError('smoothing needs solver="auto", "admm" or "padmm", not "simplex".')
+        return make_plan(data, self.solver, self.screening)
+
+    def limits(self, plan: Plan) -> Limits:
+        tol, max_iter = plan.default_limits
+        return Limits(
+            tol if self.tol is None else positive("tol", self.tol, tol.dtype),
+            max_iter if self.max_iter is None else iteration_limit(self.max_iter),
+        )
 
 
 def fit_checked(
-    data: Data,
-    solver: str = "auto",
-    screening: str = "auto",
-    tol: float | None = None,
-    max_iter: int | None = None,
-    init: Solution | None = None,
-    *,
-    on_default_grid: bool = False,
+    data: Data, options: Options, init: Solution | None = None, *, on_default_grid: bool = False
 ) -> Solution:
-    """Check the options that `build_data` has not seen, fit, and report a failure."""
-    check_choice("solver", solver, SOLVERS)
-    check_choice("screening", screening, SCREENINGS)
-    if solver == "simplex" and data.smoothing is not None:
-        raise ValueError('smoothing needs solver="auto", "admm" or "padmm", not "simplex".')
+    """Fit what `build_data` has checked, and report a failure if the call is eager."""
+    plan = options.plan(data)
+    limits = options.limits(plan)
     _check_init(init, data)
-    plan = make_plan(data, solver, screening)
-    limits = Limits(
-        plan.default_limits.tol if tol is None else positive("tol", tol, data.y.dtype),
-        plan.default_limits.max_iter if max_iter is None else iteration_limit(max_iter),
-    )
     data = on_device(data)
-    if on_default_grid or screening in ("sphere", "box"):
+    if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
     if on_default_grid:
         data = replace(data, lams=default_grid(data))
@@ -184,5 +195,5 @@ def report_failures(statuses: Array, gaps: Array, tol: Array) -> None:
 
 
 @jax.jit
-def _only_lam(solution: Solution) -> Solution:
+def only_lam(solution: Solution) -> Solution:
     return jax.tree.map(lambda field: field.squeeze(solution.lam.ndim - 1), solution)

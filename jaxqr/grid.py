@@ -114,10 +114,10 @@ def _worst_case_over_ties(problem: Problem) -> Array:
     )
 
 
-def default_grid(data: Data, size: int = GRID_SIZE) -> Array:
+def default_grid(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None) -> Array:
     """Return a geometric grid down from λ_max; with several levels, a row for each."""
-    n, p = data.X.shape
-    steps = np.geomspace(1, _WIDE_DEPTH if n < p else _TALL_DEPTH, size).astype(data.y.dtype)
+    is_wide = data.X.shape[0] < data.X.shape[1] if is_wide is None else is_wide
+    steps = np.geomspace(1, _WIDE_DEPTH if is_wide else _TALL_DEPTH, size).astype(data.y.dtype)
     return _scaled(steps, _lambda_max(with_unpenalised_dual(data), "tight"))
 
 

@@ -122,8 +122,7 @@ class Pivoting:
             costs = simplex.costs_at(sub, request.lams[index], state.distances)
             tableau = Tableau(state.base, descent.updates)
             walk = simplex.descend(tableau, descent.basis, costs, request.budgets[index])
-            tableau = Tableau(state.base, walk.updates)
-            coef, dual = simplex.read_vertex(sub, tableau, walk.basis, costs)
+            coef, dual = simplex.read_vertex(sub, state.base, walk, costs)
             attempts = jax.tree.map(
                 lambda stacked, new: lax.dynamic_update_index_in_dim(stacked, new, index, 0),
                 descent.attempts,

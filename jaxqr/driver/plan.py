@@ -35,7 +35,7 @@ _MAX_BLOCK_ENTRIES = 2**27
 _SMALL_BLOCK_ENTRIES = 2**19
 _BLOCKS_HELD = 5
 _FIRST_TIER = 128
-_TIER_GROWTH = 4
+_TIER_GROWTH = 2.5
 # Rows are screened if the band holds at most this share of them.
 _MAX_BAND_SHARE = 1 / 3
 _MIN_SCREENED_ROWS = 4000
@@ -86,7 +86,7 @@ def _tiers(n: int, largest: int) -> list[int]:
     tiers, size = [], _FIRST_TIER
     while n * largest > _SMALL_BLOCK_ENTRIES and 2 * size <= largest:
         tiers.append(size)
-        size *= _TIER_GROWTH
+        size = int(size * _TIER_GROWTH)
     return [*tiers, largest]
 
 
@@ -109,9 +109,9 @@ def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
             capacity=capacity,
             intake=intake,
             # Taking any columns of a sparse X costs a pass over all its entries.
-            batch=intake if is_sparse else _E("BA", 16),
+            batch=intake if is_sparse else _E("BA", 8),
             stride=_E("R", 32),
-            lookahead=_E("B", 8),
+            lookahead=_E("B", 4),
         )
         for capacity in capacities
     ]

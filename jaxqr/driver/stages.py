@@ -3,9 +3,8 @@
 from functools import partial
 from typing import NamedTuple
 
-import jax
-
 from jaxqr.arrays import on_host
+from jaxqr.driver.compilation import jit_by_data
 from jaxqr.driver.masks import Masks, screen_path
 from jaxqr.driver.plan import Plan
 from jaxqr.driver.progress import Progress, null_progress, warm_progress
@@ -23,8 +22,8 @@ class Hints(NamedTuple):
     init: Solution | None = None
 
 
-@partial(jax.jit, static_argnums=0)
-def _first_stage(plan: Plan, data: Data, hints: Hints) -> tuple[Masks, Progress]:
+@partial(jit_by_data, static_argnums=1)
+def _first_stage(data: Data, plan: Plan, hints: Hints) -> tuple[Masks, Progress]:
     problem = prepare(data)
     progress = null_progress(problem, data.lams)
     masks, progress = screen_path(problem, progress, plan.rule, data.unpenalised_dual)
@@ -34,9 +33,9 @@ def _first_stage(plan: Plan, data: Data, hints: Hints) -> tuple[Masks, Progress]
     return masks, sweep.run(progress, is_cold=hints.init is None)
 
 
-@partial(jax.jit, static_argnums=(0, 1), donate_argnums=5)
+@partial(jit_by_data, static_argnums=(1, 2), donate_argnums=5)
 def _later_stage(
-    worker: Worker, is_last: bool, data: Data, masks: Masks, limits: Limits, progress: Progress
+    data: Data, worker: Worker, is_last: bool, masks: Masks, limits: Limits, progress: Progress
 ) -> Progress:
     def sweep(progress: Progress) -> Progress:
         return Sweep(prepare(data), worker, masks, limits, is_last).run(progress, is_cold=False)
@@ -46,10 +45,10 @@ def _later_stage(
 
 def run_stages(plan: Plan, data: Data, hints: Hints) -> Solution:
     """Fit one quantile level along `data.lams`."""
-    masks, progress = _first_stage(plan, data, hints)
+    masks, progress = _first_stage(data, plan, hints)
     for number, worker in enumerate(plan.workers[1:], start=2):
         if (pending := on_host(progress.pending)) is not None and not pending.any():
             break
         is_last = number == len(plan.workers)
-        progress = _later_stage(worker, is_last, data, masks, hints.limits, progress)
+        progress = _later_stage(data, worker, is_last, masks, hints.limits, progress)
     return progress.solution

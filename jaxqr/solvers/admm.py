@@ -25,6 +25,9 @@ _NECESSARY_DECAY = 0.8
 _LONGEST_EPOCH = 0.3
 # The step moves halfway, in logarithm, to its target, and by at most this factor.
 _MAX_STEP_CHANGE = 4.0
+# Moves within this many roundings of the iterate are noise. Give up after so many checks of them.
+_NOISE_UNITS = 64
+_MAX_IDLE_CHECKS = 16
 
 
 class _Point(NamedTuple):
@@ -40,6 +43,7 @@ class _State(NamedTuple):
     first_residual: Array
     last_residual: Array
     result: Iterate
+    n_idle: Array
     done: Array
 
 
@@ -53,9 +57,12 @@ class _Splitting(NamedTuple):
         """Return one ADMM step from `point`, and the loss's slope at its fitted values."""
         loss, operator = self.sub.loss, self.sub.operator
         row_steps = self.step * self.metric.row_steps
-        shifted = point.fitted - row_steps * point.dual
-        slope = loss.proximal_dual(loss.y - shifted, row_steps)
-        fitted = shifted + row_steps * slope
+        slope = loss.proximal_dual(loss.y - point.fitted + row_steps * point.dual, row_steps)
+        # The same as point.fitted + row_steps * (slope - point.dual), but exact on the fit.
+        reach = (
+            point.fitted + row_steps * (side - point.dual) for side in (loss.lower, loss.upper)
+        )
+        fitted = jnp.clip(loss.y - loss.curvature * slope, *reach)
 
         column_steps = self.step * self.metric.column_steps
         pulled = point.coef + column_steps * operator.rmatvec(point.dual)
@@ -64,19 +71,23 @@ class _Splitting(NamedTuple):
         mismatch = 2 * fitted - point.fitted - operator.matvec(2 * coef - point.coef)
         return _Point(fitted, coef, point.dual + self.metric.solve(mismatch) / self.step), slope
 
-    def distances(self, a: _Point, b: _Point) -> tuple[Array, Array]:
-        """Return the primal and the dual distance between two points."""
-        fitted, coef, dual = jax.tree.map(jnp.subtract, a, b)
+    def sizes(self, point: _Point) -> tuple[Array, Array]:
+        """Return the lengths of a point's primal and dual parts."""
+        fitted, coef, dual = point
         scaled = divide(coef, jnp.sqrt(self.metric.column_steps))
         primal = jnp.sum(fitted**2 / self.metric.row_steps) + dot(scaled, scaled)
         return jnp.sqrt(primal), jnp.sqrt(self.metric.squared_length(dual))
 
     def residual(self, point: _Point, image: _Point) -> Array:
         """Return the length of a step, in the norm in which steps never grow."""
-        primal, dual = self.distances(point, image)
+        primal, dual = self.sizes(_difference(point, image))
         mismatch = image.fitted - point.fitted - self.sub.operator.matvec(image.coef - point.coef)
         coupling = 2 * dot(mismatch, image.dual - point.dual)
         return jnp.sqrt(jnp.abs(primal**2 / self.step + self.step * dual**2 - coupling))
+
+
+def _difference(a: _Point, b: _Point) -> _Point:
+    return jax.tree.map(jnp.subtract, a, b)
 
 
 def _halpern(anchor: _Point, point: _Point, image: _Point, k: Array) -> _Point:
@@ -100,8 +111,11 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
 
         point = lax.fori_loop(state.epoch_length, epoch_length - 1, iterate, state.point)
         image, slope = splitting.apply(point)
-        is_last = n_iter >= max_iter
-        dual, done = check_iterate(sub, lam, image.coef, slope, tol, is_last=is_last)
+        is_last = (n_iter >= max_iter) | (state.n_idle >= _MAX_IDLE_CHECKS)
+        # The slope is exact at a side of the box, but inside it is noisier than the iterate.
+        inner = jnp.clip(image.dual, sub.loss.lower, sub.loss.upper)
+        dual = jnp.where(sub.loss.room(slope) > 0, inner, slope)
+        dual, done = check_iterate(sub, lam, image.coef, dual, tol, is_last=is_last)
 
         residual = splitting.residual(point, image)
         first_residual = jnp.where(state.epoch_length == 0, residual, state.first_residual)
@@ -110,7 +124,11 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
             | ((residual <= _NECESSARY_DECAY * first_residual) & (residual > state.last_residual))
             | (epoch_length.astype(lam.dtype) >= _LONGEST_EPOCH * n_iter.astype(lam.dtype))
         )
-        step = jnp.where(restart, _retuned(splitting, state.anchor, image), splitting.step)
+        primal_noise, dual_noise = (epsilon(lam.dtype) * size for size in splitting.sizes(image))
+        retuned = _retuned(splitting, _difference(state.anchor, image), (primal_noise, dual_noise))
+        step = jnp.where(restart, retuned, splitting.step)
+        noise = primal_noise / jnp.sqrt(step) + dual_noise * jnp.sqrt(step)
+        n_idle = jnp.where(residual <= _NOISE_UNITS * noise, state.n_idle + 1, 0)
         onward = _halpern(state.anchor, point, image, epoch_length - 1), state.anchor
         point, anchor = jax.tree.map(lambda a, b: jnp.where(restart, a, b), (image, image), onward)
         return _State(
@@ -120,18 +138,21 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
             first_residual=first_residual,
             last_residual=residual,
             result=Iterate(image.coef, dual, step / sub.y_unit, n_iter),
+            n_idle=n_idle,
             done=done | is_last | jnp.isnan(residual),
         )
 
     fitted = jnp.where(sub.loss.weights > 0, sub.operator.matvec(start.coef), 0)
     point, zero = _Point(fitted, start.coef, start.dual), jnp.zeros_like(lam)
-    first = _State(point, point, jnp.int32(0), zero, zero, start, jnp.bool_(False))
+    first = _State(point, point, jnp.int32(0), zero, zero, start, jnp.int32(0), jnp.bool_(False))
     return lax.while_loop(lambda state: ~state.done, block, first).result
 
 
-def _retuned(splitting: _Splitting, anchor: _Point, image: _Point) -> Array:
+def _retuned(splitting: _Splitting, travel: _Point, noise: tuple[Array, Array]) -> Array:
     """Move the step towards the ratio of the distances that primal and dual have travelled."""
-    primal, dual = splitting.distances(anchor, image)
+    primal, dual = splitting.sizes(travel)
+    # Once both are rounding, this shortens the step, which makes the coefficients more exact.
+    primal, dual = primal + noise[0], dual + _NOISE_UNITS * noise[1]
     change = jnp.sqrt(divide(primal, dual * splitting.step, otherwise=1.0))
     step = splitting.step * jnp.clip(change, 1 / _MAX_STEP_CHANGE, _MAX_STEP_CHANGE)
     # Beyond this range one side's moves are lost in the other's rounding.

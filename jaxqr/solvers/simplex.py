@@ -58,6 +58,7 @@ class Walk(NamedTuple):
 
     basis: Basis
     updates: Updates
+    prices: Array
     entering: Entering
     n_pivots: Array
 
@@ -94,7 +95,7 @@ def crash(
 
 
 def with_edge_lengths(basis: Basis, base: Array) -> Basis:
-    """Measure the edges afresh: their updates drift."""
+    """Measure the edges exactly; between two calls, pivots only estimate them."""
     return basis._replace(edge_lengths=1 + jnp.sum(base**2, axis=1))
 
 
@@ -123,9 +124,8 @@ def _at_residuals(values: Array, variables: Array) -> Array:
     return values.at[..., variables].get(mode="fill", fill_value=0)
 
 
-def choose_entering(tableau: Tableau, basis: Basis, costs: Costs) -> Entering:
+def choose_entering(price: Array, basis: Basis, costs: Costs) -> Entering:
     """Pick the steepest descending edge, unless a warm start's variable is still waiting."""
-    price = tableau.matvec(costs.basic_slopes(basis))
     descent = price - jnp.clip(price, costs.lower[basis.nonbasic], costs.upper[basis.nonbasic])
     steepness = (descent / costs.noise) ** 2 / basis.edge_lengths
     urgent = jnp.finfo(price.dtype).max ** 0.7 * basis.urgency
@@ -156,21 +156,22 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     moves = jnp.isfinite(stop)
     inverse = jnp.where(moves, 1 / edge[i], 0)
     leaves, chosen = (indices(edge.size) == i) & moves, indices(len(base)) == q
-    ratios = jnp.where(chosen, inverse + moves, tableau.column(i) * inverse)
-    tableau = Tableau(base, walk.updates.append(ratios, edge - leaves))
-
-    overlaps = tableau.matvec(edge) + ratios * (length - 1 - edge[i])
-    lengths = jnp.maximum(basis.edge_lengths + ratios * (ratios * length - 2 * overlaps), 1)
+    tableau, ratios = tableau.exchanged(q, i, edge, inverse)
     step = basis.values[i] * inverse
-    basis = Basis(
+    basis = basis._replace(
         basic=jnp.where(leaves, basis.nonbasic[q], basis.basic),
         nonbasic=jnp.where(chosen & moves, basis.basic[i], basis.nonbasic),
         values=jnp.where(leaves, step, basis.values - step * edge),
-        edge_lengths=jnp.where(chosen, jnp.where(moves, length * inverse**2, jnp.inf), lengths),
         urgency=jnp.where(chosen, 0, basis.urgency),
     )
-    entering = choose_entering(tableau, basis, costs)
-    return Walk(basis, tableau.updates, entering, walk.n_pivots + ~forced)
+
+    prices = tableau.matvec(costs.basic_slopes(basis))
+    # Devex's estimate. Exact lengths would save a tenth of the pivots, and cost a product each.
+    lengths = jnp.maximum(basis.edge_lengths, ratios**2 * length)
+    lengths = jnp.where(chosen, jnp.where(moves, length * inverse**2, jnp.inf), lengths)
+    basis = basis._replace(edge_lengths=lengths)
+    entering = choose_entering(prices, basis, costs)
+    return Walk(basis, tableau.updates, prices, entering, walk.n_pivots + ~forced)
 
 
 def descend(tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array) -> Walk:
@@ -180,17 +181,18 @@ def descend(tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array) -> 
         has_room = walk.updates.size < len(walk.updates.left)
         return walk.entering.exists & has_room & (walk.n_pivots < max_pivots)
 
-    start = Walk(basis, tableau.updates, choose_entering(tableau, basis, costs), jnp.int32(0))
+    prices = tableau.matvec(costs.basic_slopes(basis))
+    entering = choose_entering(prices, basis, costs)
+    start = Walk(basis, tableau.updates, prices, entering, jnp.int32(0))
     return lax.while_loop(goes_on, lambda walk: pivot(tableau.base, costs, walk), start)
 
 
-def read_vertex(
-    sub: Subproblem, tableau: Tableau, basis: Basis, costs: Costs
-) -> tuple[Array, Array]:
+def read_vertex(sub: Subproblem, base: Array, walk: Walk, costs: Costs) -> tuple[Array, Array]:
     """Return the coefficients for the unperturbed y, and the dual point.
 
     Each is refined once against the columns themselves, which removes the tableau's drift.
     """
+    tableau, basis, prices = Tableau(base, walk.updates), walk.basis, walk.prices
     n, scales = basis.basic.size, column_scales(sub.loss, sub.norms)
     variables = jnp.concatenate([basis.basic, basis.nonbasic])
     places = jnp.zeros_like(variables).at[variables].set(indices(variables.size))
@@ -206,7 +208,6 @@ def read_vertex(
     coef = jnp.where(jnp.abs(values) > noise, values * scales, 0)
 
     slopes = costs.basic_slopes(basis)
-    prices = tableau.matvec(slopes)
     dual = by_variable(slopes, prices)[:n]
     actual = jnp.concatenate([dual, sub.operator.rmatvec(dual) * scales])
     dual = by_variable(slopes, prices + tableau.matvec(slopes - actual[basis.basic]))[:n]
@@ -222,12 +223,11 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
         base, basis, result, _ = carry
         tableau = Tableau(base, no_updates(base, _STRIDE))
         walk = descend(tableau, with_edge_lengths(basis, base), costs, max_iter - result.n_iter)
-        tableau = Tableau(base, walk.updates)
-        coef, dual = read_vertex(sub, tableau, walk.basis, costs)
+        coef, dual = read_vertex(sub, base, walk, costs)
         result = Iterate(coef, dual, start.step, result.n_iter + walk.n_pivots)
         certified = certify(sub, lam, coef, dual).strict_gap <= tol
         done = certified | ~walk.entering.exists | (result.n_iter >= max_iter)
-        return tableau.flushed(), walk.basis, result, done
+        return Tableau(base, walk.updates).flushed(), walk.basis, result, done
 
     return lax.while_loop(lambda carry: ~carry[3], stride, (base, basis, start, jnp.bool_(False)))[
         2

@@ -9,20 +9,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.numerics import dot
+from jaxqr.numerics import dot, indices
 
 
 class Updates(NamedTuple):
     left: Array
     right: Array
     size: Array
-
-    def append(self, left: Array, right: Array) -> "Updates":
-        return Updates(
-            lax.dynamic_update_index_in_dim(self.left, left, self.size, 0),
-            lax.dynamic_update_index_in_dim(self.right, right, self.size, 0),
-            self.size + 1,
-        )
 
 
 class Tableau(NamedTuple):
@@ -37,8 +30,18 @@ class Tableau(NamedTuple):
     def row(self, q: Array) -> Array:
         return self.base[q] - dot(self.updates.left[:, q], self.updates.right)
 
-    def column(self, i: Array) -> Array:
-        return self.base[:, i] - dot(self.updates.right[:, i], self.updates.left)
+    def exchanged(self, q: Array, i: Array, edge: Array, inverse: Array) -> tuple["Tableau", Array]:
+        """Pivot on entry i of row q, which is `edge`; an `inverse` of zero changes nothing.
+
+        Also return the multiple of the edge that each row has lost.
+        """
+        left, right, size = self.updates
+        moves = inverse != 0
+        # Written before it is read again, or XLA copies the buffer at every pivot.
+        right = _with_row(right, size, edge - ((indices(edge.size) == i) & moves))
+        column = self.base[:, i] - dot(right[:, i], left)
+        ratios = jnp.where(indices(column.size) == q, inverse + moves, column * inverse)
+        return Tableau(self.base, Updates(_with_row(left, size, ratios), right, size + 1)), ratios
 
     def matvec(self, vector: Array) -> Array:
         return dot(self.base, vector) - dot(dot(self.updates.right, vector), self.updates.left)
@@ -48,6 +51,10 @@ class Tableau(NamedTuple):
 
     def flushed(self) -> Array:
         return self.base - dot(self.updates.left.T, self.updates.right)
+
+
+def _with_row(matrix: Array, index: Array, row: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(matrix, row, index, 0)
 
 
 def no_updates(base: Array, capacity: int) -> Updates:

@@ -1,0 +1,31 @@
+"""The benchmark as one picture."""
+
+from typing import Any
+
+from experiments import reporting, workloads
+
+# Label: method, measure, marker, colour, whether the marker is filled.
+_SERIES = {
+    "jaxqr": ("jaxqr", "seconds", "o", "C0", True),
+    "jaxqr, first call": ("jaxqr", "first", "o", "C0", False),
+    "warm HiGHS": ("warm HiGHS", "seconds", "s", "C1", True),
+    "scikit-learn": ("scikit-learn", "seconds", "D", "C2", True),
+    "quantreg": ("quantreg", "seconds", "P", "C3", True),
+    "conquer (approximate)": ("conquer", "seconds", "^", "C4", True),
+    "skglm": ("skglm", "seconds", "v", "C5", True),
+}
+
+
+def draw_chart(results: dict[str, Any]) -> Any:
+    names = [name for name in workloads.NAMES if name in results]
+    figure, ax = reporting.new_figure(size=(9, 1.4 + 0.33 * len(names)))
+    for label, (method, measure, marker, colour, is_filled) in _SERIES.items():
+        times = [results[name].get(method, {}).get(measure, float("nan")) for name in names]
+        if any(time > 0 for time in times):
+            face = colour if is_filled else "none"
+            ax.plot(times, names, marker, color=colour, markerfacecolor=face, label=label)
+    ax.set(xscale="log", xlabel="seconds on one core (lower is better)")
+    ax.set_ylim(len(names) - 0.5, -0.5)
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False)
+    return figure

@@ -1,0 +1,116 @@
+"""Time jaxqr and its peers, each in a process of its own, on one core and in turn."""
+
+import json
+from contextlib import ExitStack
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from experiments import reporting, workloads
+from experiments.benchmark.chart import draw_chart
+from experiments.benchmark.methods import METHODS, Unavailable
+from experiments.measuring import fresh_process, peak_megabytes
+
+# Within a turn, a fast method is called this long or this often, whichever ends first.
+_TURN_SECONDS, _TURN_CALLS = 0.5, 15
+# A method slower than this sits out the later turns.
+_SLOW_SECONDS = 20
+# ADMM is for accelerators and large active sets; the other workloads would take minutes.
+_ADMM_WORKLOADS = ("paper", "wide", "riboflavin", "tall")
+_EXACT = 1e-5
+
+_workload = cache(workloads.named)
+
+
+def _take_turn(method: str, name: str, quick: bool, is_first: bool) -> dict[str, Any]:
+    work = _workload(name, quick=quick)
+    try:
+        run = METHODS[method](work)
+        times = [run.seconds]
+        while not is_first and sum(times) < _TURN_SECONDS and len(times) < _TURN_CALLS:
+            times.append(METHODS[method](work).seconds)
+    except (Unavailable, ImportError) as error:
+        return {"note": "not installed" if isinstance(error, ImportError) else str(error)}
+    peak = run.megabytes or peak_megabytes()
+    objectives = work.objectives(run.places, run.coef, run.intercept)
+    return {"seconds": np.median(times), "peak": peak, "places": run.places, "values": objectives}
+
+
+def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str, dict[str, Any]]:
+    results: dict[str, list[dict[str, Any]]] = {method: [] for method in methods}
+    with ExitStack() as stack:
+        processes = {
+            method: stack.enter_context(fresh_process(one_core="all cores" not in method))
+            for method in methods
+        }
+        for turn, method in tqdm([(t, m) for t in range(turns + 1) for m in methods], name):
+            if turn and _is_finished(method, results[method]):
+                continue
+            call = processes[method].submit(_take_turn, method, name, quick, turn == 0)
+            results[method].append(call.result())
+    optimum = results["jaxqr"][0]["values"]
+    return {method: _summary(each, optimum) for method, each in results.items()}
+
+
+def _is_finished(method: str, turns: list[dict[str, Any]]) -> bool:
+    compiles = method.startswith(("jaxqr", "skglm")) and len(turns) == 1
+    return "note" in turns[-1] or (turns[-1]["seconds"] > _SLOW_SECONDS and not compiles)
+
+
+def _summary(turns: list[dict[str, Any]], optimum: np.ndarray) -> dict[str, Any]:
+    first, last = turns[0], turns[-1]
+    if "note" in last:
+        return last
+    excess = last["values"] / optimum[last["places"]] - 1
+    if np.any(excess < -1e-8):
+        raise SystemExit("A peer found a lower objective than jaxqr's certified optimum.")
+    return {
+        "seconds": float(np.median([turn["seconds"] for turn in turns[1:] or turns])),
+        "first": float(first["seconds"]),
+        "peak": float(last["peak"]),
+        "excess": float(np.median(excess)) if excess.size else None,
+    }
+
+
+def _rows(name: str, results: dict[str, dict[str, Any]]) -> list[list[Any]]:
+    rows = []
+    for method, result in results.items():
+        if "note" in result:
+            rows.append([name, method, *[None] * 5, result["note"]])
+            continue
+        ratio, excess = result["seconds"] / results["jaxqr"]["seconds"], result["excess"]
+        note = "approximate" if excess is not None and excess > _EXACT else None
+        rows.append(
+            [name, method, result["seconds"], ratio, result["first"], result["peak"], excess, note]
+        )
+    return rows
+
+
+def report(results: dict[str, Any], folder: Path) -> None:
+    header = ["workload", "method", "s", "× jaxqr", "first call, s", "peak MB", "excess", "note"]
+    rows = [
+        row for name in workloads.NAMES if name in results for row in _rows(name, results[name])
+    ]
+    reporting.publish(reporting.table(header, rows), folder / "benchmark.md")
+    reporting.save(draw_chart(results), folder / "benchmark.png")
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = reporting.parser(__doc__)
+    parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES)
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), help="besides jaxqr")
+    parser.add_argument("--turns", type=int, default=3, help="after the first call")
+    arguments = parser.parse_args(argv)
+    file = arguments.out / ("benchmark-quick.json" if arguments.quick else "benchmark.json")
+    file.parent.mkdir(parents=True, exist_ok=True)
+    # Workloads that this run leaves out keep their last results.
+    results = json.loads(file.read_text()) if file.exists() else {}
+    for name in arguments.workloads or (["wide"] if arguments.quick else workloads.NAMES):
+        usual = [method for method in METHODS if "admm" not in method or name in _ADMM_WORKLOADS]
+        methods = list(dict.fromkeys(["jaxqr", *(arguments.methods or usual)]))
+        results[name] = measure(name, methods, arguments.turns, arguments.quick)
+        file.write_text(json.dumps(results))
+    report(results, arguments.out)

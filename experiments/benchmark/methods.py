@@ -1,0 +1,162 @@
+"""Each package's way to solve a workload. Only the solving is timed."""
+
+import shutil
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from experiments.measuring import import_jaxqr, timed
+from experiments.workloads import Workload
+
+TIME_LIMIT = 100.0
+# A package with no warm start is timed on this many penalties, and its time is scaled up.
+_SAMPLE_SIZE = 4
+
+
+class Run(NamedTuple):
+    """Fits at some `places` of the grid, and the time for the whole grid."""
+
+    seconds: float
+    places: np.ndarray
+    coef: np.ndarray
+    intercept: np.ndarray
+    megabytes: float | None = None
+
+
+class Unavailable(Exception):
+    """The package is absent, or cannot do this workload."""
+
+
+def jaxqr_path(work: Workload, **options: Any) -> Run:
+    jaxqr = import_jaxqr()
+    seconds, fits = timed(jaxqr.path, *work[:4], fit_intercept=work.fit_intercept, **options)
+    if not np.all(np.asarray(fits.converged)):
+        raise Unavailable("did not converge")
+    return Run(
+        seconds, np.arange(len(work.lams)), np.asarray(fits.coef), np.asarray(fits.intercept)
+    )
+
+
+def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
+    """Hold the dual LP, and only change its rows' bounds from one λ to the next."""
+    import highspy
+
+    (n, p), lp = work.X.shape, highspy.Highs()
+    lp.setOptionValue("output_flag", False)
+    lp.setOptionValue("time_limit", 3 * TIME_LIMIT)
+    for side in ("primal", "dual") if tolerance else ():
+        lp.setOptionValue(f"{side}_feasibility_tolerance", tolerance or 0.0)
+    rows = sp.vstack([sp.csr_matrix(work.X.T), np.ones((int(work.fit_intercept), n))]).tocsr()
+    lp.addVars(n, np.full(n, work.tau - 1), np.full(n, work.tau))
+    lp.changeColsCost(n, np.arange(n), -work.y)
+    zeros = np.zeros(rows.shape[0])
+    lp.addRows(len(zeros), zeros, zeros, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
+
+    seconds, fits = 0.0, []
+    for lam in work.lams:
+        start = time.perf_counter()
+        lp.changeRowsBounds(p, np.arange(p), np.full(p, -lam), np.full(p, lam))
+        lp.run()
+        seconds += time.perf_counter() - start
+        if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            raise Unavailable(lp.modelStatusToString(lp.getModelStatus()).lower())
+        fits.append(-np.array(lp.getSolution().row_dual))
+    solutions = np.array(fits)
+    return Run(seconds, np.arange(len(fits)), solutions[:, :p], solutions[:, p:].sum(axis=1))
+
+
+def _sampled(work: Workload, fit: Callable[[float], tuple[np.ndarray, float]]) -> Run:
+    size = len(work.lams)
+    places = np.unique(((np.arange(_SAMPLE_SIZE) + 0.5) * size / _SAMPLE_SIZE).astype(int))
+    seconds, fits = timed(lambda: [fit(work.lams[place]) for place in places])
+    coef, intercept = map(np.array, zip(*fits, strict=True))
+    return Run(seconds * size / len(places), places, coef, intercept)
+
+
+def scikit_learn(work: Workload) -> Run:
+    from sklearn.linear_model import QuantileRegressor
+
+    def fit(lam: float) -> tuple[np.ndarray, float]:
+        model = QuantileRegressor(
+            quantile=work.tau,
+            alpha=lam / len(work.y),
+            fit_intercept=work.fit_intercept,
+            solver_options={"time_limit": TIME_LIMIT / _SAMPLE_SIZE},
+        )
+        try:
+            with warnings.catch_warnings(action="error"):
+                model.fit(work.X, work.y)
+        except Warning as warning:
+            raise Unavailable(f"one λ takes over {TIME_LIMIT / _SAMPLE_SIZE:.0f} s") from warning
+        return model.coef_, model.intercept_
+
+    return _sampled(work, fit)
+
+
+def skglm(work: Workload) -> Run:
+    if work.fit_intercept or sp.issparse(work.X):
+        raise Unavailable("fits no intercept" if work.fit_intercept else "takes no sparse X")
+    from skglm import GeneralizedLinearEstimator
+    from skglm.experimental.pdcd_ws import PDCD_WS
+    from skglm.experimental.quantile_regression import Pinball
+    from skglm.penalties import L1
+
+    def fit(lam: float) -> tuple[np.ndarray, float]:
+        model = GeneralizedLinearEstimator(Pinball(work.tau), L1(lam), PDCD_WS())
+        with warnings.catch_warnings(action="ignore"):
+            return model.fit(work.X, work.y).coef_, 0.0
+
+    return _sampled(work, fit)
+
+
+def r_package(package: str, work: Workload) -> Run:
+    if sp.issparse(work.X) or not work.fit_intercept:
+        raise Unavailable(
+            "takes no sparse X" if sp.issparse(work.X) else "always fits an intercept"
+        )
+    if package == "quantreg" and work.X.shape[1] > 1000:
+        raise Unavailable("not run: factorises a p × p matrix at every step")
+    if not shutil.which("Rscript"):
+        raise Unavailable("R is not installed")
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "exchange")
+        header = [*work.X.shape, len(work.lams), work.tau]
+        np.concatenate([header, work.lams, work.y, work.X.ravel(order="F")]).tofile(file)
+        command = ["Rscript", str(Path(__file__).with_name("peers.R")), package, str(file)]
+        try:
+            subprocess.run(command, check=True, capture_output=True, text=True, timeout=TIME_LIMIT)
+        except subprocess.CalledProcessError as error:
+            raise Unavailable(error.stderr.splitlines()[0]) from error
+        except subprocess.TimeoutExpired as error:
+            raise Unavailable(f"takes over {TIME_LIMIT:.0f} s") from error
+        results = np.fromfile(file)
+    fits = results[2:].reshape(len(work.lams), -1)
+    return Run(results[0], np.arange(len(fits)), fits[:, 1:], fits[:, 0], results[1] or None)
+
+
+def floor(work: Workload) -> Run:
+    """The one product XᵀΘ that would check every λ, if the answers were known."""
+    duals = np.random.default_rng(0).random((len(work.lams), len(work.y)))
+    seconds, _ = timed(lambda: duals @ work.X)
+    return Run(seconds, np.zeros(0, int), np.zeros((0, work.X.shape[1])), np.zeros(0))
+
+
+METHODS: dict[str, Callable[[Workload], Run]] = {
+    "jaxqr": jaxqr_path,
+    "jaxqr, all cores": jaxqr_path,
+    "jaxqr admm": partial(jaxqr_path, solver="admm"),
+    "warm HiGHS": warm_highs,
+    "scikit-learn": scikit_learn,
+    "skglm": skglm,
+    "quantreg": partial(r_package, "quantreg"),
+    "conquer": partial(r_package, "conquer"),
+    "floor": floor,
+}

@@ -1,0 +1,1 @@
+"""Section 4 of Shang & Kong (2020)."""

@@ -1,0 +1,10 @@
+"""scikit-learn estimators. They take and return NumPy arrays, and compute in float64."""
+
+from jaxqr.extras import require
+
+require("sklearn", "sklearn", "tqdm")
+
+from jaxqr.estimators.cv import GridEdgeWarning, QuantileLassoCV  # noqa: E402
+from jaxqr.estimators.lasso import QuantileLasso  # noqa: E402
+
+__all__ = ["GridEdgeWarning", "QuantileLasso", "QuantileLassoCV"]

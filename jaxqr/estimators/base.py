@@ -1,0 +1,145 @@
+"""What the two estimators share: input checks, prediction, the score and the summary."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from sklearn import exceptions
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import d2_pinball_score
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from jaxqr import solution
+from jaxqr.alerts import warn
+from jaxqr.arrays import MatrixLike, VectorLike, on_device
+from jaxqr.estimators.frames import check_frame, column_labels
+from jaxqr.estimators.padding import padded
+from jaxqr.estimators.summary import summary_table
+from jaxqr.fit import Options
+from jaxqr.inputs import build_data, check_count, levels
+from jaxqr.problem import Data
+from jaxqr.selection.reweighting import Penalty
+
+# QuantileRegressor's names, which all ask for the exact answer.
+_LP_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
+_SPARSE_FORMATS = ("csr", "csc", "coo")
+
+
+class ConvergenceWarning(solution.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """Filters for jaxqr's warning and for scikit-learn's both catch this one."""
+
+
+@contextmanager
+def fitting() -> Iterator[None]:
+    """Compute in float64, and report all failures to converge in one warning."""
+    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    failures = [each for each in caught if issubclass(each.category, solution.ConvergenceWarning)]
+    for each in caught:
+        if each not in failures:
+            warn(str(each.message), each.category)
+    if failures:
+        more = f" {len(failures) - 1} earlier calls fell short too." if failures[1:] else ""
+        warn(f"{failures[-1].message}{more}", ConvergenceWarning)
+
+
+class QuantileModel(RegressorMixin, BaseEstimator):
+    quantile: VectorLike
+    penalty: str
+    concavity: float | None
+    fit_intercept: bool
+    standardize: bool
+    penalty_factor: VectorLike | None
+    solver: str
+    tol: float | None
+    max_iter: int | None
+
+    def predict(self, X: MatrixLike) -> np.ndarray:
+        """Return `[n]` predictions, or `[n, quantiles]` for a list, sorted so that none cross."""
+        check_is_fitted(self, "coef_")
+        labels = column_labels(X)
+        check_frame("X", X)
+        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, reset=False)
+        # scikit-learn compares only labels that are strings.
+        if labels is not None and self._column_labels not in (None, labels):
+            raise ValueError("X must have the columns that it had in fit, in the same order.")
+        fitted = np.asarray(X @ self.coef_.T) + self.intercept_
+        if fitted.ndim == 1:
+            return fitted
+        return np.sort(fitted, axis=1)[:, np.argsort(np.argsort(self.quantile_))]
+
+    def score(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> float:
+        """Return the share of the pinball loss explained (D²), averaged over the quantiles.
+
+        A perfect fit scores one, and the best constant zero.
+        """
+        columns = np.atleast_2d(self.predict(X).T)
+        scores = [
+            d2_pinball_score(y, column, sample_weight=sample_weight, alpha=tau)
+            for tau, column in zip(np.atleast_1d(self.quantile_), columns, strict=True)
+        ]
+        return float(np.mean(scores))
+
+    def summary(self, *, max_features: int | None = 30) -> str:
+        """Return a table of the selected features' coefficients, with a column per quantile."""
+        check_is_fitted(self, "coef_")
+        return summary_table(
+            feature_names(self),
+            *map(np.atleast_1d, (self.quantile_, self.alpha_, self.intercept_)),
+            np.atleast_2d(self.coef_),
+            None if max_features is None else check_count("max_features", max_features, least=0),
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _checked(
+        self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None
+    ) -> tuple[Data, Penalty, Options]:
+        """Return the problem, padded, with an axis of levels even if there is only one."""
+        check_frame("X", X)
+        check_frame("y", y)
+        self._column_labels = column_labels(X)
+        X, y = validate_data(
+            self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, y_numeric=True
+        )
+        n, p = X.shape
+        data = build_data(
+            X,
+            y.astype(np.float64),
+            np.atleast_1d(levels("quantile", self.quantile, np.float64)),
+            fit_intercept=self.fit_intercept,
+            penalty_factor=np.ones(p) if self.penalty_factor is None else self.penalty_factor,
+            sample_weight=np.ones(n) if sample_weight is None else sample_weight,
+        )
+        penalty = Penalty.checked(data, self.penalty, self.concavity, None, self.standardize)
+        solver = "auto" if self.solver in _LP_SOLVERS else self.solver
+        self._n_rows = n
+        return on_device(padded(data)), penalty, Options(solver, "auto", self.tol, self.max_iter)
+
+    def _store(self, fits: solution.Solution, places: np.ndarray, alphas: np.ndarray) -> None:
+        """Keep each level's fit at its place along λ."""
+        fit = jax.tree.map(lambda field: np.asarray(field)[np.arange(len(places)), places], fits)
+        self.quantile_, self.alpha_ = self._per_level(fit.tau), self._per_level(alphas)
+        self.coef_ = self._per_level(fit.coef[:, : self.n_features_in_])
+        self.intercept_, self.dual_gap_ = self._per_level(fit.intercept), self._per_level(fit.gap)
+        self.n_iter_ = self._per_level(fit.n_iter)
+
+    def _per_level(self, values: VectorLike) -> Any:
+        """Drop the axis of levels if `quantile` is a scalar."""
+        values = np.array(values)
+        if np.ndim(self.quantile):
+            return values
+        return values[0] if values.ndim > 1 else values[0].item()
+
+
+def feature_names(model: QuantileModel) -> list[str]:
+    labels = model._column_labels or [f"x{j}" for j in range(model.n_features_in_)]
+    return list(map(str, labels))

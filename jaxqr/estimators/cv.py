@@ -1,0 +1,155 @@
+"""The estimator that chooses its penalty by cross-validation."""
+
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, KFold, check_cv
+from tqdm.auto import tqdm
+
+from jaxqr.alerts import warn
+from jaxqr.arrays import MatrixLike, VectorLike
+from jaxqr.estimators.base import QuantileModel, fitting
+from jaxqr.grid import default_grid
+from jaxqr.inputs import check_choice, check_count, check_flag, non_negative
+from jaxqr.problem import Data
+from jaxqr.selection.cross_validation import RULES, score_fold, summarise
+from jaxqr.selection.reweighting import Penalty
+
+_SECONDS_BEFORE_PROGRESS = 8
+
+
+class GridEdgeWarning(UserWarning):
+    """Cross-validation chose the first or the last penalty, so a better one may lie beyond."""
+
+
+class QuantileLassoCV(QuantileModel):
+    """`QuantileLasso`, with `alpha` chosen for each quantile by its held-out pinball loss.
+
+    Arguments and attributes not listed here are those of `QuantileLasso`.
+
+    Args:
+        alphas: The penalties to try, or how many to take from the default grid of `jaxqr.path`.
+        cv: A number of shuffled folds, which keep any `groups` together; or any
+            scikit-learn splitter; or a list of (training, held-out) row indices.
+        rule: `"min"` takes the least loss, and `"1se"` the largest penalty within one
+            standard error of it.
+        random_state: The seed of the shuffle, when `cv` is a number.
+        progress: Whether to show a progress bar once the work has taken some seconds.
+
+    Attributes:
+        alphas_: The penalties tried, falling, `[L]`.
+        cv_loss_: Their mean held-out losses, `[L]`.
+        cv_standard_error_: The standard errors of those, `[L]`.
+        coef_path_: Their coefficients on all rows, `[L, p]`.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((100, 10))
+        >>> y = 3 * X[:, 2] + rng.standard_t(3, 100)
+        >>> np.flatnonzero(QuantileLassoCV(rule="1se").fit(X, y).coef_).tolist()
+        [2]
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: VectorLike = 0.5,
+        alphas: VectorLike = 100,
+        cv: Any = 5,
+        rule: str = "min",
+        penalty: str = "lasso",
+        concavity: float | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        penalty_factor: VectorLike | None = None,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        random_state: Any = 0,
+        progress: bool = True,
+    ) -> None:
+        self.quantile, self.alphas, self.cv, self.rule = quantile, alphas, cv, rule
+        self.penalty, self.concavity, self.penalty_factor = penalty, concavity, penalty_factor
+        self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+        self.random_state, self.progress = random_state, progress
+
+    def fit(
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None = None,
+        groups: VectorLike | None = None,
+    ) -> Self:
+        """Choose the penalties, and fit them to all rows. `groups` goes to the splitter."""
+        check_choice("rule", self.rule, RULES)
+        is_silent = not check_flag("progress", self.progress)
+        with fitting():
+            data, penalty, options = self._checked(X, y, sample_weight)
+            splits = self._splits(X, y, groups)
+            total = np.asarray(data.sample_weight).sum()
+            alphas = self._grid(data, penalty, total)
+            lams: Any = alphas * total
+            data = replace(data, lams=lams)
+            scores = [
+                score_fold(data, penalty, options, *(_as_mask(rows, data) for rows in split))
+                for split in tqdm(
+                    splits, "folds", delay=_SECONDS_BEFORE_PROGRESS, disable=is_silent
+                )
+            ]
+            result = summarise(data, *map(np.stack, zip(*scores, strict=True)))
+            if not np.asarray(result.fold_weight).any():
+                raise ValueError("cv holds out no row with a positive sample_weight.")
+            fits = penalty.fit(data, options)
+            places = np.asarray(result.best_index(rule=self.rule))
+            self._store(fits, places, alphas[np.arange(len(places)), places])
+            self.alphas_, self.cv_loss_ = self._per_level(alphas), self._per_level(result.loss)
+            self.cv_standard_error_ = self._per_level(result.standard_error)
+            self.coef_path_ = self._per_level(np.asarray(fits.coef)[..., : self.n_features_in_])
+        _warn_at_edges(np.atleast_1d(self.quantile_), alphas, places)
+        return self
+
+    def _splits(self, X: MatrixLike, y: VectorLike, groups: VectorLike | None) -> list[Any]:
+        if self.cv is None or isinstance(self.cv, Integral):
+            n_folds = 5 if self.cv is None else check_count("cv", self.cv, least=2)
+            kind = KFold if groups is None else GroupKFold
+            splitter = kind(n_folds, shuffle=True, random_state=self.random_state)
+        else:
+            splitter = check_cv(self.cv)
+        rows = np.arange(self._n_rows)
+        splits = [(rows[train], rows[test]) for train, test in splitter.split(X, y, groups)]
+        if not splits:
+            raise ValueError("cv gave no splits. If it is a generator, pass a list instead.")
+        return splits
+
+    def _grid(self, data: Data, penalty: Penalty, total: float) -> np.ndarray:
+        if isinstance(self.alphas, Integral):
+            size = check_count("alphas", self.alphas)
+            is_wide = np.count_nonzero(data.loss.weights) < self.n_features_in_
+            return np.asarray(default_grid(penalty.as_lasso(data), size, is_wide)) / total
+        alphas = np.sort(non_negative("alphas", self.alphas, np.float64, [1]))[::-1]
+        return np.tile(alphas, (data.tau.size, 1))
+
+
+def _as_mask(rows: np.ndarray, data: Data) -> Any:
+    """A row that a split repeats, as a bootstrap does, counts that many times."""
+    return np.bincount(rows, minlength=data.y.size).astype(np.float64)
+
+
+def _warn_at_edges(quantiles: np.ndarray, alphas: np.ndarray, places: np.ndarray) -> None:
+    for tau, grid, place in zip(quantiles, alphas, places, strict=True):
+        # There is nothing beyond a penalty of zero.
+        if grid.size > 1 and place in (0, grid.size - 1) and grid[place] > 0:
+            end = "largest" if place == 0 else "smallest"
+            advice = (
+                "Pass larger alphas; if no feature is selected, none helps."
+                if place == 0
+                else "Pass smaller alphas, or 0."
+            )
+            warn(
+                f"For quantile {tau:g} the chosen alpha, {grid[place]:.3g}, is the {end} one: "
+                f"it lies at the edge of the grid. {advice}",
+                GridEdgeWarning,
+            )

@@ -1,0 +1,111 @@
+"""The estimator for a given penalty."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from jaxqr.arrays import MatrixLike, VectorLike
+from jaxqr.estimators.base import QuantileModel, fitting
+from jaxqr.estimators.padding import extended
+from jaxqr.inputs import check_choice, check_flag, non_negative
+from jaxqr.problem import Data
+from jaxqr.selection.scaling import column_spreads, effective_rows
+from jaxqr.solution import Solution
+
+
+class QuantileLasso(QuantileModel):
+    r"""Penalised quantile regression; a replacement for scikit-learn's `QuantileRegressor`.
+
+    $$\min_{b, \beta}\ \frac{\sum_i s_i\, \rho_\tau(y_i - b - x_i^\top \beta)}{\sum_i s_i}
+    + \alpha \sum_j w_j |\beta_j|$$
+
+    Args:
+        quantile: The level τ, or a list of levels.
+        alpha: The penalty α, or one per level. `"auto"` is
+            $\sqrt{\tau (1 - \tau) \log p / 2n}$ times a typical column's spread: half of
+            what keeps pure noise out of the model.
+        penalty: `"lasso"`, or `"adaptive"`, `"scad"` or `"mcp"`; see `selection.reweighted`.
+        concavity: The shape of the last three.
+        fit_intercept: Whether to fit $b$.
+        standardize: Penalise the coefficients of the columns scaled to unit variance.
+            They are still reported in the data's units.
+        penalty_factor: The $w_j$. Zero leaves a feature unpenalised.
+        solver: As in `jaxqr.solve`. `QuantileRegressor`'s names mean `"auto"`, which is exact.
+        tol: The relative duality gap to reach.
+        max_iter: The most pivots or iterations.
+        warm_start: Start each fit from the last one's coefficients.
+
+    Attributes:
+        coef_: The coefficients, `[p]`. A list of levels adds a leading axis to every attribute.
+        intercept_: The intercept.
+        quantile_: The level that was fitted.
+        alpha_: The penalty that was used.
+        dual_gap_: The relative duality gap.
+        n_iter_: The number of pivots or iterations.
+
+    Examples:
+        >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 0]], [1, 3, 5, 7, 900]
+        >>> QuantileLasso(quantile=0.4, alpha=0.1).fit(X, y).coef_.round(6).tolist()
+        [2.0, 0.0]
+    """
+
+    def __init__(
+        self,
+        *,
+        quantile: VectorLike = 0.5,
+        alpha: VectorLike = "auto",
+        penalty: str = "lasso",
+        concavity: float | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        penalty_factor: VectorLike | None = None,
+        solver: str = "auto",
+        tol: float | None = None,
+        max_iter: int | None = None,
+        warm_start: bool = False,
+    ) -> None:
+        self.quantile, self.alpha, self.warm_start = quantile, alpha, warm_start
+        self.penalty, self.concavity, self.penalty_factor = penalty, concavity, penalty_factor
+        self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.solver, self.tol, self.max_iter = solver, tol, max_iter
+
+    def fit(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> Self:
+        """Fit to an array, a sparse matrix, or a pandas or polars frame."""
+        with fitting():
+            data, penalty, options = self._checked(X, y, sample_weight)
+            alphas = self._alphas(data)
+            lams: Any = alphas[:, None] * np.asarray(data.sample_weight).sum()
+            fits = penalty.fit(replace(data, lams=lams), options, self._last_fit(data))
+            self._store(fits, np.zeros(len(alphas), int), alphas)
+        return self
+
+    def _alphas(self, data: Data) -> np.ndarray:
+        tau = np.asarray(data.tau)
+        if not isinstance(self.alpha, str):
+            alphas = np.asarray(non_negative("alpha", self.alpha, np.float64, (0, 1)))
+            if alphas.size not in (1, tau.size):
+                raise ValueError(f"alpha has {alphas.size} values, but quantile has {tau.size}.")
+            return np.broadcast_to(alphas, tau.shape)
+        check_choice("alpha", self.alpha, ["auto"])
+        p, weights = self.n_features_in_, data.loss.weights
+        factors = np.asarray(data.factors)[:p]
+        spreads = (
+            np.ones(p) if self.standardize else np.asarray(column_spreads(data.X, weights))[:p]
+        )
+        penalised = factors > 0
+        if not penalised.any():
+            return np.zeros_like(tau)
+        typical = np.median(spreads[penalised] / factors[penalised])
+        rows = float(effective_rows(weights))
+        return typical * np.sqrt(tau * (1 - tau) * np.log(penalised.sum()) / (2 * rows))
+
+    def _last_fit(self, data: Data) -> Solution | None:
+        if not check_flag("warm_start", self.warm_start) or not hasattr(self, "coef_"):
+            return None
+        if self.coef_.shape[-1] != self.n_features_in_:
+            return None
+        tau: Any = np.atleast_1d(self.quantile_)
+        intercept: Any = np.atleast_1d(self.intercept_)
+        coef, unused = extended(np.atleast_2d(self.coef_), data.X.shape[1]), 0 * tau
+        return Solution(coef, intercept, 0 * coef[:, :0], unused, tau, *[unused] * 5)

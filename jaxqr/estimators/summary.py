@@ -1,0 +1,43 @@
+"""A fitted model as a text table."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+
+class Table(str):
+    """Text that a notebook or a prompt shows as it is, without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summary_table(
+    names: Sequence[str],
+    quantiles: np.ndarray,
+    alphas: np.ndarray,
+    intercepts: np.ndarray,
+    coef: np.ndarray,
+    max_features: int | None,
+) -> Table:
+    """List the features selected at any level: first those selected at most, then by size."""
+    uses, sizes = np.count_nonzero(coef, axis=0), np.abs(coef).max(axis=0)
+    selected = np.lexsort((-sizes, -uses))[: np.count_nonzero(uses)]
+    shown = selected[:max_features]
+    head = [
+        ["quantile", *(f"{tau:g}" for tau in quantiles)],
+        ["alpha", *(f"{alpha:.4g}" for alpha in alphas)],
+        [f"selected of {len(names)}", *map(str, np.count_nonzero(coef, axis=1))],
+    ]
+    body = [["(intercept)", *(f"{value:.4g}" for value in intercepts)]]
+    body += [[names[j], *(f"{value:.4g}" if value else "." for value in coef[:, j])] for j in shown]
+    widths = [max(map(len, column)) for column in zip(*head, *body, strict=True)]
+
+    def line(cells: list[str]) -> str:
+        numbers = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
+        return "  ".join([cells[0].ljust(widths[0]), *numbers])
+
+    lines = [*map(line, head), "-" * len(line(head[0])), *map(line, body)]
+    if len(shown) < len(selected):
+        lines.append(f"... and {len(selected) - len(shown)} more")
+    return Table("\n".join(lines))

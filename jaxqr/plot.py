@@ -1,0 +1,210 @@
+"""Pictures of fits. Each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxqr.extras import require
+from jaxqr.selection import CrossValidation
+from jaxqr.solution import Solution
+
+require("plot", "matplotlib")
+
+from matplotlib.axes import Axes  # noqa: E402
+from matplotlib.ticker import ScalarFormatter  # noqa: E402
+
+__all__ = ["coefficient_path", "coefficients_by_quantile", "cross_validation", "screening"]
+
+_GREY = "0.75"
+
+
+def coefficient_path(
+    fits: Any,
+    *,
+    quantile: float | None = None,
+    feature_names: Sequence[str] | None = None,
+    n_labelled: int = 8,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each coefficient against the penalty.
+
+    Args:
+        fits: The `Solution` of `path`, or a fitted `QuantileLassoCV`, whose choice is marked.
+        quantile: The level to draw, if `fits` has several.
+        feature_names: Labels for the legend. An estimator knows its own.
+        n_labelled: How many features to colour and name, taking those that matter early.
+        ax: The axes to draw on.
+    """
+    if isinstance(fits, Solution):
+        tau, penalties, coef = _path_fields(fits, quantile, fits.coef)
+        label, chosen = "λ", None
+    else:
+        tau, penalties, coef, chosen = _cv_fields(fits, quantile, "coef_path_", "alpha_")
+        label = "alpha"
+    ax = _penalty_axes(ax, penalties, label, "coefficient", tau)
+    order = np.argsort(-penalties)
+    penalties, coef = penalties[order], coef[order]
+    ranking = np.argsort(-np.abs(coef[: max(1, len(coef) // 2)]).sum(axis=0), kind="stable")
+    _draw_features(ax, penalties, coef, ranking, _names(fits, feature_names, coef), n_labelled)
+    if chosen is not None:
+        ax.axvline(float(chosen), color="black", linestyle=":")
+    return ax
+
+
+def coefficients_by_quantile(
+    fits: Any,
+    *,
+    feature_names: Sequence[str] | None = None,
+    n_labelled: int = 8,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw each coefficient against the quantile level.
+
+    Args:
+        fits: The `Solution` of `solve` with an array `tau`, or an estimator fitted to a list.
+        feature_names: Labels for the legend. An estimator knows its own.
+        n_labelled: How many of the largest coefficients to colour and name.
+        ax: The axes to draw on.
+    """
+    fields = (
+        (fits.tau, fits.coef) if isinstance(fits, Solution) else _fitted(fits, "quantile_", "coef_")
+    )
+    tau, coef = map(np.asarray, fields)
+    if tau.ndim != 1 or np.ptp(tau) == 0:
+        raise ValueError("fits must hold one fit for each of several quantile levels.")
+    ax, order = ax or _new_axes(), np.argsort(tau)
+    ranking, names = np.argsort(-np.abs(coef).sum(axis=0)), _names(fits, feature_names, coef)
+    _draw_features(
+        ax, tau[order], coef[order], ranking, names, n_labelled, marker="o", markersize=3
+    )
+    ax.set(xlabel="quantile level τ", ylabel="coefficient")
+    return ax
+
+
+def cross_validation(result: Any, *, quantile: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw the held-out loss against the penalty, with a band of one standard error.
+
+    Args:
+        result: What `selection.cross_validate` returns, or a fitted `QuantileLassoCV`.
+        quantile: The level to draw, if `result` has several.
+        ax: The axes to draw on.
+    """
+    if isinstance(result, CrossValidation):
+        fields = result.lam, result.loss, result.standard_error, result.best_lam()
+        tau, penalties, loss, error, chosen = _at_level(quantile, result.tau, *fields)
+    else:
+        names = "cv_loss_", "cv_standard_error_", "alpha_"
+        tau, penalties, loss, error, chosen = _cv_fields(result, quantile, *names)
+    label = "λ" if isinstance(result, CrossValidation) else "alpha"
+    ax = _penalty_axes(ax, penalties, label, "held-out pinball loss", tau)
+    penalties, loss, error = (values[np.argsort(penalties)] for values in (penalties, loss, error))
+    ax.plot(penalties, loss, label="mean")
+    ax.fill_between(penalties, loss - error, loss + error, alpha=0.2, label="± 1 standard error")
+    ax.axvline(float(chosen), color="black", linestyle=":", label="chosen")
+    ax.legend(frameon=False)
+    return ax
+
+
+def screening(fits: Solution, *, quantile: float | None = None, ax: Axes | None = None) -> Axes:
+    """Draw how many columns the safe rule kept, and how many are non-zero, against λ.
+
+    Args:
+        fits: The `Solution` of `path`.
+        quantile: The level to draw, if `fits` has several.
+        ax: The axes to draw on.
+    """
+    if not isinstance(fits, Solution):
+        raise ValueError(f"fits must be the Solution of a path, not a {type(fits).__name__}.")
+    active = np.count_nonzero(np.asarray(fits.coef), axis=-1)
+    tau, lams, kept, active = _path_fields(fits, quantile, fits.n_kept, active)
+    ax, order, p = (
+        _penalty_axes(ax, lams, "λ", "columns", tau),
+        np.argsort(lams),
+        fits.coef.shape[-1],
+    )
+    ax.axhline(p, color=_GREY, linestyle="--", label="all")
+    ax.plot(lams[order], kept[order], label="kept by the safe rule")
+    ax.plot(lams[order], active[order], label="non-zero")
+    ax.set_yscale("symlog", linthresh=1, linscale=0.3)
+    ax.yaxis.set_major_formatter(ScalarFormatter())
+    ax.set_ylim(0, 2 * p)
+    ax.legend(frameon=False)
+    return ax
+
+
+def _new_axes() -> Axes:
+    from matplotlib import (
+        pyplot,
+    )  # Only here: it picks a GUI, which a caller's own axes do not need.
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _penalty_axes(ax: Axes | None, penalties: np.ndarray, x: str, y: str, tau: float) -> Axes:
+    """The penalty falls from left to right, so that the model grows."""
+    ax = ax or _new_axes()
+    if penalties.min() > 0:
+        ax.set_xscale("log")
+    elif penalties.max() > 0:
+        ax.set_xscale("symlog", linthresh=penalties[penalties > 0].min())
+    ax.xaxis.set_inverted(True)
+    ax.set(xlabel=x, ylabel=y, title=f"τ = {tau:g}")
+    return ax
+
+
+def _draw_features(
+    ax: Axes,
+    x: np.ndarray,
+    coef: np.ndarray,
+    ranking: np.ndarray,
+    names: Sequence[str],
+    n_labelled: int,
+    **style: Any,
+) -> None:
+    used = ranking[coef.any(axis=0)[ranking]]
+    ax.axhline(0, color="black", linewidth=0.5)
+    if used[n_labelled:].size:
+        ax.plot(x, coef[:, used[n_labelled:]], color=_GREY, linewidth=0.7)
+    lines = [ax.plot(x, coef[:, j], label=names[j], **style)[0] for j in used[:n_labelled]]
+    if lines:
+        ax.legend(
+            handles=lines, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
+        )
+
+
+def _names(fits: Any, given: Sequence[str] | None, coef: np.ndarray) -> list[str]:
+    names = getattr(fits, "feature_names_in_", None) if given is None else given
+    if names is not None and len(names) != coef.shape[-1]:
+        raise ValueError(f"feature_names has {len(names)} entries for {coef.shape[-1]} features.")
+    return [f"x{j}" for j in range(coef.shape[-1])] if names is None else list(map(str, names))
+
+
+def _fitted(model: Any, *names: str) -> list[Any]:
+    if missing := [name for name in names if not hasattr(model, name)]:
+        raise ValueError(f"This {type(model).__name__} has no {missing[0]} to draw. Is it fitted?")
+    return [getattr(model, name) for name in names]
+
+
+def _cv_fields(model: Any, quantile: float | None, *names: str) -> list[Any]:
+    return _at_level(quantile, *_fitted(model, "quantile_", "alphas_", *names))
+
+
+def _path_fields(fits: Solution, quantile: float | None, *fields: Any) -> list[Any]:
+    tau = np.asarray(fits.tau)
+    if tau.ndim not in (1, 2) or np.ptp(tau, axis=-1).any():
+        raise ValueError("fits must be the Solution of a path.")
+    return _at_level(quantile, tau[..., 0], fits.lam, *fields)
+
+
+def _at_level(quantile: float | None, tau: Any, *fields: Any) -> list[Any]:
+    """Return the level and the fields, without their axis of levels."""
+    arrays = [
+        np.asarray(field) if np.ndim(tau) else np.asarray(field)[None] for field in (tau, *fields)
+    ]
+    matches = np.ones(len(arrays[0]), bool) if quantile is None else np.isclose(arrays[0], quantile)
+    if not matches.any() or (quantile is None and matches.size > 1):
+        raise ValueError(
+            f"quantile must be one of the fitted levels, {arrays[0].round(6).tolist()}."
+        )
+    return [array[matches.argmax()] for array in arrays]

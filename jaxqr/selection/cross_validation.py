@@ -1,0 +1,182 @@
+"""Cross-validation, with folds as sample weights so that one compilation serves them all."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.arrays import MatrixLike, VectorLike, as_array, cast, is_traced, on_device, on_host
+from jaxqr.fit import Options
+from jaxqr.grid import GRID_SIZE, default_grid
+from jaxqr.inputs import build_data, check_choice, check_count, check_values
+from jaxqr.losses import pinball
+from jaxqr.numerics import divide, dot
+from jaxqr.problem import Data
+from jaxqr.selection.reweighting import Penalty
+from jaxqr.solution import Solution
+
+RULES = ("min", "1se")
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class CrossValidation:
+    """Held-out losses along a path, as a pytree. An array `tau` adds an axis before λ's.
+
+    Attributes:
+        lam: The penalties, on the scale of a fit to all rows, `[..., L]`.
+        tau: The quantile level, `[...]`.
+        fold_loss: Each fold's mean held-out pinball loss, `[K, ..., L]`.
+        fold_weight: Each fold's held-out weight, `[K]`.
+        converged: Whether every fold's fit converged, `[..., L]`.
+    """
+
+    lam: Array
+    tau: Array
+    fold_loss: Array
+    fold_weight: Array
+    converged: Array
+
+    @property
+    def loss(self) -> Array:
+        """The mean held-out loss, `[..., L]`."""
+        return _moments(self)[0]
+
+    @property
+    def standard_error(self) -> Array:
+        """The standard error of `loss` across folds; zero if there is only one."""
+        return _moments(self)[1]
+
+    def best_index(self, *, rule: str = "min") -> Array:
+        """Return the place of the chosen λ, for each level.
+
+        Args:
+            rule: `"min"` takes the least loss, and `"1se"` the largest λ whose loss is
+                within one standard error of that.
+        """
+        check_choice("rule", rule, RULES)
+        return _best_index(self, rule)
+
+    def best_lam(self, *, rule: str = "min") -> Array:
+        """Return the λ at `best_index`, or NaN if no loss is finite."""
+        lam = jnp.take_along_axis(self.lam, self.best_index(rule=rule)[..., None], axis=-1)
+        return jnp.where(jnp.isfinite(self.loss).any(axis=-1), lam[..., 0], jnp.nan)
+
+
+@jax.jit
+def _moments(result: CrossValidation) -> tuple[Array, Array]:
+    shares = result.fold_weight / jnp.sum(result.fold_weight)
+    losses = jnp.moveaxis(result.fold_loss, 0, -1)
+    mean = dot(losses, shares)
+    variance = dot((losses - mean[..., None]) ** 2, shares)
+    return mean, jnp.sqrt(divide(variance, jnp.sum(jnp.sign(shares)) - 1))
+
+
+@partial(jax.jit, static_argnums=1)
+def _best_index(result: CrossValidation, rule: str) -> Array:
+    loss, error = _moments(result)
+    least = jnp.nanargmin(loss, axis=-1, keepdims=True)
+    allowed = jnp.take_along_axis(loss + error if rule == "1se" else loss, least, axis=-1)
+    return jnp.argmax(jnp.where(loss <= allowed, result.lam, -1), axis=-1)
+
+
+def cross_validate(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    lams: VectorLike | None = None,
+    *,
+    folds: int | tuple[VectorLike, VectorLike] = 5,
+    penalty: str = "lasso",
+    concavity: float | None = None,
+    standardize: bool = False,
+    fit_intercept: bool = True,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> CrossValidation:
+    """Fit a path on each fold's training rows, and measure its loss on the held-out ones.
+
+    A fold's λ is scaled by its share of the weight, and `standardize` looks only at its
+    training rows. Arguments not listed here are those of `path` and `reweighted`.
+
+    Args:
+        folds: A number of folds, into which the rows are dealt in a fixed random order.
+            Or a pair of `[K, n]` masks: the training rows, and the held-out rows.
+
+    Examples:
+        >>> import numpy as np, jaxqr
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((60, 7))
+        >>> y = 3 * X[:, 2] + rng.standard_t(3, 60)
+        >>> result = cross_validate(X, y, 0.5)
+        >>> bool(result.best_lam(rule="1se") >= result.best_lam())
+        True
+    """
+    data = build_data(
+        X, y, tau, np.zeros(GRID_SIZE) if lams is None else lams,
+        fit_intercept=fit_intercept, penalty_factor=penalty_factor,
+        sample_weight=sample_weight, lam_name="lams", lam_ndims=(1,),
+    )  # fmt: skip
+    masks = _masks(folds, data)
+    scheme = Penalty.checked(data, penalty, concavity, None, standardize)
+    data = on_device(data)
+    if lams is None:
+        data = replace(data, lams=default_grid(scheme.as_lasso(data)))
+    score = partial(score_fold, data, scheme, Options(solver=solver, tol=tol, max_iter=max_iter))
+    if is_traced((data, masks)):
+        return summarise(data, *lax.map(lambda pair: score(*pair), masks))
+    return summarise(data, *map(np.stack, zip(*map(score, *masks), strict=True)))
+
+
+def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
+    n = data.y.size
+    if not isinstance(folds, tuple | list):
+        if check_count("folds", folds, least=2) > n:
+            raise ValueError(f"folds is {folds}, but X has only {n} rows.")
+        held_out = np.random.default_rng(0).permutation(n) % folds == np.arange(folds)[:, None]
+        folds = ~held_out, held_out
+    masks = [cast(as_array("folds", mask), data.y.dtype) for mask in folds]
+    shapes = [mask.shape for mask in masks]
+    if len(masks) != 2 or shapes[0] != shapes[1] or shapes[0][1:] != (n,) or 0 in shapes[0]:
+        raise ValueError(f"folds must be a number, or two masks of shape (K, {n}), not {shapes}.")
+    for mask in masks:
+        check_values("folds", mask, lambda values: values >= 0, "non-negative")
+    return masks[0], masks[1]
+
+
+def score_fold(
+    data: Data, penalty: Penalty, options: Options, train: Array, test: Array
+) -> tuple[Array, Array, Array]:
+    """Return a fold's mean held-out losses, its held-out weight, and which fits converged."""
+    weights, lams = _training_part(data, train)
+    if (known := on_host(weights)) is not None and not known.any():
+        raise ValueError("One of the folds has no training row with a positive sample_weight.")
+    return _held_out(
+        data, penalty.fit(replace(data, sample_weight=weights, lams=lams), options), test
+    )
+
+
+@jax.jit
+def _training_part(data: Data, train: Array) -> tuple[Array, Array]:
+    weights = data.loss.weights * train
+    return weights, data.lams * jnp.sum(weights) / jnp.sum(data.loss.weights)
+
+
+@jax.jit
+def _held_out(data: Data, fits: Solution, test: Array) -> tuple[Array, Array, Array]:
+    weights = data.loss.weights * test
+    losses = pinball(data.y - fits.predict(data.X), fits.tau[..., None])
+    return divide(dot(losses, weights), jnp.sum(weights)), jnp.sum(weights), fits.converged
+
+
+@jax.jit
+def summarise(data: Data, losses: Array, weights: Array, converged: Array) -> CrossValidation:
+    lams = jnp.broadcast_to(data.lams, losses.shape[1:])
+    return CrossValidation(lams, data.tau, losses, weights, converged.all(axis=0))

@@ -1,0 +1,90 @@
+"""The pivotal penalty of Belloni & Chernozhukov (2011)."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.arrays import MatrixLike, VectorLike, as_matrix
+from jaxqr.design import Coo
+from jaxqr.dispatch import over_levels
+from jaxqr.inputs import build_data, check_count, levels, positive
+from jaxqr.numerics import dot
+from jaxqr.problem import Data, entry_penalty, prepare
+
+# Draws are multiplied by X in batches with about this many entries.
+_BATCH_ENTRIES = 2**22
+
+
+def pivotal_lambda(
+    X: MatrixLike,
+    tau: VectorLike,
+    *,
+    key: Array | None = None,
+    confidence: float = 0.9,
+    multiplier: float = 1.1,
+    n_draws: int = 1000,
+    fit_intercept: bool = True,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+) -> Array:
+    r"""Return a λ that outweighs the noise, whatever its distribution, without looking at `y`.
+
+    At the true coefficients the loss's slopes are $s_i(\tau - 1\{U_i \le \tau\})$, with
+    uniform $U_i$. This simulates their largest product with a column, over its penalty
+    factor, and returns `multiplier` times the `confidence` quantile. The choice selects
+    few false features, and shrinks more than cross-validation does.
+
+    Args:
+        X: As in `solve`. Standardise it, or pass the columns' spreads as `penalty_factor`.
+        tau: A quantile level, or a 1-D array of them for one result each.
+        key: A JAX random key. The default is fixed, so results repeat.
+        confidence: The probability with which λ exceeds `multiplier` times the noise.
+        multiplier: The safety factor.
+        n_draws: The size of the simulation.
+        fit_intercept: As in `solve`.
+        penalty_factor: As in `solve`.
+        sample_weight: As in `solve`.
+
+    Examples:
+        >>> X = np.random.default_rng(0).standard_normal((100, 500))
+        >>> 15 < float(pivotal_lambda(X, 0.5)) < 25
+        True
+    """
+    # Booleans leave the choice of dtype to X.
+    no_response = np.zeros(as_matrix(X).shape[0], bool)
+    data = build_data(
+        X, no_response, tau,
+        fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
+    )  # fmt: skip
+    return _simulate(
+        data,
+        jax.random.key(0) if key is None else key,
+        levels("confidence", confidence, data.y.dtype, [0]),
+        positive("multiplier", multiplier, data.y.dtype),
+        check_count("n_draws", n_draws),
+    )
+
+
+@partial(jax.jit, static_argnums=4)
+def _simulate(data: Data, key: Array, confidence: Array, multiplier: Array, n_draws: int) -> Array:
+    n, p = data.X.shape
+    entries = max(n, p, data.X.values.size if isinstance(data.X, Coo) else 0)
+
+    def at_level(data: Data) -> Array:
+        problem, weights = prepare(data), data.loss.weights
+
+        def noise(key: Array) -> Array:
+            is_below = jax.random.uniform(key, (n,), weights.dtype) <= data.tau
+            slopes = jnp.where(is_below, data.tau - 1, data.tau)
+            if data.fit_intercept:
+                slopes -= dot(weights, slopes) / jnp.sum(weights)
+            return entry_penalty(problem.design.rmatvec(weights * slopes), problem.factors)
+
+        batch = max(1, min(n_draws, _BATCH_ENTRIES // entries))
+        draws = lax.map(noise, jax.random.split(key, n_draws), batch_size=batch)
+        return jnp.where(problem.valid, multiplier * jnp.quantile(draws, confidence), jnp.nan)
+
+    return over_levels(at_level, data)
