@@ -153,7 +153,9 @@ def check_finite(name: str, array: Matrix) -> None:
         return
     if isinstance(values, np.ndarray) or [d.platform for d in values.devices()] == ["cpu"]:
         host = np.asarray(values)
-        finite = host.size == 0 or np.isfinite([host.min(), host.max()]).all()
+        # One pass settles it, unless the sum alone overflows.
+        with np.errstate(all="ignore"):
+            finite = np.isfinite(host.sum()) or np.isfinite([host.min(), host.max()]).all()
     else:
         with jax.ensure_compile_time_eval():
             finite = _all_finite(values)

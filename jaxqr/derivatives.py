@@ -75,7 +75,7 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
     if problem.design.center is not None:
         d_intercept -= dot(d_coef, problem.design.center)
 
-    trust = jnp.where(solution.converged, 1, jnp.nan).astype(coef.dtype)
+    trust = jnp.where(solution.converged, jnp.ones_like(solution.gap), jnp.nan)
     no_tangent: Any = np.zeros(data.lams.shape, jax.dtypes.float0)
     return Solution(
         coef=trust[:, None] * d_coef,

@@ -31,10 +31,11 @@ class Subproblem(NamedTuple):
         return self.operator.values
 
     def gather(self, coef: Array, intercept: Array) -> Array:
-        return coef.at[self.ids].get(mode="fill", fill_value=0).at[0].set(intercept)
+        values = coef.at[self.ids].get(mode="fill", fill_value=0)
+        return jnp.where(indices(values.size) == 0, intercept, values)
 
     def scatter(self, values: Array, p: int) -> Array:
-        return jnp.zeros(p, values.dtype).at[self.ids].set(values, mode="drop")
+        return jnp.zeros(p, values.dtype).at[self.ids].add(values, mode="drop")
 
 
 def restricted(problem: Problem, operator: Operator, ids: Array) -> Subproblem:

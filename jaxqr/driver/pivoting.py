@@ -41,9 +41,13 @@ class _Descent(NamedTuple):
 
 @dataclass(frozen=True)
 class Pivoting:
-    """Between two checks, swap in up to `intake` columns and make up to `stride` pivots."""
+    """Between two checks, swap in up to `intake` columns and make up to `stride` pivots.
+
+    A basis has at most n columns, so a capacity of n + `slack` is never full.
+    """
 
     capacity: int
+    slack: int
     intake: int
     batch: int
     stride: int
@@ -74,7 +78,7 @@ class Pivoting:
 
         n, p = problem.design.shape
         spare = count(descent.basis.nonbasic > n)
-        is_full = (spare < self.intake // 2) & (self.capacity < min(p, n + self.intake))
+        is_full = (spare < self.intake // 2) & (self.capacity < min(p, n + self.slack))
         proposal = Proposal(sub, descent.attempts, descent.count, is_full)
         return state._replace(base=base, basis=descent.basis), proposal
 

@@ -93,8 +93,8 @@ def _tiers(n: int, largest: int) -> list[int]:
 def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     n, p = data.X.shape
     is_sparse = isinstance(data.X, Coo)
-    intake = _E("W", 64)
-    capacities = _tiers(n, min(p, n + intake))
+    slack, intake = _E("W", 64), _E("I", 64)
+    capacities = _tiers(n, min(p, n + slack))
     if is_capped:
         limit = min(MAX_PIVOTING_COLUMNS, _MAX_BLOCK_ENTRIES / n)
     else:
@@ -107,6 +107,7 @@ def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     return [
         Pivoting(
             capacity=capacity,
+            slack=slack,
             intake=intake,
             # Taking any columns of a sparse X costs a pass over all its entries.
             batch=intake if is_sparse else _E("BA", 8),

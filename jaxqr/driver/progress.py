@@ -60,7 +60,7 @@ class Progress(NamedTuple):
 def null_progress(problem: Problem, lams: Array) -> Progress:
     """Start every λ at the null fit. That settles each λ at which its dual is feasible."""
     (size,), (n, p) = lams.shape, problem.design.shape
-    zero = jnp.where(problem.valid, 0, jnp.nan).astype(lams.dtype)
+    zero = jnp.where(problem.valid, jnp.zeros((), lams.dtype), jnp.nan)
     zeros = jnp.full(size, zero)
     order = lax.sort((-lams, indices(size)), num_keys=1)[1]
     is_open = problem.valid & (lams < _null_optimal_from(problem))

@@ -43,6 +43,7 @@ class QuantileLassoCV(QuantileModel):
         cv_loss_: Their mean held-out losses, `[L]`.
         cv_standard_error_: The standard errors of those, `[L]`.
         coef_path_: Their coefficients on all rows, `[L, p]`.
+        n_iter_: The pivots or iterations of that whole path.
 
     Examples:
         >>> rng = np.random.default_rng(0)
@@ -105,6 +106,7 @@ class QuantileLassoCV(QuantileModel):
             fits = penalty.fit(data, options)
             places = np.asarray(result.best_index(rule=self.rule))
             self._store(fits, places, alphas[np.arange(len(places)), places])
+            self.n_iter_ = self._per_level(np.asarray(fits.n_iter).sum(axis=1))
             self.alphas_, self.cv_loss_ = self._per_level(alphas), self._per_level(result.loss)
             self.cv_standard_error_ = self._per_level(result.standard_error)
             self.coef_path_ = self._per_level(np.asarray(fits.coef)[..., : self.n_features_in_])

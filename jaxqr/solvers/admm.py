@@ -28,6 +28,7 @@ _MAX_STEP_CHANGE = 4.0
 # Moves within this many roundings of the iterate are noise. Give up after so many checks of them.
 _NOISE_UNITS = 64
 _MAX_IDLE_CHECKS = 16
+_DUAL_NOISE_WEIGHT = 8
 
 
 class _Point(NamedTuple):
@@ -152,7 +153,7 @@ def _retuned(splitting: _Splitting, travel: _Point, noise: tuple[Array, Array]) 
     """Move the step towards the ratio of the distances that primal and dual have travelled."""
     primal, dual = splitting.sizes(travel)
     # Once both are rounding, this shortens the step, which makes the coefficients more exact.
-    primal, dual = primal + noise[0], dual + _NOISE_UNITS * noise[1]
+    primal, dual = primal + noise[0], dual + _DUAL_NOISE_WEIGHT * noise[1]
     change = jnp.sqrt(divide(primal, dual * splitting.step, otherwise=1.0))
     step = splitting.step * jnp.clip(change, 1 / _MAX_STEP_CHANGE, _MAX_STEP_CHANGE)
     # Beyond this range one side's moves are lost in the other's rounding.

@@ -55,7 +55,7 @@ def check_iterate(
     hopeful = measure_gap(sub, lam, coef, dual, sub.operator.rmatvec(dual)).strict_gap <= tol
 
     def repair(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        projected = _onto_equalities(sub, lam, state[0])
+        projected = _onto_equalities(sub, lam, coef, state[0])
         return projected, certify(sub, lam, coef, projected).strict_gap <= tol
 
     return when(hopeful | is_last, repair, (dual, jnp.zeros_like(hopeful)))
@@ -69,7 +69,7 @@ class _Projection(NamedTuple):
     n_steps: Array
 
 
-def _onto_equalities(sub: Subproblem, lam: Array, dual: Array) -> Array:
+def _onto_equalities(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> Array:
     """Project onto the constraints that shrinking cannot repair, by conjugate gradients.
 
     Those belong to the intercept and to columns with no penalty, or next to none.
@@ -78,7 +78,11 @@ def _onto_equalities(sub: Subproblem, lam: Array, dual: Array) -> Array:
     loss, operator = sub.loss, sub.operator
     typical = jnp.sqrt(jnp.mean(divide(dual**2, loss.weights)))
     limits = lam * sub.factors
-    scales = jnp.where(limits <= _NARROW * typical * sub.norms, divide(1.0, sub.norms), 0)
+    excess = soft_threshold(operator.rmatvec(dual), limits)
+    # Holding the slack ones still as well could ask for more than the rows can give.
+    is_tight = (excess != 0) | (coef != 0)
+    is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | (limits == 0)
+    scales = jnp.where(is_held, divide(1.0, sub.norms), 0)
     mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights
     target = dual_rounding(loss, dual) / 4
     max_steps = jnp.minimum(4 * count(scales > 0), _MAX_PROJECTION_STEPS)
@@ -95,8 +99,7 @@ def _onto_equalities(sub: Subproblem, lam: Array, dual: Array) -> Array:
     def goes_on(state: _Projection) -> Array:
         return (jnp.max(jnp.abs(state.excess)) > target) & (state.n_steps < max_steps)
 
-    excess = scales * soft_threshold(operator.rmatvec(dual), limits)
     zeros = jnp.zeros_like(dual)
-    start = _Projection(zeros, excess, zeros, jnp.zeros_like(lam), jnp.int32(0))
+    start = _Projection(zeros, scales * excess, zeros, jnp.zeros_like(lam), jnp.int32(0))
     shift = lax.while_loop(goes_on, step, start).shift
     return jnp.where(jnp.isfinite(shift).all(), dual - shift, dual)

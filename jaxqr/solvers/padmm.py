@@ -11,7 +11,7 @@ from jaxqr.solvers.iteration import Iterate, check_iterate, squared_norm
 from jaxqr.subproblem import Subproblem
 
 # σ has the units of weight over y. This is its value when both are typically one.
-_SIGMA = 0.5
+_SIGMA = 0.1
 _CHECK_EVERY = 20
 
 

@@ -1,0 +1,58 @@
+"""Time and peak memory as X grows, and the size at which ADMM overtakes pivoting."""
+
+from typing import Any
+
+import numpy as np
+
+from experiments import reporting, workloads
+from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, timed
+
+# Kind, rows, columns, solver.
+_SIZES = [
+    ("path", 200, 100_000, "auto"),
+    ("path", 200, 1_000_000, "auto"),
+    ("tall", 100_000, 50, "auto"),
+    ("tall", 1_000_000, 50, "auto"),
+    ("tall", 2_000_000, 20, "auto"),
+    ("many non-zeros", 2000, 2000, "auto"),
+]
+_CROSSOVER = [("many non-zeros", n, n, s) for n in (250, 500, 1000, 2000) for s in ("simplex", "admm")]
+
+
+def _workload(kind: str, n: int, p: int) -> workloads.Workload:
+    if kind == "tall":
+        return workloads.tall(n, p)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p))
+    y = X[:, :5].sum(axis=1) + rng.standard_t(4, n)
+    grid = workloads.LOG_GRID if kind == "path" else np.array([0.02])
+    return workloads.on_grid(X, y, 0.25, grid, fit_intercept=True)
+
+
+def measure(kind: str, n: int, p: int, solver: str) -> list[Any]:
+    jaxqr, work = import_jaxqr(), _workload(kind, n, p)
+    # Both solvers aim at the same gap.
+    first = timed(jaxqr.path, *work[:4], solver=solver, tol=1e-9)[0]
+    later, fits = timed(jaxqr.path, *work[:4], solver=solver, tol=1e-9)
+    peak, is_converged = peak_megabytes(), bool(np.all(np.asarray(fits.converged)))
+    size = np.count_nonzero(np.asarray(fits.coef)[-1])
+    return [kind, f"{n} × {p}", solver, is_converged, size, later, first, peak, peak * 1e6 / work.X.nbytes]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = reporting.parser(__doc__)
+    parser.add_argument("part", choices=("sizes", "crossover"))
+    arguments = parser.parse_args(argv)
+    cases = _SIZES if arguments.part == "sizes" else _CROSSOVER
+    rows = []
+    for case in [("path", 20, 200, "auto")] if arguments.quick else cases:
+        with fresh_process(one_core=True) as process:
+            rows.append(process.submit(measure, *case).result())
+        print(*rows[-1], flush=True)
+    header = ["fit", "shape", "solver", "converged", "non-zero", "s", "first call, s", "peak MB"]
+    text = reporting.table([*header, "peak / X"], rows)
+    reporting.publish(text, arguments.out / f"{arguments.part}.md")
+
+
+if __name__ == "__main__":
+    main()

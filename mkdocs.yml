@@ -1,0 +1,43 @@
+site_name: jaxqr
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Getting started: index.md
+  - Guides:
+      - From a data frame to a model: tutorial.md
+      - Coming from other packages: other-packages.md
+      - Solvers and precision: solvers.md
+      - Gradients and batches: gradients.md
+      - Large data: scale.md
+      - Several devices: devices.md
+  - Background:
+      - The method: method.md
+      - Benchmarks: benchmarks.md
+      - Reproducing the paper: reproduction.md
+  - API reference: api.md
+  - Development: development.md
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            heading_level: 3
+            members_order: source
+            docstring_section_style: list
