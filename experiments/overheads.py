@@ -43,7 +43,10 @@ def levels() -> list[Row]:
     fit = partial(jaxqr.path, X, y, lams=lams)
     routes = [lambda: [fit(tau) for tau in taus], partial(fit, taus), partial(jax.vmap(fit), taus)]
     loop, array, mapped = medians_in_turn(routes, _REPEATS)
-    return [("nine τ as an array", array, "a loop", loop), ("`vmap` over nine τ", mapped, "a loop", loop)]
+    return [
+        ("nine τ as an array", array, "a loop", loop),
+        ("`vmap` over nine τ", mapped, "a loop", loop),
+    ]
 
 
 def cross_validation() -> list[Row]:
@@ -53,11 +56,17 @@ def cross_validation() -> list[Row]:
     from jaxqr.estimators import QuantileLassoCV
 
     X, y, _ = datasets.load("riboflavin")
-    X, taus, folds = workloads.standardised(X), (0.25, 0.5, 0.75), KFold(5, shuffle=True, random_state=0)
+    X, taus, folds = (
+        workloads.standardised(X),
+        (0.25, 0.5, 0.75),
+        KFold(5, shuffle=True, random_state=0),
+    )
     ours, model = timed(QuantileLassoCV(quantile=taus, cv=folds).fit, X, y)
     # Every 25th penalty, so 60 of the 1500 fits.
     searches = [
-        GridSearchCV(QuantileRegressor(quantile=tau), {"alpha": alphas[12::25]}, cv=folds, refit=False)
+        GridSearchCV(
+            QuantileRegressor(quantile=tau), {"alpha": alphas[12::25]}, cv=folds, refit=False
+        )
         for tau, alphas in zip(taus, model.alphas_, strict=True)
     ]
     theirs = 25 * sum(timed(search.fit, X, y)[0] for search in searches)
@@ -73,7 +82,9 @@ def first_call(cache: str | None = None, *, jitted: bool = False) -> float:
     return timed(jax.jit(jaxqr.path) if jitted else jaxqr.path, *work[:4])[0]
 
 
-def _alone(function: Callable[..., Any], *arguments: Any, one_core: bool = True, **options: Any) -> Any:
+def _alone(
+    function: Callable[..., Any], *arguments: Any, one_core: bool = True, **options: Any
+) -> Any:
     with fresh_process(one_core=one_core) as process:
         return process.submit(function, *arguments, **options).result()
 
@@ -93,7 +104,9 @@ def main(argv: list[str] | None = None) -> None:
     rows = [*_alone(gradients), *_alone(levels)]
     rows += [(f"{name}, all cores", *rest) for name, *rest in _alone(levels, one_core=False)]
     rows += [*compilation(), *_alone(cross_validation)]
-    text = reporting.table(["what", "s", "against", "s", "ratio"], [[*row, row[1] / row[3]] for row in rows])
+    text = reporting.table(
+        ["what", "s", "against", "s", "ratio"], [[*row, row[1] / row[3]] for row in rows]
+    )
     reporting.publish(text, arguments.out / "overheads.md")
 
 

@@ -16,7 +16,9 @@ _SIZES = [
     ("tall", 2_000_000, 20, "auto"),
     ("many non-zeros", 2000, 2000, "auto"),
 ]
-_CROSSOVER = [("many non-zeros", n, n, s) for n in (250, 500, 1000, 2000) for s in ("simplex", "admm")]
+_CROSSOVER = [
+    ("many non-zeros", n, n, s) for n in (250, 500, 1000, 2000) for s in ("simplex", "admm")
+]
 
 
 def _workload(kind: str, n: int, p: int) -> workloads.Workload:
@@ -36,7 +38,17 @@ def measure(kind: str, n: int, p: int, solver: str) -> list[Any]:
     later, fits = timed(jaxqr.path, *work[:4], solver=solver, tol=1e-9)
     peak, is_converged = peak_megabytes(), bool(np.all(np.asarray(fits.converged)))
     size = np.count_nonzero(np.asarray(fits.coef)[-1])
-    return [kind, f"{n} × {p}", solver, is_converged, size, later, first, peak, peak * 1e6 / work.X.nbytes]
+    return [
+        kind,
+        f"{n} × {p}",
+        solver,
+        is_converged,
+        size,
+        later,
+        first,
+        peak,
+        peak * 1e6 / work.X.nbytes,
+    ]
 
 
 def main(argv: list[str] | None = None) -> None:

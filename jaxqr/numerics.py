@@ -62,16 +62,29 @@ def when(needed: Array, update: Callable[[State], State], state: State) -> State
     )[1]
 
 
-def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
-    """Return the least value at which the weights, summed in order of value, reach `target`.
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
+    """Return `array[index]` for an index that is not negative, which saves XLA a kernel."""
+    return lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
 
-    Values of +inf take no part. If the target is out of reach, the largest finite value
-    is returned. This is a weighted quantile without a sort, which is slow on a CPU.
+
+def with_entry(array: Array, index: Array, value: Array) -> Array:
+    value = value.astype(array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
+    """Return the place of the value at which the weights, summed in order, reach `target`.
+
+    Values of +inf take no part, and the others need positive weights. If the target is out
+    of reach, the largest value is taken. This is a weighted quantile without a sort, which
+    is slow on a CPU.
     """
-    largest = jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
     if values.size <= _ALL_PAIRS_SIZE:
         reached = dot(weights, (values[:, None] <= values).astype(weights.dtype))
-        return jnp.min(jnp.where(reached >= target, jnp.minimum(values, largest), largest))
+        nearness = jnp.where(reached >= target, 1 / reached, -1 / reached)
+        return argmax(jnp.where(values < jnp.inf, nearness, -jnp.inf))
 
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
@@ -83,4 +96,6 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
         nearest = jnp.min(jnp.where(below == enough, signed, jnp.inf))
         return jnp.where(enough, low, nearest), jnp.where(enough, -nearest, high)
 
-    return lax.while_loop(lambda ends: ends[0] < ends[1], narrow, (jnp.min(values), largest))[1]
+    ends = jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
+    return argmax(jnp.where(values == crossing, weights, -1))

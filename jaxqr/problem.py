@@ -100,7 +100,7 @@ def prepare(data: Data) -> Problem:
 
 def weighted_quantile(loss: Loss) -> Array:
     y, tau, weights, _ = lax.stop_gradient(loss)
-    return first_crossing(jnp.where(weights > 0, y, jnp.inf), weights, tau * jnp.sum(weights))
+    return y[first_crossing(jnp.where(weights > 0, y, jnp.inf), weights, tau * jnp.sum(weights))]
 
 
 def _null_dual(loss: Loss, fit_intercept: bool) -> Array:

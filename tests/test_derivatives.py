@@ -34,7 +34,11 @@ def _outputs(arguments, **options):
 
 @pytest.mark.parametrize(
     "options",
-    [{}, {"smoothing": 0.4, "tol": 1e-15}, {"solver": "admm", "tol": 1e-13, "fit_intercept": False}],
+    [
+        {},
+        {"smoothing": 0.4, "tol": 1e-15},
+        {"solver": "admm", "tol": 1e-13, "fit_intercept": False},
+    ],
     ids=["exact", "smoothed", "admm"],
 )
 def test_every_derivative_matches_finite_differences(options):
@@ -54,11 +58,15 @@ def test_every_derivative_matches_finite_differences(options):
         direction[name] = np.array(rng.standard_normal(value.shape))
         _, forward, back = forward_and_back(arguments, direction, weights)
         above, below = (
-            forward_and_back(arguments | {name: value + step * direction[name]}, direction, weights)[0]
+            forward_and_back(
+                arguments | {name: value + step * direction[name]}, direction, weights
+            )[0]
             for step in (1e-4, -1e-4)
         )
         assert np.abs(forward).max() > 0.01
-        np.testing.assert_allclose(forward, (above - below) / 2e-4, rtol=2e-3, atol=2e-3, err_msg=name)
+        np.testing.assert_allclose(
+            forward, (above - below) / 2e-4, rtol=2e-3, atol=2e-3, err_msg=name
+        )
         assert np.vdot(back[name], direction[name]) == pytest.approx(np.vdot(weights, forward))
 
 
@@ -90,10 +98,14 @@ def test_second_derivatives():
 def test_float32_agrees_with_float64_and_degenerate_optima_stay_finite():
     @jax.jit
     def gradients(X, y):
-        return jax.grad(lambda *data: jaxqr.solve(*data, 0.37, 0.5, solver="simplex").coef.sum(), (0, 1))(X, y)
+        return jax.grad(
+            lambda *data: jaxqr.solve(*data, 0.37, 0.5, solver="simplex").coef.sum(), (0, 1)
+        )(X, y)
 
     X, y = regression(SHAPE)
-    for single, double in zip(gradients(np.float32(X), np.float32(y)), gradients(X, y), strict=True):
+    for single, double in zip(
+        gradients(np.float32(X), np.float32(y)), gradients(X, y), strict=True
+    ):
         assert single.dtype == np.float32
         np.testing.assert_allclose(single, double, atol=1e-3)
     for data in ((np.tile(np.round(X[:, :3]), 10), np.round(y)), (0 * X, y), (X, 0 * y)):
@@ -127,7 +139,9 @@ def test_the_smoothed_fit_has_its_own_certificate(screening):
         lams = np.array([0.8, 0.5, 0.1]) * float(jaxqr.lambda_max(X, y, tau, **options))
         fits = jaxqr.path(X, y, tau, lams, smoothing=h, screening=screening, **options)
         assert fits.n_kept[0] < 30
-        for lam, coef, intercept, dual in zip(lams, fits.coef, fits.intercept, fits.dual, strict=True):
+        for lam, coef, intercept, dual in zip(
+            lams, fits.coef, fits.intercept, fits.dual, strict=True
+        ):
             primal = objective(X, y, tau, lam, coef, intercept, smoothing=h, **options)
             dual = np.asarray(dual)
             assert dual_violation(X, tau, lam, dual, **options) < 1e-10

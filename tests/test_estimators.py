@@ -39,7 +39,15 @@ def test_objectives_equal_quantile_regressors(shape, kind):
             ours = QuantileLasso(**settings).fit(kind(X), y, sample_weight=weights)
         theirs = QuantileRegressor(**settings).fit(kind(X), y, sample_weight=weights)
         values = [
-            objective(X, y, 0.3, alpha * weights.sum(), model.coef_, model.intercept_, sample_weight=weights)
+            objective(
+                X,
+                y,
+                0.3,
+                alpha * weights.sum(),
+                model.coef_,
+                model.intercept_,
+                sample_weight=weights,
+            )
             for model in (ours, theirs)
         ]
         assert values[0] == pytest.approx(values[1], rel=1e-8)
@@ -49,7 +57,10 @@ def test_objectives_equal_quantile_regressors(shape, kind):
 
 def test_integer_weights_equal_repeated_rows():
     X, y = regression(TALL)
-    counts, model = np.random.default_rng(0).integers(0, 3, 60), QuantileLasso(quantile=0.37, standardize=True)
+    counts, model = (
+        np.random.default_rng(0).integers(0, 3, 60),
+        QuantileLasso(quantile=0.37, standardize=True),
+    )
     weighted = clone(model).fit(X, y, sample_weight=counts)
     repeated = model.fit(X.repeat(counts, axis=0), y.repeat(counts))
     assert np.count_nonzero(weighted.coef_) >= 3
@@ -70,7 +81,9 @@ def test_pipelines_searches_and_pickles():
 def test_several_quantiles_never_cross():
     X, y = regression(TALL)
     model = QuantileLasso(quantile=[0.6, 0.4, 0.5], alpha=[0.01, 0.02, 0.03]).fit(X, y)
-    np.testing.assert_allclose(model.coef_[1], QuantileLasso(quantile=0.4, alpha=0.02).fit(X, y).coef_)
+    np.testing.assert_allclose(
+        model.coef_[1], QuantileLasso(quantile=0.4, alpha=0.02).fit(X, y).coef_
+    )
     raw = 9 * X @ model.coef_.T + model.intercept_
     assert (raw[:, 1] > raw[:, 0]).any()
     assert (np.diff(model.predict(9 * X)[:, [1, 2, 0]]) >= 0).all()
@@ -110,11 +123,15 @@ def _mean_loss(model, X, y):
 @ignore_edges
 def test_sorted_rows_do_not_spoil_the_default_split():
     X, y = regression(TALL)
-    plain, in_order = (QuantileLassoCV().fit(X[rows], y[rows]) for rows in (np.arange(60), np.argsort(y)))
+    plain, in_order = (
+        QuantileLassoCV().fit(X[rows], y[rows]) for rows in (np.arange(60), np.argsort(y))
+    )
     assert in_order.cv_loss_[0] < 1.1 * plain.cv_loss_[0]
 
 
-@pytest.mark.parametrize(("slope", "end"), [(np.arange(1.0, 8), "smallest"), (np.zeros(7), "largest")])
+@pytest.mark.parametrize(
+    ("slope", "end"), [(np.arange(1.0, 8), "smallest"), (np.zeros(7), "largest")]
+)
 def test_a_choice_at_the_edge_is_reported(slope, end):
     X, _ = regression(TALL)
     with pytest.warns(GridEdgeWarning, match=end):
@@ -132,7 +149,9 @@ def test_a_chosen_model_recovers_features_and_covers():
     coverage = np.mean(y[250:, None] <= lasso.predict(X[250:]), axis=0)
     np.testing.assert_allclose(coverage, [0.2, 0.5, 0.8], atol=0.06)
     scad = QuantileLasso(alpha=lasso.alpha_[1], penalty="scad").fit(X[:250], y[:250])
-    biases = [np.mean((truth - coef)[:4] * np.sign(truth[:4])) for coef in (scad.coef_, lasso.coef_[1])]
+    biases = [
+        np.mean((truth - coef)[:4] * np.sign(truth[:4])) for coef in (scad.coef_, lasso.coef_[1])
+    ]
     assert abs(biases[0]) < biases[1] / 2
 
 
@@ -164,7 +183,8 @@ def test_numbered_columns_in_another_order_are_refused():
 
 @pytest.mark.parametrize("library", [pd, pl])
 @pytest.mark.parametrize(
-    "column", [["a"] * 60, ["1.5"] * 60, np.arange(60).astype("datetime64[ms]"), [1.0] * 59 + [None]]
+    "column",
+    [["a"] * 60, ["1.5"] * 60, np.arange(60).astype("datetime64[ms]"), [1.0] * 59 + [None]],
 )
 def test_unusable_columns_are_named(library, column):
     with pytest.raises(ValueError, match="'first'.*'second'"):

@@ -21,8 +21,14 @@ X, y = np.arange(1.5, 7).reshape(2, 3).T, np.array([7.0, 8, 9])
 @pytest.fixture
 def download(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    (tmp_path / "layouts.rda").write_bytes((Path(__file__).parent / "originals/layouts.rda").read_bytes())
-    arrays = {"fea": sp.csc_matrix(X[::-1]), "gnd": y[::-1, None], "trainIdx": np.uint8([[3], [2], [1]])}
+    (tmp_path / "layouts.rda").write_bytes(
+        (Path(__file__).parent / "originals/layouts.rda").read_bytes()
+    )
+    arrays = {
+        "fea": sp.csc_matrix(X[::-1]),
+        "gnd": y[::-1, None],
+        "trainIdx": np.uint8([[3], [2], [1]]),
+    }
     scipy.io.savemat(tmp_path / "text.mat", arrays)
     handler = partial(SimpleHTTPRequestHandler, directory=tmp_path)
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
@@ -31,18 +37,24 @@ def download(tmp_path, monkeypatch):
         def fetch(file, like, digest=None):
             digest = digest or hashlib.sha256((tmp_path / file).read_bytes()).hexdigest()
             source = datasets.SOURCES[like]._replace(location=file, sha256=digest, shape=X.shape)
-            return datasets.download(source, f"http://127.0.0.1:{server.server_port}/", tmp_path / "cache")
+            return datasets.download(
+                source, f"http://127.0.0.1:{server.server_port}/", tmp_path / "cache"
+            )
 
         yield fetch
         server.shutdown()
 
 
-@pytest.mark.parametrize("like", ["colon", "srbct", "eyedata", "riboflavin", "engel", "20newsgroups"])
+@pytest.mark.parametrize(
+    "like", ["colon", "srbct", "eyedata", "riboflavin", "engel", "20newsgroups"]
+)
 def test_each_layout_of_original_file(download, like):
     loaded = download("text.mat" if like in datasets.TEXT_SETS else "layouts.rda", like)
     np.testing.assert_array_equal(sp.csr_array(loaded.X).toarray(), X)
     np.testing.assert_array_equal(loaded.y, y)
-    assert loaded.feature_names == (["a", "b"] if like in ("eyedata", "riboflavin", "engel") else ["x0", "x1"])
+    assert loaded.feature_names == (
+        ["a", "b"] if like in ("eyedata", "riboflavin", "engel") else ["x0", "x1"]
+    )
 
 
 def test_a_download_with_the_wrong_checksum_is_refused(download):
@@ -67,7 +79,13 @@ def _run(module, folder, *arguments):
         ("examples.fan", [], "engel", "fan.png", "0.9"),
         ("examples.tuning", ["--quick"], None, "tuning.png", "a factor per feature"),
         ("examples.feature_map", ["--quick"], None, "feature-map.png", "trained features: 0."),
-        ("paper.__main__", ["real", "--quick", "--stride", "20"], "colon", "paper-speedups.png", "5, to 0.01"),
+        (
+            "paper.__main__",
+            ["real", "--quick", "--stride", "20"],
+            "colon",
+            "paper-speedups.png",
+            "5, to 0.01",
+        ),
     ],
 )
 def test_commands(module, arguments, needs, picture, text, tmp_path, capsys):
@@ -90,7 +108,9 @@ def test_the_simulation_resumes_after_an_interruption(tmp_path):
 
 
 def test_the_benchmark_checks_objectives_and_notes_what_a_peer_cannot_do(tmp_path):
-    _run("benchmark.command", tmp_path, "--quick", "--turns", "1", "--methods", "warm HiGHS", "skglm")
+    _run(
+        "benchmark.command", tmp_path, "--quick", "--turns", "1", "--methods", "warm HiGHS", "skglm"
+    )
     results = json.loads((tmp_path / "benchmark-quick.json").read_text())["wide"]
     assert abs(results["warm HiGHS"]["excess"]) < 1e-8
     assert results["skglm"] == {"note": "fits no intercept"}

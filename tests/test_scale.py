@@ -24,7 +24,9 @@ def _sparse_problem():
 
 def _scrambled(X):
     """Each entry twice, as halves, in a random order."""
-    rows, cols = np.tile(np.nonzero(X), 2)[:, np.random.default_rng(0).permutation(2 * np.count_nonzero(X))]
+    rows, cols = np.tile(np.nonzero(X), 2)[
+        :, np.random.default_rng(0).permutation(2 * np.count_nonzero(X))
+    ]
     return X[rows, cols] / 2, rows, cols
 
 
@@ -68,7 +70,10 @@ def test_admm_on_a_sparse_matrix(screening):
 def test_a_sparse_matrix_far_too_large_to_be_dense():
     rng = np.random.default_rng(0)
     n, p = 20_000, 2_000_000
-    places = rng.integers(n, size=6000), np.append(rng.integers(3, size=3000), rng.integers(p, size=3000))
+    places = (
+        rng.integers(n, size=6000),
+        np.append(rng.integers(3, size=3000), rng.integers(p, size=3000)),
+    )
     X = sp.csc_array((np.ones(6000), places), (n, p))
     y = 1 + 3 * X[:, [0]].toarray().ravel() + rng.standard_normal(n)
     fit = jaxqr.solve(X, y, 0.5, 100.0)
@@ -81,7 +86,13 @@ def test_screened_rows(solver, rtol):
     X, y = regression((5000, 4))
     weights = np.random.default_rng(0).integers(0, 3, 5000) * 1.0
     rare = np.column_stack([X[:, :3], np.arange(5000) < 3])
-    cases = [(X, y), (np.round(X), np.round(y)), (X, y * (X[:, 0] > 1)), (rare, np.sort(y)), (X**5, y)]
+    cases = [
+        (X, y),
+        (np.round(X), np.round(y)),
+        (X, y * (X[:, 0] > 1)),
+        (rare, np.sort(y)),
+        (X**5, y),
+    ]
     for X, y in cases:
         fits = jaxqr.path(X, y, 0.4, [100.0, 0.0], sample_weight=weights, solver=solver)
         _assert_path(X, y, fits, sample_weight=weights, rtol=rtol)

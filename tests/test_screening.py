@@ -42,10 +42,15 @@ def test_unpenalised_columns_are_kept_and_set_lambda_max():
     for seed in range(20):
         X, y = regression(TALL, seed)
         X[:, 1] *= 20
-        options = {"penalty_factor": np.array([0, 1, 1, 2, 1, 0, 1.0]), "sample_weight": np.ones(60)}
+        options = {
+            "penalty_factor": np.array([0, 1, 1, 2, 1, 0, 1.0]),
+            "sample_weight": np.ones(60),
+        }
         top = float(jaxqr.lambda_max(X, y, 0.37, **options))
         penalised = options["penalty_factor"] > 0
-        at, below = (np.asarray(jaxqr.solve(X, y, 0.37, top * k, **options).coef) for k in (1, 0.999))
+        at, below = (
+            np.asarray(jaxqr.solve(X, y, 0.37, top * k, **options).coef) for k in (1, 0.999)
+        )
         assert not at[penalised].any()
         assert below[penalised].any()
         keep = np.asarray(jaxqr.screen(X, y, 0.37, 0.8 * top, **options))
@@ -68,11 +73,18 @@ def test_the_closed_form_is_the_maximum_over_its_region(fit_intercept):
         rng = np.random.default_rng(seed)
         X, y = regression(SMALL, seed)
         tau, share, s = rng.uniform(0.1, 0.9), rng.uniform(0.1, 0.95), rng.uniform(0.5, 2, 8)
-        options = {"fit_intercept": fit_intercept, "sample_weight": s, "penalty_factor": np.ones(12)}
+        options = {
+            "fit_intercept": fit_intercept,
+            "sample_weight": s,
+            "penalty_factor": np.ones(12),
+        }
         lam = share * float(jaxqr.lambda_max(X, y, tau, **options))
         null, _ = highs(X, y, tau, 1e9, **options)
         largest = [
-            max(_maximise(sign * x, y, tau, s, (share * null, null), fit_intercept) for sign in (1, -1))
+            max(
+                _maximise(sign * x, y, tau, s, (share * null, null), fit_intercept)
+                for sign in (1, -1)
+            )
             for x in X.T
         ]
         bounds = jaxqr.screening_bounds(X, y, tau, lam, **options)
@@ -85,7 +97,9 @@ def _maximise(x, y, tau, s, slab, fit_intercept):
         {"type": "ineq", "fun": lambda t: [t @ y - slab[0], slab[1] - t @ y]},
         *[{"type": "eq", "fun": np.sum}] * fit_intercept,
     ]
-    return -minimize(lambda t: -x @ t, 0 * x, constraints=constraints, tol=1e-12, method="SLSQP").fun
+    return -minimize(
+        lambda t: -x @ t, 0 * x, constraints=constraints, tol=1e-12, method="SLSQP"
+    ).fun
 
 
 def test_a_grid_gives_a_row_per_penalty_and_the_box_is_tighter():
@@ -105,7 +119,8 @@ def test_lambda_max_is_valid_with_ties_and_no_looser_than_the_papers(fit_interce
         options["penalty_factor"] += 0.25
         options["fit_intercept"] = fit_intercept
         tight, paper = (
-            float(jaxqr.lambda_max(X, y, tau, bound=bound, **options)) for bound in ("tight", "paper")
+            float(jaxqr.lambda_max(X, y, tau, bound=bound, **options))
+            for bound in ("tight", "paper")
         )
         assert tight <= paper + 1e-12 * (1 + paper)
         null, _ = highs(0 * X, y, tau, 1.0, **options)

@@ -23,7 +23,9 @@ def test_cross_validation_equals_fits_that_never_saw_the_held_out_rows():
     for fold, rows in enumerate(test):
         scaled = X / X[~rows].std(axis=0)
         fits = jaxqr.path(scaled[~rows], y[~rows], 0.37, lams * 2 / 3)
-        expected[fold] = _pinball(y[rows] - np.asarray(fits.predict(scaled[rows])), 0.37).mean(axis=1)
+        expected[fold] = _pinball(y[rows] - np.asarray(fits.predict(scaled[rows])), 0.37).mean(
+            axis=1
+        )
 
     def run(X, y, folds):
         return cross_validate(X, y, 0.37, lams, folds=folds, standardize=True)
@@ -62,7 +64,9 @@ def test_criteria_follow_their_formula():
     loss = _pinball(y - np.asarray(fits.predict(X)), np.asarray(fits.tau)[..., None]).sum(axis=-1)
     for kind, factor in (("bic", 1), ("hbic", np.log(150))):
         scores = jax.jit(information_criterion, static_argnames="kind")(X, y, fits, kind=kind)
-        np.testing.assert_allclose(scores[:, 0], np.log(loss[:, 0]) + sizes[:, 0] * factor * np.log(24) / 48)
+        np.testing.assert_allclose(
+            scores[:, 0], np.log(loss[:, 0]) + sizes[:, 0] * factor * np.log(24) / 48
+        )
         assert np.isposinf(scores[:, 1]).all()
 
 
@@ -96,10 +100,13 @@ def test_one_step_solves_the_lasso_with_the_penaltys_slopes(penalty):
 def test_tuning_a_single_penalty_finds_the_best_of_a_grid():
     X, y = regression((120, 7))
     train, validation = (X[:60], y[:60]), (X[60:], y[60:])
-    tuned = jaxqr.tune(*train, 0.5, 10.0, *validation, smoothing=0.5, optimizer=optax.lbfgs(), n_steps=8)
+    tuned = jaxqr.tune(
+        *train, 0.5, 10.0, *validation, smoothing=0.5, optimizer=optax.lbfgs(), n_steps=8
+    )
     grid = jaxqr.path(*train, 0.5, np.geomspace(10, 0.01, 50), smoothing=0.5)
     on_grid, reached = (
-        _pinball(y[60:] - np.asarray(fit.predict(X[60:])), 0.5).mean(axis=-1) for fit in (grid, tuned.fit)
+        _pinball(y[60:] - np.asarray(fit.predict(X[60:])), 0.5).mean(axis=-1)
+        for fit in (grid, tuned.fit)
     )
     assert reached == pytest.approx(float(np.min(tuned.losses)))
     assert reached < 1.02 * on_grid.min() < 0.9 * tuned.losses[0]

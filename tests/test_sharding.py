@@ -33,11 +33,17 @@ def test_sharded_columns_stay_sharded(kind, solver):
     shapes = re.findall(r"f64\[([\d,]+)\]", fit.as_text())
     assert max(np.prod([int(size) for size in shape.split(",")]) for shape in shapes) == X.size / 4
     assert fits.coef.addressable_shards[0].data.shape == (2, 1000)
-    np.testing.assert_allclose(fits.predict(sharded), pick(fits, slice(None)).predict(X), atol=1e-12)
+    np.testing.assert_allclose(
+        fits.predict(sharded), pick(fits, slice(None)).predict(X), atol=1e-12
+    )
     if solver == "auto":
         np.testing.assert_allclose(fits.coef, jaxqr.path(X, y, 0.4, LAMS).coef, atol=1e-10)
-        assert jaxqr.lambda_max(sharded, y, 0.4) == pytest.approx(float(jaxqr.lambda_max(X, y, 0.4)))
-        np.testing.assert_array_equal(jaxqr.screen(sharded, y, 0.4, 9.0), jaxqr.screen(X, y, 0.4, 9.0))
+        assert jaxqr.lambda_max(sharded, y, 0.4) == pytest.approx(
+            float(jaxqr.lambda_max(X, y, 0.4))
+        )
+        np.testing.assert_array_equal(
+            jaxqr.screen(sharded, y, 0.4, 9.0), jaxqr.screen(X, y, 0.4, 9.0)
+        )
 
 
 def test_sharded_levels_are_fitted_where_they_lie():
@@ -64,8 +70,13 @@ def test_folds_under_shard_map():
 
 def test_two_processes():
     isolated = ["unshare", "--net", "--map-root-user"]
-    if not shutil.which("unshare") or subprocess.run([*isolated, "true"], capture_output=True).returncode:
+    if (
+        not shutil.which("unshare")
+        or subprocess.run([*isolated, "true"], capture_output=True).returncode
+    ):
         pytest.skip("no network namespace can be made here")
     command = [*isolated, sys.executable, "-m", "tests.two_processes"]
-    result = subprocess.run(command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=400)
+    result = subprocess.run(
+        command, cwd=Path(__file__).parents[1], capture_output=True, text=True, timeout=400
+    )
     assert result.stdout.count("matches HiGHS") == 2, result.stderr

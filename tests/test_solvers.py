@@ -61,7 +61,9 @@ def _ones(shape):
 @pytest.mark.parametrize("solver", ["auto", "admm"])
 def test_running_out_of_iterations_reports_the_true_gap(solver):
     X, y = regression()
-    with pytest.warns(jaxqr.ConvergenceWarning, match="gap is .* tolerance is .* max_iter") as caught:
+    with pytest.warns(
+        jaxqr.ConvergenceWarning, match="gap is .* tolerance is .* max_iter"
+    ) as caught:
         fit = jaxqr.solve(X, y, 0.5, 0.5, solver=solver, max_iter=3, **_ones(WIDE))
     assert caught[0].filename == __file__
     assert (fit.status, fit.n_iter, fit.converged) == (jaxqr.Status.MAX_ITER, 3, False)

@@ -22,7 +22,16 @@ def _batch(size):
 
 def test_bad_members_of_a_batch_get_a_status_and_harm_no_other():
     batch = _batch(12)
-    spoils = [(0, np.nan), (0, np.inf), (1, np.nan), (2, 1.0), (2, np.nan), (3, -1), (4, -1), (5, -1)]
+    spoils = [
+        (0, np.nan),
+        (0, np.inf),
+        (1, np.nan),
+        (2, 1.0),
+        (2, np.nan),
+        (3, -1),
+        (4, -1),
+        (5, -1),
+    ]
     for member, (argument, value) in enumerate(spoils):
         batch[argument].reshape(12, -1)[member, 0] = value
     batch[5][8] = 0
@@ -32,7 +41,9 @@ def test_bad_members_of_a_batch_get_a_status_and_harm_no_other():
     assert not fits.n_iter[:9].any()
     for member in range(9, 12):
         X, y, tau, lam, factors, weights = (values[member] for values in batch)
-        assert_optimal(X, y, tau, lam, pick(fits, member), penalty_factor=factors, sample_weight=weights)
+        assert_optimal(
+            X, y, tau, lam, pick(fits, member), penalty_factor=factors, sample_weight=weights
+        )
 
 
 def test_all_five_functions_trace_every_argument():

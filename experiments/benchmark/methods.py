@@ -37,7 +37,11 @@ class Unavailable(Exception):
 
 def jaxqr_path(work: Workload, **options: Any) -> Run:
     jaxqr = import_jaxqr()
-    seconds, fits = timed(jaxqr.path, *work[:4], fit_intercept=work.fit_intercept, **options)
+    from jax import device_put
+
+    # Like HiGHS, it starts with X in its own format.
+    X = work.X if sp.issparse(work.X) else device_put(work.X).block_until_ready()
+    seconds, fits = timed(jaxqr.path, X, *work[1:4], fit_intercept=work.fit_intercept, **options)
     if not np.all(np.asarray(fits.converged)):
         raise Unavailable("did not converge")
     return Run(

@@ -29,6 +29,7 @@ class Iterating:
     capacity: int | None
     pack: bool = False
     lookahead: int = 1
+    group: int = 1
     patience: int = 30
 
     def start(self, problem: Problem, fit: Fit | None) -> Array:

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqr.design.operators import Block
 from jaxqr.design.sharding import best_columns
 from jaxqr.driver.worker import Attempt, Fit, Proposal, Request
-from jaxqr.numerics import count, indices, when
+from jaxqr.numerics import count, entry, indices, when, with_entry
 from jaxqr.problem import Problem
 from jaxqr.solvers import simplex
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
@@ -39,20 +39,29 @@ class _Descent(NamedTuple):
     goes_on: Array
 
 
-@dataclass(frozen=True)
-class Pivoting:
-    """Between two checks, swap in up to `intake` columns and make up to `stride` pivots.
+class Pace(NamedTuple):
+    """Between two checks, swap in `intake` columns, `batch` at a time, and make `stride` pivots.
 
-    A basis has at most n columns, so a capacity of n + `slack` is never full.
+    A basis has at most n columns, so a working set of n + `slack` is never full.
     """
 
-    capacity: int
     slack: int
     intake: int
     batch: int
     stride: int
-    lookahead: int
+    group: int
+
+
+@dataclass(frozen=True)
+class Pivoting:
+    capacity: int
+    pace: Pace
+    lookahead: int = 16
     patience: int = 4
+
+    @property
+    def group(self) -> int:
+        return self.pace.group
 
     def start(self, problem: Problem, fit: Fit | None) -> _State:
         n, p = problem.design.shape
@@ -78,7 +87,7 @@ class Pivoting:
 
         n, p = problem.design.shape
         spare = count(descent.basis.nonbasic > n)
-        is_full = (spare < self.intake // 2) & (self.capacity < min(p, n + self.slack))
+        is_full = (spare < self.pace.intake // 2) & (self.capacity < min(p, n + self.pace.slack))
         proposal = Proposal(sub, descent.attempts, descent.count, is_full)
         return state._replace(base=base, basis=descent.basis), proposal
 
@@ -88,32 +97,36 @@ class Pivoting:
     def _swap_columns(self, problem: Problem, state: _State, priority: Array) -> _State:
         """Replace the least promising non-basic columns by better ones from outside."""
         n, p = problem.design.shape
-        basis, intake = state.basis, min(self.intake, p)
+        basis, intake = state.basis, min(self.pace.intake, p)
         outside = priority.at[state.ids].set(-jnp.inf, mode="drop")
         arrivals = best_columns(outside, intake, problem.design.shards)
 
         slots = jnp.maximum(basis.nonbasic - n, 0)
         inside = priority.at[state.ids[slots]].get(mode="fill", fill_value=-jnp.inf)
-        inside = jnp.where((slots > 0) & (basis.urgency == 0), inside, jnp.inf)
-        places = lax.top_k(-inside.astype(jnp.float32), intake)[1]
-        gains = outside.at[arrivals].get(mode="fill", fill_value=-jnp.inf) > inside[places]
-        n_swaps = jnp.max(jnp.where(gains, indices(intake) + 1, 0))
-        places = jnp.where(gains, places, slots.size)
-        batch = min(self.batch, intake)
+        inside = jnp.where((slots > 0) & (basis.urgency == 0), inside, jnp.inf).astype(jnp.float32)
+        places = lax.top_k(-inside, intake)[1]
+        offers = outside.at[arrivals].get(mode="fill", fill_value=-jnp.inf).astype(jnp.float32)
+        # Offers fall and the places' own priorities rise, so the gainful swaps come first.
+        n_swaps = count(offers > inside[places])
+        batch = min(self.pace.batch, intake)
+        arrivals = jnp.pad(arrivals, (0, -intake % batch)).reshape(-1, batch)
 
         def swap_batch(index: Array, state: _State) -> _State:
-            ids, where = (
-                lax.dynamic_slice_in_dim(a, index * batch, batch) for a in (arrivals, places)
-            )
-            slot = slots.at[where].get(mode="fill", fill_value=slots.size)
+            ids = entry(arrivals, index)
             columns = take_columns(problem, ids)
             scales = simplex.column_scales(problem.loss, problem.norms.at[ids].get(mode="clip"))
             rows = simplex.tableau_rows(state.base, basis, columns * scales[:, None])
-            return state._replace(
-                columns=state.columns.at[slot].set(columns, mode="drop"),
-                ids=state.ids.at[slot].set(ids, mode="drop"),
-                base=state.base.at[where].set(rows, mode="drop"),
-            )
+
+            def store(k: Array, state: _State) -> _State:
+                place = entry(places, index * batch + k)
+                slot = entry(slots, place)
+                return state._replace(
+                    columns=with_entry(state.columns, slot, entry(columns, k)),
+                    ids=with_entry(state.ids, slot, entry(ids, k)),
+                    base=with_entry(state.base, place, entry(rows, k)),
+                )
+
+            return lax.fori_loop(0, jnp.minimum(batch, n_swaps - index * batch), store, state)
 
         state = lax.fori_loop(0, (n_swaps + batch - 1) // batch, swap_batch, state)
         return state._replace(basis=simplex.with_edge_lengths(basis, state.base))
@@ -123,22 +136,24 @@ class Pivoting:
 
         def at_next_lam(descent: _Descent) -> _Descent:
             index = descent.count
-            costs = simplex.costs_at(sub, request.lams[index], state.distances)
+            costs = simplex.costs_at(sub, entry(request.lams, index), state.distances)
             tableau = Tableau(state.base, descent.updates)
-            walk = simplex.descend(tableau, descent.basis, costs, request.budgets[index])
+            walk = simplex.descend(tableau, descent.basis, costs, entry(request.budgets, index))
             coef, dual = simplex.read_vertex(sub, state.base, walk, costs)
             attempts = jax.tree.map(
-                lambda stacked, new: lax.dynamic_update_index_in_dim(stacked, new, index, 0),
+                lambda stacked, new: with_entry(stacked, index, new),
                 descent.attempts,
                 Attempt(coef, dual, walk.n_pivots, ~walk.entering.exists),
             )
-            goes_on = ~walk.entering.exists & (index + 1 < request.count)
+            # After many pivots the working set is stale, and further work likely wasted.
+            is_fresh = walk.updates.size < 2 * self.pace.stride // 3
+            goes_on = ~walk.entering.exists & is_fresh & (index + 1 < request.count)
             return _Descent(walk.basis, walk.updates, attempts, index + 1, goes_on)
 
         size = request.lams.size
         coefs, duals = (jnp.zeros((size, width), state.base.dtype) for width in state.base.shape)
         attempts = Attempt(coefs, duals, jnp.zeros(size, jnp.int32), jnp.zeros(size, bool))
-        updates = no_updates(state.base, self.stride)
+        updates = no_updates(state.base, self.pace.stride)
         start = _Descent(state.basis, updates, attempts, jnp.int32(0), jnp.bool_(True))
         return lax.while_loop(lambda descent: descent.goes_on, at_next_lam, start)
 

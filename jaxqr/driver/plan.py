@@ -13,7 +13,7 @@ import numpy as np
 from jaxqr.design import Coo
 from jaxqr.design.sharding import shard_count
 from jaxqr.driver.iterating import Iterating
-from jaxqr.driver.pivoting import Pivoting
+from jaxqr.driver.pivoting import Pace, Pivoting
 from jaxqr.driver.rows import RowScreening
 from jaxqr.driver.worker import Limits, Worker
 from jaxqr.memory import available_bytes
@@ -27,7 +27,7 @@ SCREENINGS = ("auto", "sphere", "box", "none")
 # By solver: in float64, in float32.
 _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
 _MAX_ITER = 100_000
-# The working set at which ADMM overtakes pivoting; `python -m experiments.crossover` measures it.
+# The working set at which ADMM overtakes pivoting; `python -m experiments.scale crossover` measures it.
 MAX_PIVOTING_COLUMNS = 2200
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 _MAX_BLOCK_ENTRIES = 2**27
@@ -39,9 +39,10 @@ _TIER_GROWTH = 2.5
 # Rows are screened if the band holds at most this share of them.
 _MAX_BAND_SHARE = 1 / 3
 _MIN_SCREENED_ROWS = 4000
-import os
-
-_E = lambda k, d: int(os.environ.get(k, d))
+# A tableau with more rows than this no longer fits a core's cache.
+_CACHED_ROWS = 256
+# With this many columns per row, a pass over X costs far more than the pivots between two.
+_VERY_WIDE = 100
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,22 @@ def _tiers(n: int, largest: int) -> list[int]:
     return [*tiers, largest]
 
 
-def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
+def _pace(data: Data) -> Pace:
+    """Balance pivots against passes over X. The figures are the best found on the benchmark."""
     n, p = data.X.shape
-    is_sparse = isinstance(data.X, Coo)
-    slack, intake = _E("W", 64), _E("I", 64)
-    capacities = _tiers(n, min(p, n + slack))
+    if isinstance(data.X, Coo):
+        # Taking any columns costs a pass over all entries, so take them all at once.
+        return Pace(slack=32, intake=32, batch=32, stride=32, group=4)
+    if p > _VERY_WIDE * n:
+        return Pace(slack=160, intake=96, batch=16, stride=64, group=4)
+    if n > _CACHED_ROWS:
+        return Pace(slack=64, intake=64, batch=32, stride=64, group=1)
+    return Pace(slack=64, intake=24, batch=8, stride=24, group=4)
+
+
+def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
+    (n, p), pace = data.X.shape, _pace(data)
+    capacities = _tiers(n, min(p, n + pace.slack))
     if is_capped:
         limit = min(MAX_PIVOTING_COLUMNS, _MAX_BLOCK_ENTRIES / n)
     else:
@@ -103,19 +115,7 @@ def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
             raise MemoryError(
                 f'solver="simplex" cannot hold {n} rows in memory. Use solver="auto".'
             )
-    capacities = [capacity for capacity in capacities if capacity <= limit]
-    return [
-        Pivoting(
-            capacity=capacity,
-            slack=slack,
-            intake=intake,
-            # Taking any columns of a sparse X costs a pass over all its entries.
-            batch=intake if is_sparse else _E("BA", 8),
-            stride=_E("R", 32),
-            lookahead=_E("B", 4),
-        )
-        for capacity in capacities
-    ]
+    return [Pivoting(capacity, pace) for capacity in capacities if capacity <= limit]
 
 
 def _iterating_workers(

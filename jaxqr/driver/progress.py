@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqr.certificate import dual_rounding
 from jaxqr.driver.worker import Fit
-from jaxqr.numerics import divide, indices
+from jaxqr.numerics import divide, entry, indices, with_entry
 from jaxqr.problem import Problem
 from jaxqr.solution import Solution, Status
 
@@ -37,19 +37,18 @@ class Progress(NamedTuple):
     def fit_at(self, position: Array) -> Fit:
         stored = Fit(self.solution.coef, self.centered_intercept, self.solution.dual)
         row = self.row_at(position)
-        return jax.tree.map(lambda rows: lax.dynamic_index_in_dim(rows, row, 0, False), stored)
+        return jax.tree.map(lambda rows: entry(rows, row), stored)
 
     def record(self, position: Array, fit: Fit, **fields: Array) -> "Progress":
         row = self.row_at(position)
 
-        def written(rows: Array, value: Array) -> Array:
-            return lax.dynamic_update_index_in_dim(rows, value.astype(rows.dtype), row, 0)
-
         fields |= {"coef": fit.coef, "dual": fit.dual}
-        changes = {name: written(getattr(self.solution, name), new) for name, new in fields.items()}
+        changes = {
+            name: with_entry(getattr(self.solution, name), row, new) for name, new in fields.items()
+        }
         return self._replace(
             solution=replace(self.solution, **changes),
-            centered_intercept=written(self.centered_intercept, fit.intercept),
+            centered_intercept=with_entry(self.centered_intercept, row, fit.intercept),
         )
 
     def with_intercepts(self, problem: Problem) -> "Progress":

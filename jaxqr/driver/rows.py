@@ -38,6 +38,7 @@ class RowScreening:
     solve: Solver
     n_rows: int
     lookahead: int = 1
+    group: int = 1
     patience: int = 10
 
     def start(self, problem: Problem, fit: Fit | None) -> _State:

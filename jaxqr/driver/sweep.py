@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import certify, dual_rounding, overshoot
+from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.progress import Progress
-from jaxqr.driver.worker import Fit, Limits, Proposal, Request, Verdict, Worker
+from jaxqr.driver.worker import Limits, Request, Verdict, Worker
 from jaxqr.numerics import count, divide, indices, when
 from jaxqr.problem import Problem
 from jaxqr.solution import Status
@@ -27,13 +27,6 @@ class _State(NamedTuple):
     keep: Array
     verdict: Verdict
     is_full: Array
-
-
-class _Review(NamedTuple):
-    progress: Progress
-    n_reviewed: Array
-    verdict: Verdict
-    moves_on: Array
 
 
 @dataclass(frozen=True)
@@ -71,8 +64,8 @@ class Sweep:
     def _round(self, state: _State) -> _State:
         request, progress = self._request(state)
         work, proposal = self.worker.advance(self.problem, state.work, request)
-        correlations = self.problem.design.rmatvec(proposal.attempts.dual)
-        review = self._review(progress, state, proposal, correlations)
+        judge = Judge(self.problem, self.worker, self.limits, proposal, state.position)
+        review = judge.review(progress, state.verdict)
 
         progress, last = review.progress, state.position + review.n_reviewed - 1
         position = progress.next_pending(last + review.moves_on)
@@ -83,7 +76,7 @@ class Sweep:
             work=work,
             position=position,
             source=jnp.where(was_tried, position, last),
-            correlation=correlations[review.n_reviewed - 1],
+            correlation=review.correlation,
             keep=request.keep,
             verdict=verdict,
             is_full=proposal.is_full,
@@ -119,50 +112,3 @@ class Sweep:
             verdict=state.verdict,
         )
         return request, progress
-
-    def _review(
-        self, progress: Progress, state: _State, proposal: Proposal, correlations: Array
-    ) -> _Review:
-        """Certify and record the attempts in order, up to the first that needs another try."""
-        problem, sub = self.problem, proposal.sub
-        p = problem.design.shape[1]
-        is_outside = jnp.ones(p, bool).at[sub.ids].set(False, mode="drop")
-
-        def review_one(review: _Review) -> _Review:
-            index, progress = review.n_reviewed, review.progress
-            position = state.position + index
-            attempt = jax.tree.map(lambda stacked: stacked[index], proposal.attempts)
-            row = progress.row_at(position)
-            lam = progress.solution.lam[row]
-            outside = jnp.where(is_outside, correlations[index], 0)
-            allowance = dual_rounding(problem.loss, attempt.dual)
-            others = overshoot(outside, lam * problem.factors, problem.norms, allowance)
-            certificate = certify(sub, lam, attempt.coef, attempt.dual, others)
-
-            n_iter = progress.solution.n_iter[row] + attempt.n_iter
-            converged = certificate.strict_gap <= self.limits.tol
-            is_settled = converged | (n_iter >= self.limits.max_iter)
-            failure = jnp.where(is_settled, int(Status.MAX_ITER), int(Status.STALLED))
-            progress = progress.record(
-                position,
-                Fit(sub.scatter(attempt.coef, p), attempt.coef[0], certificate.dual),
-                objective=certificate.objective,
-                gap=certificate.gap,
-                status=jnp.where(converged, int(Status.CONVERGED), failure),
-                n_iter=n_iter,
-            )
-            pending = progress.pending & ~(is_settled & (indices(len(progress.order)) == position))
-
-            before = jax.tree.map(lambda value: value * (index == 0), state.verdict)
-            can_gain = (others > 1) & ((attempt.n_iter > 0) | (before.n_tries == 0))
-            is_setback = self.worker.is_setback(attempt, can_gain)
-            n_setbacks = before.n_setbacks + is_setback
-            verdict = Verdict(before.n_tries + 1, n_setbacks, is_setback, certificate.strict_gap)
-            moves_on = is_settled | (n_setbacks >= self.worker.patience)
-            return _Review(progress._replace(pending=pending), index + 1, verdict, moves_on)
-
-        return lax.while_loop(
-            lambda review: review.moves_on & (review.n_reviewed < proposal.count),
-            review_one,
-            _Review(progress, jnp.int32(0), state.verdict, jnp.bool_(True)),
-        )

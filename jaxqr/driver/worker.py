@@ -73,6 +73,10 @@ class Worker(Protocol):
         """The most penalties that one proposal covers."""
 
     @property
+    def group(self) -> int:
+        """How many attempts one product with X checks."""
+
+    @property
     def patience(self) -> int:
         """The number of setbacks after which a λ is left to the next worker."""
 

@@ -40,9 +40,8 @@ class Sphere(NamedTuple):
         low = jnp.clip(low - self.margin, -self.radius, self.radius)
         return low, jnp.clip(high + self.margin, low, self.radius)
 
-    def bound(self, column: Column, lam: Array) -> Array:
-        """Return the larger of the paper's P⁺ and P⁻."""
-        low, high = self.slab(lam)
+    def bound(self, column: Column, low: Array, high: Array) -> Array:
+        """Return the larger of the paper's P⁺ and P⁻, over the slab from `low` to `high`."""
 
         def reach(cos: Array) -> Array:
             t = jnp.clip(self.radius * cos, low, high)
@@ -54,8 +53,8 @@ class Sphere(NamedTuple):
         )
 
     def bounds(self, lams: Array) -> Array:
-        over_features = jax.vmap(self.bound, in_axes=(0, None))
-        return jax.vmap(over_features, in_axes=(None, 0))(self.columns, lams)
+        over_features = jax.vmap(self.bound, in_axes=(0, None, None))
+        return jax.vmap(over_features, in_axes=(None, 0, 0))(self.columns, *self.slab(lams))
 
     def first_kept(self, falling_lams: Array, factors: Array) -> Array:
         """Return the place on a falling grid from which each column is kept.
@@ -63,12 +62,12 @@ class Sphere(NamedTuple):
         Bounds rise as λ falls, so bisection needs log L bounds per column, not L.
         """
         size = falling_lams.size
-        rounds = size.bit_length()
+        rounds, by_place = size.bit_length(), (falling_lams, *self.slab(falling_lams))
 
         def advance(step: Array, discarded: Array) -> Array:
             trial = discarded + (1 << (rounds - 1 - step)).astype(jnp.int32)
-            lam = falling_lams.at[trial - 1].get(mode="clip")
-            zero = jax.vmap(self.bound)(self.columns, lam) < lam * factors
+            lam, low, high = (values.at[trial - 1].get(mode="clip") for values in by_place)
+            zero = jax.vmap(self.bound)(self.columns, low, high) < lam * factors
             return jnp.where(zero & (trial <= size), trial, discarded)
 
         return lax.fori_loop(0, rounds, advance, jnp.zeros_like(factors, jnp.int32))

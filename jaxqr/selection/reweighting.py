@@ -149,7 +149,8 @@ def _reweight(
         size = jnp.abs(fit.coef) * spreads
         if penalty.name == "adaptive":
             distances = jnp.where(weights > 0, jnp.abs(data.y - fit.predict(data.X)), jnp.inf)
-            noise = first_crossing(lax.stop_gradient(distances), weights, jnp.sum(weights) / 2)
+            middle = first_crossing(*lax.stop_gradient((distances, weights, jnp.sum(weights) / 2)))
+            noise = distances[middle]
             relative = jnp.where(size > 0, divide(size, noise, otherwise=jnp.inf), 0)
             return (relative + 1 / effective_rows(weights)) ** -concavity
         t = divide(size * jnp.sum(weights), fit.lam * factors)

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxqr.certificate import certify
 from jaxqr.losses import Loss
-from jaxqr.numerics import argmax, divide, dot, epsilon, first_crossing, indices, scramble
+from jaxqr.numerics import argmax, divide, dot, entry, epsilon, first_crossing, indices, scramble
 from jaxqr.solvers.iteration import Iterate
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
 from jaxqr.subproblem import Subproblem
@@ -131,7 +131,7 @@ def choose_entering(price: Array, basis: Basis, costs: Costs) -> Entering:
     urgent = jnp.finfo(price.dtype).max ** 0.7 * basis.urgency
     score = jnp.where(basis.urgency > 0, 2 + urgent, steepness)
     place = argmax(score)
-    return Entering(place, descent[place], score[place] > 1)
+    return Entering(place, entry(descent, place), entry(score, place) > 1)
 
 
 def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
@@ -140,7 +140,7 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     tableau = Tableau(base, walk.updates)
     edge = tableau.row(q)
     length = 1 + dot(edge, edge)
-    forced = basis.urgency[q] > 0
+    forced = entry(basis.urgency, q) > 0
 
     rises = (costs.upper - costs.lower)[basis.basic] * jnp.abs(edge)
     usable = edge**2 > epsilon(edge.dtype) ** (2 * _SMALLEST_PIVOT) * length
@@ -149,18 +149,17 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     distances = costs.distances.at[basis.basic].get(mode="fill", fill_value=jnp.inf)
     distances = jnp.where(forced, distances, jnp.where(ahead, jnp.abs(basis.values), jnp.inf))
     breakpoints = jnp.where(usable, distances / jnp.abs(edge), jnp.inf)
-    stop = first_crossing(breakpoints, rises, jnp.where(forced, 0, jnp.abs(descent)))
-    i = argmax(jnp.where(breakpoints == stop, jnp.abs(edge), -1))
+    i = first_crossing(breakpoints, rises, jnp.where(forced, 0, jnp.abs(descent)))
 
     # With no usable breakpoint the edge is noise: leave the basis as it is, and shelve it.
-    moves = jnp.isfinite(stop)
-    inverse = jnp.where(moves, 1 / edge[i], 0)
+    moves = entry(breakpoints, i) < jnp.inf
+    inverse = jnp.where(moves, 1 / entry(edge, i), 0)
     leaves, chosen = (indices(edge.size) == i) & moves, indices(len(base)) == q
     tableau, ratios = tableau.exchanged(q, i, edge, inverse)
-    step = basis.values[i] * inverse
+    step = entry(basis.values, i) * inverse
     basis = basis._replace(
-        basic=jnp.where(leaves, basis.nonbasic[q], basis.basic),
-        nonbasic=jnp.where(chosen & moves, basis.basic[i], basis.nonbasic),
+        basic=jnp.where(leaves, entry(basis.nonbasic, q), basis.basic),
+        nonbasic=jnp.where(chosen & moves, entry(basis.basic, i), basis.nonbasic),
         values=jnp.where(leaves, step, basis.values - step * edge),
         urgency=jnp.where(chosen, 0, basis.urgency),
     )

@@ -7,9 +7,9 @@ matrix. So pivots only append their two vectors, and one matrix product applies 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxqr.numerics import dot, indices
+from jaxqr.numerics import dot, entry, indices, with_entry
 
 
 class Updates(NamedTuple):
@@ -28,7 +28,7 @@ class Tableau(NamedTuple):
     updates: Updates
 
     def row(self, q: Array) -> Array:
-        return self.base[q] - dot(self.updates.left[:, q], self.updates.right)
+        return entry(self.base, q) - dot(entry(self.updates.left, q, axis=1), self.updates.right)
 
     def exchanged(self, q: Array, i: Array, edge: Array, inverse: Array) -> tuple["Tableau", Array]:
         """Pivot on entry i of row q, which is `edge`; an `inverse` of zero changes nothing.
@@ -38,10 +38,10 @@ class Tableau(NamedTuple):
         left, right, size = self.updates
         moves = inverse != 0
         # Written before it is read again, or XLA copies the buffer at every pivot.
-        right = _with_row(right, size, edge - ((indices(edge.size) == i) & moves))
-        column = self.base[:, i] - dot(right[:, i], left)
+        right = with_entry(right, size, edge - ((indices(edge.size) == i) & moves))
+        column = entry(self.base, i, axis=1) - dot(entry(right, i, axis=1), left)
         ratios = jnp.where(indices(column.size) == q, inverse + moves, column * inverse)
-        return Tableau(self.base, Updates(_with_row(left, size, ratios), right, size + 1)), ratios
+        return Tableau(self.base, Updates(with_entry(left, size, ratios), right, size + 1)), ratios
 
     def matvec(self, vector: Array) -> Array:
         return dot(self.base, vector) - dot(dot(self.updates.right, vector), self.updates.left)
@@ -51,10 +51,6 @@ class Tableau(NamedTuple):
 
     def flushed(self) -> Array:
         return self.base - dot(self.updates.left.T, self.updates.right)
-
-
-def _with_row(matrix: Array, index: Array, row: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(matrix, row, index, 0)
 
 
 def no_updates(base: Array, capacity: int) -> Updates:
