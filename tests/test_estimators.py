@@ -187,7 +187,7 @@ def test_numbered_columns_in_another_order_are_refused():
     [["a"] * 60, ["1.5"] * 60, np.arange(60).astype("datetime64[ms]"), [1.0] * 59 + [None]],
 )
 def test_unusable_columns_are_named(library, column):
-    with pytest.raises(ValueError, match="'first'.*'second'"):
+    with pytest.raises(ValueError, match=r"'first'.*'second'"):
         QuantileLasso().fit(*_frame(library, first=column, second=column))
 
 

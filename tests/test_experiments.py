@@ -98,7 +98,7 @@ def test_commands(module, arguments, needs, picture, text, tmp_path, capsys):
 
 def test_the_simulation_resumes_after_an_interruption(tmp_path):
     _run("paper.__main__", tmp_path, "simulation", "--quick")
-    log = tmp_path / "paper-simulation.jsonl"
+    log = tmp_path / "paper-simulation-quick.jsonl"
     whole = runs.read(log)
     log.write_text(log.read_text()[:-20])
     _run("paper.__main__", tmp_path, "simulation", "--quick")

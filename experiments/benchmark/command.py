@@ -20,6 +20,8 @@ _TURN_SECONDS, _TURN_CALLS = 0.5, 15
 _SLOW_SECONDS = 20
 # ADMM is for accelerators and large active sets; the other workloads would take minutes.
 _ADMM_WORKLOADS = ("paper", "wide", "riboflavin", "tall")
+# Here the first call is close to a peer's time, so it is a median over fresh processes.
+_REPEATED_FIRST_CALLS = ("paper", "wide")
 _EXACT = 1e-5
 
 _workload = cache(workloads.named)
@@ -41,6 +43,7 @@ def _take_turn(method: str, name: str, quick: bool, is_first: bool) -> dict[str,
 
 def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str, dict[str, Any]]:
     results: dict[str, list[dict[str, Any]]] = {method: [] for method in methods}
+    firsts = []
     with ExitStack() as stack:
         processes = {
             method: stack.enter_context(fresh_process(one_core="all cores" not in method))
@@ -51,8 +54,14 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
                 continue
             call = processes[method].submit(_take_turn, method, name, quick, turn == 0)
             results[method].append(call.result())
+            if turn and method == "jaxqr" and name in _REPEATED_FIRST_CALLS and not quick:
+                with fresh_process(one_core=True) as process:
+                    firsts.append(process.submit(_take_turn, method, name, quick, True).result())
     optimum = results["jaxqr"][0]["values"]
-    return {method: _summary(each, optimum) for method, each in results.items()}
+    summaries = {method: _summary(each, optimum) for method, each in results.items()}
+    first_calls = [summaries["jaxqr"]["first"], *(turn["seconds"] for turn in firsts)]
+    summaries["jaxqr"]["first"] = float(np.median(first_calls))
+    return summaries
 
 
 def _is_finished(method: str, turns: list[dict[str, Any]]) -> bool:

@@ -23,28 +23,38 @@ _PUBLISHED = {
 }
 
 
-def _repeats(results: Results, *, timed: bool) -> dict[tuple[Any, ...], list[Any]]:
+def _curves(results: Results) -> dict[tuple[Any, ...], list[Any]]:
+    """Return each setting's repeats of the rejection ratios."""
     groups = defaultdict(list)
     for case, result in results.items():
-        if (case.tol is not None) == timed:
-            groups[case.data, case.p, case.tau].append(result | {"case": case})
+        if case.tol is None:
+            groups[case[:3]].append(result["rejection"])
     return groups
 
 
+def _timings(results: Results, setting: tuple[Any, ...]) -> list[list[Any]]:
+    """Return a setting's repeats for each way in which it was timed, the deepest grid last."""
+    groups = defaultdict(list)
+    for case, result in results.items():
+        if case.tol is not None and case[:3] == setting:
+            groups[case.depth, -case.stride, case.tol].append(result | {"case": case})
+    return [groups[key] for key in sorted(groups)]
+
+
 def write_table(results: Results, file: Path) -> None:
-    timings, rows = _repeats(results, timed=True), []
-    for (data, p, tau), repeats in _repeats(results, timed=False).items():
-        rejection = float(np.mean([each["rejection"] for each in repeats]))
+    rows = []
+    for (data, p, tau), curves in _curves(results).items():
         published = _PUBLISHED[data, p][LEVELS.index(tau)] if (data, p) in _PUBLISHED else None
-        name = data.replace("|", "\\|") + (f", p = {p}" if p else "")
-        rows.append([name, tau, rejection, *_timing_cells(timings[data, p, tau]), published])
-    header = ["data", "τ", "rejection", "λ timed", "runs", "T_f", "T_s", "speed-up", "sd"]
+        name = data.replace("^|i-j|", "^∣i−j∣") + (f", p = {p}" if p else "")
+        for repeats in _timings(results, (data, p, tau)):
+            rows.append([name, tau, float(np.mean(curves)), *_timing_cells(repeats), published])
+    header = ["data", "τ", "rejection", "λ timed", "tol", "runs", "T_f", "T_s", "speed-up", "sd"]
     reporting.publish(reporting.table([*header, "box", "default", "paper"], rows), file)
 
 
 def _timing_cells(repeats: list[Any]) -> list[Any]:
-    if not repeats or not all(each["converged"] for each in repeats):
-        return ["did not converge" if repeats else "none", *[None] * 7]
+    if not all(each["converged"] for each in repeats):
+        return ["did not converge", *[None] * 8]
     none, sphere, box, default = (
         np.array([each[key] for each in repeats]) for key in ("none", "sphere", "box", "default")
     )
@@ -52,19 +62,20 @@ def _timing_cells(repeats: list[Any]) -> list[Any]:
     part = f"{len(case.places)}, to {PAPER_GRID[case.depth - 1]:.2g}"
     spread = ratios.std(ddof=1) if len(ratios) > 1 else None
     others = (none / box).mean(), (none / default).mean()
-    return [part, len(ratios), none.mean(), sphere.mean(), ratios.mean(), spread, *others]
+    return [part, case.tol, len(ratios), none.mean(), sphere.mean(), ratios.mean(), spread, *others]
 
 
 def draw_rejection(results: Results, file: Path) -> None:
-    curves, timings = _repeats(results, timed=False), _repeats(results, timed=True)
+    curves = _curves(results)
     panels = list(dict.fromkeys(key[:2] for key in curves))
     columns = min(3, len(panels))
     figure, axes = reporting.new_figure(-(-len(panels) // 3), columns, sharey=True, squeeze=False)
     for ax, (data, p) in zip(axes.flat, panels, strict=False):
         for colour, tau in zip(("C0", "C1", "C2"), LEVELS, strict=True):
-            ratios = np.mean([each["rejection"] for each in curves[data, p, tau]], axis=0)
-            ax.plot(PAPER_GRID, ratios, color=colour, label=f"sphere, τ = {tau}")
-            if repeats := timings[data, p, tau]:
+            if (data, p, tau) in curves:
+                ratios = np.mean(curves[data, p, tau], axis=0)
+                ax.plot(PAPER_GRID, ratios, color=colour, label=f"sphere, τ = {tau}")
+            for repeats in _timings(results, (data, p, tau))[:1]:
                 ratios = np.mean([each["box rejection"] for each in repeats], axis=0)
                 # At λ_max no solver runs, so the box rule is not consulted.
                 shown = repeats[0]["case"].places > 0
@@ -79,16 +90,11 @@ def draw_rejection(results: Results, file: Path) -> None:
 
 
 def draw_speedups(results: Results, file: Path) -> None:
-    timings = _repeats(results, timed=True)
-    names = list(dict.fromkeys(key[0] for key in timings))
+    names = list(dict.fromkeys(case.data for case in results))
     figure, ax = reporting.new_figure(size=(10, 3.5))
     for shift, tau in enumerate(LEVELS, start=-1):
-        ratios = [
-            np.mean(
-                [each["none"] / each["sphere"] for each in timings[name, None, tau]] or [np.nan]
-            )
-            for name in names
-        ]
+        deepest = (_timings(results, (name, None, tau))[-1:] for name in names)
+        ratios = [runs[0][0]["none"] / runs[0][0]["sphere"] if runs else np.nan for runs in deepest]
         ax.bar(np.arange(len(names)) + 0.27 * shift, ratios, 0.27, label=f"τ = {tau}")
     ax.axhline(1, color="black", linewidth=0.7)
     ax.set(xticks=range(len(names)), xticklabels=names, ylabel="speed-up from the sphere rule")

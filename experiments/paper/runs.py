@@ -83,8 +83,8 @@ def read(file: Path) -> dict[Case, dict[str, Any]]:
 
 
 def run_missing(cases: Iterable[Case], file: Path) -> dict[Case, dict[str, Any]]:
-    """Return the results of `cases`, and measure only those that `file` lacks."""
-    cases, done = list(cases), read(file)
+    """Measure the cases that `file` lacks, and return all that it then holds."""
+    done = read(file)
     file.parent.mkdir(parents=True, exist_ok=True)
     compiled: set[Any] = set()
     with file.open("a") as log:
@@ -92,4 +92,4 @@ def run_missing(cases: Iterable[Case], file: Path) -> dict[Case, dict[str, Any]]
         for case in tqdm([case for case in cases if case not in done]):
             done[case] = measure(case, compiled)
             print(json.dumps([case, done[case]]), file=log, flush=True)
-    return {case: done[case] for case in cases}
+    return done

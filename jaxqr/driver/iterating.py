@@ -30,6 +30,7 @@ class Iterating:
     pack: bool = False
     lookahead: int = 1
     group: int = 1
+    checks_often: bool = False
     patience: int = 30
 
     def start(self, problem: Problem, fit: Fit | None) -> Array:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.certificate import certify, dual_rounding, overshoot
+from jaxqr.design.rough import Rough
 from jaxqr.driver.progress import Progress
 from jaxqr.driver.worker import Fit, Limits, Proposal, Verdict, Worker
 from jaxqr.numerics import entry, indices
@@ -16,7 +17,7 @@ from jaxqr.solution import Status
 
 
 class Review(NamedTuple):
-    """The last three fields describe the last attempt reviewed; `correlation` is its Xᵀθ."""
+    """The last three fields describe the last attempt reviewed; `correlation` stands for its Xᵀθ."""
 
     progress: Progress
     n_reviewed: Array
@@ -32,6 +33,7 @@ class Judge:
     limits: Limits
     proposal: Proposal
     first_position: Array
+    rough: Rough | None
 
     def review(self, progress: Progress, verdict: Verdict) -> Review:
         """Take the attempts in order, up to the first that needs another try."""
@@ -47,7 +49,9 @@ class Judge:
 
         def review_group(review: Review) -> Review:
             first = review.n_reviewed
-            correlations = design.rmatvec(entry(groups, lax.div(first, jnp.int32(size))))
+            correlations = self._correlations(
+                entry(groups, lax.div(first, jnp.int32(size))), verdict
+            )
             return lax.while_loop(
                 lambda review: goes_on(review) & (review.n_reviewed < first + size),
                 lambda review: self._one(
@@ -58,6 +62,15 @@ class Judge:
 
         start = Review(progress, jnp.int32(0), verdict, jnp.bool_(True), self.problem.norms)
         return lax.while_loop(goes_on, review_group, start)
+
+    def _correlations(self, duals: Array, verdict: Verdict) -> Array:
+        """Return Xᵀθ, or upper bounds on its size: those can only make a certificate stricter."""
+        exact = self.problem.design.rmatvec
+        if self.rough is None:
+            return exact(duals)
+        # If a retry found nothing to do, the bounds' own slack may be all that is left.
+        is_idle = (verdict.n_tries > 0) & (self.proposal.attempts.n_iter[0] == 0)
+        return lax.cond(is_idle, exact, self.rough.correlation_bounds, duals)
 
     def _one(self, review: Review, correlation: Array, is_outside: Array) -> Review:
         problem, sub = self.problem, self.proposal.sub

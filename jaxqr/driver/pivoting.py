@@ -57,6 +57,7 @@ class Pivoting:
     capacity: int
     pace: Pace
     lookahead: int = 16
+    checks_often: bool = True
     patience: int = 4
 
     @property

@@ -39,6 +39,7 @@ class RowScreening:
     n_rows: int
     lookahead: int = 1
     group: int = 1
+    checks_often: bool = False
     patience: int = 10
 
     def start(self, problem: Problem, fit: Fit | None) -> _State:

@@ -1,12 +1,15 @@
 """One worker's pass down the path: it proposes fits, and the whole problem judges them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design.dense import COPY_BYTES, Dense
+from jaxqr.design.rough import Rough
 from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.progress import Progress
@@ -59,12 +62,23 @@ class Sweep:
             gives_way = state.is_full & (state.verdict.n_tries > 0) & (not self.is_last)
             return (state.position < progress.order.size) & ~gives_way
 
-        return lax.while_loop(goes_on, self._round, start).progress.with_intercepts(problem)
+        one_round = partial(self._round, self._rough_copy())
+        return lax.while_loop(goes_on, one_round, start).progress.with_intercepts(problem)
 
-    def _round(self, state: _State) -> _State:
+    def _rough_copy(self) -> Rough | None:
+        problem, design = self.problem, self.problem.design
+        if not isinstance(design, Dense) or not self.worker.checks_often:
+            return None
+        n, p = design.shape
+        is_small = design.values.nbytes <= COPY_BYTES and not design.blocked
+        if not (is_small and p > n and design.values.dtype == jnp.float64):
+            return None
+        return Rough.build(design.values, problem.loss.weights, problem.norms)
+
+    def _round(self, rough: Rough | None, state: _State) -> _State:
         request, progress = self._request(state)
         work, proposal = self.worker.advance(self.problem, state.work, request)
-        judge = Judge(self.problem, self.worker, self.limits, proposal, state.position)
+        judge = Judge(self.problem, self.worker, self.limits, proposal, state.position, rough)
         review = judge.review(progress, state.verdict)
 
         progress, last = review.progress, state.position + review.n_reviewed - 1

@@ -77,6 +77,10 @@ class Worker(Protocol):
         """How many attempts one product with X checks."""
 
     @property
+    def checks_often(self) -> bool:
+        """Whether checks against X are a large part of this worker's time."""
+
+    @property
     def patience(self) -> int:
         """The number of setbacks after which a λ is left to the next worker."""
 

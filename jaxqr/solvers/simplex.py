@@ -149,7 +149,9 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     distances = costs.distances.at[basis.basic].get(mode="fill", fill_value=jnp.inf)
     distances = jnp.where(forced, distances, jnp.where(ahead, jnp.abs(basis.values), jnp.inf))
     breakpoints = jnp.where(usable, distances / jnp.abs(edge), jnp.inf)
-    i = first_crossing(breakpoints, rises, jnp.where(forced, 0, jnp.abs(descent)))
+    # Every breakpoint gives a valid basis, so single precision may do the counting.
+    shares = jnp.clip(rises / jnp.abs(jnp.where(forced, costs.noise, descent)), 1e-20, 2)
+    i = first_crossing(breakpoints, shares.astype(jnp.float32), jnp.where(forced, 0, 1))
 
     # With no usable breakpoint the edge is noise: leave the basis as it is, and shelve it.
     moves = entry(breakpoints, i) < jnp.inf
