@@ -41,7 +41,11 @@ def levels() -> list[Row]:
     jaxqr, (X, y, _, lams, _) = import_jaxqr(), workloads.named("wide")
     taus = np.linspace(0.1, 0.9, 9)
     fit = partial(jaxqr.path, X, y, lams=lams)
-    routes = [lambda: [fit(tau) for tau in taus], partial(fit, taus), partial(jax.vmap(fit), taus)]
+    routes: list[Callable[[], Any]] = [
+        lambda: [fit(tau) for tau in taus],
+        partial(fit, taus),
+        partial(jax.vmap(fit), taus),
+    ]
     loop, array, mapped = medians_in_turn(routes, _REPEATS)
     return [
         ("nine τ as an array", array, "a loop", loop),

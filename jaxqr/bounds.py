@@ -93,8 +93,8 @@ def _checked(
 ) -> Data:
     check_choice("rule", rule, SCREENINGS)
     data = build_data(
-        X, y, tau, lam,
-        fit_intercept=fit_intercept, penalty_factor=factors, sample_weight=weights, lam_ndims=(0, 1),
+        X, y, tau, lam, lam_ndims=(0, 1),
+        fit_intercept=fit_intercept, penalty_factor=factors, sample_weight=weights,
     )  # fmt: skip
     return data if rule == "none" else with_unpenalised_dual(data)
 

@@ -17,7 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqr.design import Coo, Matrix, uncentered
 from jaxqr.losses import Loss
-from jaxqr.numerics import divide, dot, epsilon
+from jaxqr.numerics import divide, dot, epsilon, numpy_promotion
 from jaxqr.problem import Data, Problem, prepare
 from jaxqr.solution import Solution
 from jaxqr.support import solve_on_support
@@ -38,6 +38,7 @@ def differentiable(fit: Callable[[Data, Any], Solution]) -> Callable[[Data, Any]
     return wrapped
 
 
+@numpy_promotion()
 def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
     problem = prepare(data)
     loss, coef, lams = data.loss, solution.coef, data.lams[:, None]

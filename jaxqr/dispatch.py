@@ -71,7 +71,8 @@ def _as_one_program(plan: Plan, data: Data, hints: Hints) -> Solution:
 def _across_devices(plan: Plan, sharding: NamedSharding, data: Data, hints: Hints) -> Solution:
     """Give each device its own levels. The partitioner would have every device fit them all."""
     by_level = _by_level(data)
-    shared = replace(data, **dict.fromkeys(by_level))
+    blanks: dict[str, Any] = dict.fromkeys(by_level)
+    shared = replace(data, **blanks)
 
     def fit(by_level: dict[str, Any], shared: Data, hints: Hints) -> Solution:
         return _fit_levels(plan, replace(shared, **by_level), hints)

@@ -14,7 +14,7 @@ from jaxqr.dispatch import fit_path, over_levels
 from jaxqr.driver.plan import make_plan
 from jaxqr.driver.stages import Hints
 from jaxqr.inputs import build_data, check_choice
-from jaxqr.numerics import divide, epsilon
+from jaxqr.numerics import divide, epsilon, numpy_promotion
 from jaxqr.problem import Data, Problem, prepare
 from jaxqr.screening.anchor import null_anchor
 
@@ -122,6 +122,7 @@ def default_grid(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None)
 
 
 @jax.jit
+@numpy_promotion()
 def _scaled(steps: Array, top: Array) -> Array:
     # With λ_max = 0 every penalty gives the same fit.
     return jnp.where(top == 0, 1, top)[..., None] * steps

@@ -1,8 +1,10 @@
 """Small array routines shared by every layer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
@@ -11,6 +13,13 @@ State = TypeVar("State")
 
 # Below this size one pass over all pairs is cheaper than a search loop.
 _ALL_PAIRS_SIZE = 160
+
+
+@contextmanager
+def numpy_promotion() -> Iterator[None]:
+    """Trace under NumPy's rules, even if the caller has asked JAX for stricter ones."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
 
 
 def dot(a: Array, b: Array) -> Array:

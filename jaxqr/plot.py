@@ -129,7 +129,7 @@ def screening(fits: Solution, *, quantile: float | None = None, ax: Axes | None 
     ax.set_yscale("symlog", linthresh=1, linscale=0.3)
     ax.yaxis.set_major_formatter(ScalarFormatter())
     ax.set_ylim(0, 2 * p)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
     return ax
 
 
@@ -162,7 +162,7 @@ def _draw_features(
     n_labelled: int,
     **style: Any,
 ) -> None:
-    used = ranking[coef.any(axis=0)[ranking]]
+    used = ranking[np.count_nonzero(coef, axis=0)[ranking] > 0]
     ax.axhline(0, color="black", linewidth=0.5)
     if used[n_labelled:].size:
         ax.plot(x, coef[:, used[n_labelled:]], color=_GREY, linewidth=0.7)

@@ -129,3 +129,9 @@ def test_the_fit_splits_the_rows_at_tau(problem):
     residual = y - jaxqr.solve(X, y, tau, lam, **_ones(TALL)).predict(X)
     assert np.sum(residual < -1e-9) <= tau * len(y) + 1e-9
     assert np.sum(residual <= 1e-9) >= tau * len(y) - 1e-9
+
+
+def test_more_copies_of_the_active_columns_than_the_working_set_holds():
+    X, y = regression()
+    X = np.tile(X[:, :2], 75)
+    assert_optimal(X, y, 0.4, 1.0, jaxqr.solve(X, y, 0.4, 1.0, **_ones(WIDE)))

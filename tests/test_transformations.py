@@ -57,12 +57,13 @@ def test_all_five_functions_trace_every_argument():
 
     X, y, tau, _, factors, weights = (values[0] for values in _batch(1))
     factors[4] = 0
-    fits, bounds, keep = everything(X, y, tau, 0.5, factors, weights)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        fits, bounds, keep = everything(X, y, tau, 0.5, factors, weights)
+        assert everything(X, y, np.float64(2), 0.5, factors, weights)[2].all()
     fit = pick(fits, 0)
     assert_optimal(X, y, tau, fit.lam, fit, penalty_factor=factors, sample_weight=weights)
     assert np.all(np.abs(X.T @ fit.dual) <= bounds)
     np.testing.assert_array_equal(keep, bounds >= fit.lam * factors)
-    assert everything(X, y, 2.0, 0.5, factors, weights)[2].all()
 
 
 def test_new_values_do_not_compile_again(caplog):

@@ -53,7 +53,8 @@ def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
     """Hold the dual LP, and only change its rows' bounds from one λ to the next."""
     import highspy
 
-    (n, p), lp = work.X.shape, highspy.Highs()
+    n, p = work.X.shape
+    lp: Any = highspy.Highs()
     lp.setOptionValue("output_flag", False)
     lp.setOptionValue("time_limit", 3 * TIME_LIMIT)
     for side in ("primal", "dual") if tolerance else ():

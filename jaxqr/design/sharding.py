@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec, auto_axes, use_abstract_mesh
 
-from jaxqr.numerics import indices
+from jaxqr.numerics import indices, numpy_promotion
 
 
 def shard_count(array: Array) -> int:
@@ -20,6 +20,7 @@ def shard_count(array: Array) -> int:
     return shards
 
 
+@numpy_promotion()
 def partitioned(function: Callable[..., Any], X: Any, *arguments: Any) -> Any:
     """Call `function` with the partitioner in charge, even if the mesh's axes are explicit.
 

@@ -112,7 +112,8 @@ class Sparse(NamedTuple):
         kept = _pick(keep, X.cols)
         size = -(-X.values.size // _ENTRY_BLOCK) * _ENTRY_BLOCK
         source = jnp.nonzero(kept, size=size, fill_value=size)[0].reshape(-1, _ENTRY_BLOCK)
-        packed = Coo(*(_pick(part, source) for part in (X.values, X.rows, X.cols)), X.shape, True)
+        values, rows, cols = (_pick(part, source) for part in (X.values, X.rows, X.cols))
+        packed = Coo(values, rows, cols, X.shape, unique=True)
         p = X.shape[1]
         return PackedEntries(packed, -(-count(kept) // _ENTRY_BLOCK)), jnp.where(
             keep, indices(p), p

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqr.arrays import is_traced
 from jaxqr.design import Coo
+from jaxqr.numerics import numpy_promotion
 from jaxqr.problem import Data
 
 # Together these halve the compile time, and the program runs as fast.
@@ -42,7 +43,7 @@ def jit_by_data(function: Callable[..., Any], **settings: Any) -> Callable[..., 
     @cache
     def compiled(is_quick: bool) -> Callable[..., Any]:
         options = _known_options() if is_quick else None
-        return jax.jit(function, compiler_options=options, **settings)
+        return jax.jit(numpy_promotion()(function), compiler_options=options, **settings)
 
     def call(data: Data, *arguments: Any) -> Any:
         is_small = not isinstance(data.X, Coo) and data.X.shape[0] <= _MAX_ROWS

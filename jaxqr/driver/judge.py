@@ -17,7 +17,7 @@ from jaxqr.solution import Status
 
 
 class Review(NamedTuple):
-    """The last three fields describe the last attempt reviewed; `correlation` stands for its Xᵀθ."""
+    """The last three fields describe the last attempt reviewed; `correlation` is from its θ."""
 
     progress: Progress
     n_reviewed: Array
@@ -45,7 +45,7 @@ class Judge:
         )
 
         def goes_on(review: Review) -> Array:
-            return review.moves_on & (review.n_reviewed < self.proposal.count)
+            return review.moves_on & (review.n_reviewed < self.proposal.n_lams)
 
         def review_group(review: Review) -> Review:
             first = review.n_reviewed

@@ -35,7 +35,7 @@ class _Descent(NamedTuple):
     basis: simplex.Basis
     updates: Updates
     attempts: Attempt
-    count: Array
+    n_lams: Array
     goes_on: Array
 
 
@@ -89,7 +89,7 @@ class Pivoting:
         n, p = problem.design.shape
         spare = count(descent.basis.nonbasic > n)
         is_full = (spare < self.pace.intake // 2) & (self.capacity < min(p, n + self.pace.slack))
-        proposal = Proposal(sub, descent.attempts, descent.count, is_full)
+        proposal = Proposal(sub, descent.attempts, descent.n_lams, is_full)
         return state._replace(base=base, basis=descent.basis), proposal
 
     def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
@@ -136,7 +136,7 @@ class Pivoting:
         """Go from one λ to the next while the buffer of pivots lasts."""
 
         def at_next_lam(descent: _Descent) -> _Descent:
-            index = descent.count
+            index = descent.n_lams
             costs = simplex.costs_at(sub, entry(request.lams, index), state.distances)
             tableau = Tableau(state.base, descent.updates)
             walk = simplex.descend(tableau, descent.basis, costs, entry(request.budgets, index))
@@ -148,7 +148,7 @@ class Pivoting:
             )
             # After many pivots the working set is stale, and further work likely wasted.
             is_fresh = walk.updates.size < 2 * self.pace.stride // 3
-            goes_on = ~walk.entering.exists & is_fresh & (index + 1 < request.count)
+            goes_on = ~walk.entering.exists & is_fresh & (index + 1 < request.n_lams)
             return _Descent(walk.basis, walk.updates, attempts, index + 1, goes_on)
 
         size = request.lams.size

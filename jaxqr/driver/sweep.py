@@ -118,7 +118,7 @@ class Sweep:
         request = Request(
             lams=lams,
             budgets=self.limits.max_iter - progress.solution.n_iter[rows],
-            count=jnp.min(jnp.where(is_open, lookahead, indices(lookahead))),
+            n_lams=jnp.min(jnp.where(is_open, lookahead, indices(lookahead))),
             tol=self.limits.tol,
             fit=progress.fit_at(state.source),
             keep=keep,

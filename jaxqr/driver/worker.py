@@ -31,7 +31,7 @@ class Verdict(NamedTuple):
 
 
 class Request(NamedTuple):
-    """The next `count` penalties, of which only the first has been tried before.
+    """The next `n_lams` penalties, of which only the first has been tried before.
 
     `priority` is positive for a column that the last dual point violates, and -inf for one
     that is screened out.
@@ -39,7 +39,7 @@ class Request(NamedTuple):
 
     lams: Array
     budgets: Array
-    count: Array
+    n_lams: Array
     tol: Array
     fit: Fit
     keep: Array
@@ -57,11 +57,11 @@ class Attempt(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """Stacked attempts at a request's first `count` penalties."""
+    """Stacked attempts at a request's first `n_lams` penalties."""
 
     sub: Subproblem
     attempts: Attempt
-    count: Array
+    n_lams: Array
     is_full: Array
 
 

@@ -90,7 +90,9 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         return summary_table(
             feature_names(self),
-            *map(np.atleast_1d, (self.quantile_, self.alpha_, self.intercept_)),
+            np.atleast_1d(self.quantile_),
+            np.atleast_1d(self.alpha_),
+            np.atleast_1d(self.intercept_),
             np.atleast_2d(self.coef_),
             None if max_features is None else check_count("max_features", max_features, least=0),
         )
