@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from experiments import reporting, workloads
 from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, timed
@@ -17,16 +18,25 @@ _SIZES = [
     ("many non-zeros", 2000, 2000, "auto"),
 ]
 _CROSSOVER = [
-    ("many non-zeros", n, n, s) for n in (250, 500, 1000, 2000) for s in ("simplex", "admm")
+    (kind, n, n, solver)
+    for kind, sizes in (("many non-zeros", (250, 500, 1000)), ("sparse", (500, 1000, 1500, 2000)))
+    for n in sizes
+    for solver in ("simplex", "admm")
 ]
+_ENTRIES_PER_ROW = 20
 
 
 def _workload(kind: str, n: int, p: int) -> workloads.Workload:
     if kind == "tall":
         return workloads.tall(n, p)
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, p))
-    y = X[:, :5].sum(axis=1) + rng.standard_t(4, n)
+    if kind == "sparse":
+        X = sp.random(
+            n, p, _ENTRIES_PER_ROW / p, "csc", random_state=rng, data_rvs=rng.standard_normal
+        )
+    else:
+        X = rng.standard_normal((n, p))
+    y = X[:, :5] @ np.ones(5) + rng.standard_t(4, n)
     grid = workloads.LOG_GRID if kind == "path" else np.array([0.02])
     return workloads.on_grid(X, y, 0.25, grid, fit_intercept=True)
 
@@ -47,7 +57,7 @@ def measure(kind: str, n: int, p: int, solver: str) -> list[Any]:
         later,
         first,
         peak,
-        peak * 1e6 / work.X.nbytes,
+        peak * 1e6 / (8 * work.X.size),
     ]
 
 

@@ -100,12 +100,12 @@ def test_screened_rows(solver, rtol):
 
 def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
     monkeypatch.setattr(plan, "_SMALL_BLOCK_ENTRIES", 0)
-    monkeypatch.setattr(plan, "_FIRST_TIER", 66)
-    monkeypatch.setattr(plan, "MAX_PIVOTING_COLUMNS", 100)
-    X, y = regression((130, 260))
-    fits = jaxqr.path(X, y, 0.4, [25.0, 5.0, 1.0])
+    monkeypatch.setattr(plan, "_TIERS", (66,))
+    monkeypatch.setattr(plan, "_MAX_BLOCK_ENTRIES", 140 * 135)
+    X, y = regression((140, 260))
+    fits = jaxqr.path(X, y, 0.4, [25.0, 5.0, 0.5])
     _assert_path(X, y, fits)
-    assert np.count_nonzero(fits.coef[-1]) > 100
+    assert np.count_nonzero(fits.coef[-1]) > 135
 
 
 def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch):

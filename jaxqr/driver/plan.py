@@ -27,15 +27,20 @@ SCREENINGS = ("auto", "sphere", "box", "none")
 # By solver: in float64, in float32.
 _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
 _MAX_ITER = 100_000
-# The working set at which ADMM overtakes pivoting; `python -m experiments.scale crossover` measures it.
-MAX_PIVOTING_COLUMNS = 2200
+# On a sparse X with one entry per row, ADMM overtakes a cold start of pivoting at about this
+# many columns; the figure grows with the square root of the entries per row. Pivoting stays
+# ahead on a dense X and along a path. `python -m experiments.scale crossover` measures both.
+_SPARSE_CROSSOVER = 300
+# ADMM's product with a dense block costs as much as with a sparse X of this share of its entries.
+_SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 _MAX_BLOCK_ENTRIES = 2**27
 # A working set this small is not worth a lower tier's compilation.
 _SMALL_BLOCK_ENTRIES = 2**19
+# The simplex worker holds about this many arrays the size of its working set.
 _BLOCKS_HELD = 5
-_FIRST_TIER = 128
-_TIER_GROWTH = 2.5
+_TIERS = (128, 320, 800, 3200)
+_LEAST_CAPACITY = 64
 # Rows are screened if the band holds at most this share of them.
 _MAX_BAND_SHARE = 1 / 3
 _MIN_SCREENED_ROWS = 4000
@@ -65,6 +70,7 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
     name = "simplex" if pivots else "padmm" if solver == "padmm" else "admm"
     solve: Solver = {"simplex": simplex.solve, "admm": admm.solve, "padmm": padmm.solve}[name]
 
+    n, p = data.X.shape
     workers: list[Worker] = []
     if screening == "auto" and data.smoothing is None and name != "padmm":
         workers += _row_workers(data, solve)
@@ -75,20 +81,16 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
         workers += tiers
         reached = tiers[-1].capacity if tiers else 0
         # In float32 a basis can be too ill-conditioned to certify; ADMM then finishes that λ.
-        if solver == "auto" and (reached < min(data.X.shape) or not is_double):
+        if solver == "auto" and (reached < min(p, n + _pace(data).slack) or not is_double):
             workers += _iterating_workers(data, admm.solve, screening, least_capacity=reached)
     rule = "sphere" if screening == "auto" else screening
-    return Plan(
-        tuple(workers), rule, data.y.dtype.type(_TOLERANCES[name][not is_double]), on_cpu or pivots
-    )
+    tol = data.y.dtype.type(_TOLERANCES[name][not is_double])
+    return Plan(tuple(workers), rule, tol, is_sequential=on_cpu or pivots)
 
 
 def _tiers(n: int, largest: int) -> list[int]:
-    tiers, size = [], _FIRST_TIER
-    while n * largest > _SMALL_BLOCK_ENTRIES and 2 * size <= largest:
-        tiers.append(size)
-        size = int(size * _TIER_GROWTH)
-    return [*tiers, largest]
+    is_small = n * largest <= _SMALL_BLOCK_ENTRIES
+    return [*(size for size in _TIERS if 2 * size <= largest and not is_small), largest]
 
 
 def _pace(data: Data) -> Pace:
@@ -106,32 +108,34 @@ def _pace(data: Data) -> Pace:
 
 def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     (n, p), pace = data.X.shape, _pace(data)
-    capacities = _tiers(n, min(p, n + pace.slack))
     if is_capped:
-        limit = min(MAX_PIVOTING_COLUMNS, _MAX_BLOCK_ENTRIES / n)
+        limit = _MAX_BLOCK_ENTRIES / n
+        if isinstance(data.X, Coo) and data.lams.shape[-1] == 1:
+            limit = min(limit, _SPARSE_CROSSOVER * max(1, data.X.values.size / n) ** 0.5)
     else:
         limit = available_bytes() / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
-        if limit < capacities[0]:
+        if limit < min(p, _LEAST_CAPACITY):
             raise MemoryError(
                 f'solver="simplex" cannot hold {n} rows in memory. Use solver="auto".'
             )
-    return [Pivoting(capacity, pace) for capacity in capacities if capacity <= limit]
+    if limit < min(p, _LEAST_CAPACITY):
+        return []
+    return [Pivoting(size, pace) for size in _tiers(n, int(min(p, n + pace.slack, limit)))]
 
 
 def _iterating_workers(
     data: Data, solve: Solver, screening: str, *, least_capacity: int
 ) -> list[Iterating]:
-    n, p = data.X.shape
+    (n, p), is_sparse = data.X.shape, isinstance(data.X, Coo)
     if screening != "auto":
-        is_sparse = isinstance(data.X, Coo)
         return [Iterating(solve, None, pack=is_sparse or n * p <= _MAX_BLOCK_ENTRIES)]
-    capacities = [
-        capacity
-        for capacity in _tiers(n, min(p, n + max(64, n // 2)))
-        if least_capacity <= capacity <= _MAX_BLOCK_ENTRIES // n
-    ]
+    entries: float = _MAX_BLOCK_ENTRIES
+    if isinstance(data.X, Coo):
+        entries = min(entries, max(_SMALL_BLOCK_ENTRIES, data.X.values.size / _SPARSE_SHARE))
+    tiers = _tiers(n, min(p, n + max(64, n // 2)))
+    capacities = [capacity for capacity in tiers if least_capacity <= capacity <= entries / n]
     workers = [Iterating(solve, capacity) for capacity in capacities]
-    return workers if p in capacities else [*workers, Iterating(solve, None)]
+    return workers if p in capacities else [*workers, Iterating(solve, None, pack=is_sparse)]
 
 
 def _row_workers(data: Data, solve: Solver) -> list[RowScreening]:

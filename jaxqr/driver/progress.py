@@ -25,6 +25,7 @@ class Progress(NamedTuple):
     centered_intercept: Array
     order: Array
     pending: Array
+    ran_out_of_room: Array
 
     def next_pending(self, position: Array | int) -> Array:
         """Return the first pending position from `position` on, or the path's length."""
@@ -77,7 +78,9 @@ def null_progress(problem: Problem, lams: Array) -> Progress:
         n_iter=jnp.zeros(size, jnp.int32),
         n_kept=jnp.full(size, p, jnp.int32),
     )
-    return Progress(solution, zeros, order, pending=is_open[order])
+    return Progress(
+        solution, zeros, order, pending=is_open[order], ran_out_of_room=jnp.bool_(False)
+    )
 
 
 def _null_optimal_from(problem: Problem) -> Array:

@@ -1,15 +1,16 @@
 """Run a plan's workers in turn. Each is compiled on its own, and only when it is reached."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxqr.arrays import on_host
 from jaxqr.driver.compilation import jit_by_data
 from jaxqr.driver.masks import Masks, screen_path
+from jaxqr.driver.pivoting import Pivoting
 from jaxqr.driver.plan import Plan
 from jaxqr.driver.progress import Progress, null_progress, warm_progress
 from jaxqr.driver.sweep import Sweep
-from jaxqr.driver.worker import Limits, Worker
+from jaxqr.driver.worker import Limits
 from jaxqr.numerics import when
 from jaxqr.problem import Data, prepare
 from jaxqr.solution import Solution
@@ -33,22 +34,31 @@ def _first_stage(data: Data, plan: Plan, hints: Hints) -> tuple[Masks, Progress]
     return masks, sweep.run(progress, is_cold=hints.init is None)
 
 
+def _is_needed(plan: Plan, stage: int, pending: Any, ran_out_of_room: Any) -> Any:
+    """More room does not help a basis that rounding has stalled; another solver may."""
+    only_adds_room = all(isinstance(each, Pivoting) for each in plan.workers[stage - 1 : stage + 1])
+    return pending.any() & ran_out_of_room if only_adds_room else pending.any()
+
+
 @partial(jit_by_data, static_argnums=(1, 2), donate_argnums=5)
 def _later_stage(
-    data: Data, worker: Worker, is_last: bool, masks: Masks, limits: Limits, progress: Progress
+    data: Data, plan: Plan, stage: int, masks: Masks, limits: Limits, progress: Progress
 ) -> Progress:
     def sweep(progress: Progress) -> Progress:
-        return Sweep(prepare(data), worker, masks, limits, is_last).run(progress, is_cold=False)
+        is_last = stage + 1 == len(plan.workers)
+        work = Sweep(prepare(data), plan.workers[stage], masks, limits, is_last)
+        return work.run(progress, is_cold=False)
 
-    return when(progress.pending.any(), sweep, progress)
+    return when(
+        _is_needed(plan, stage, progress.pending, progress.ran_out_of_room), sweep, progress
+    )
 
 
 def run_stages(plan: Plan, data: Data, hints: Hints) -> Solution:
     """Fit one quantile level along `data.lams`."""
     masks, progress = _first_stage(data, plan, hints)
-    for number, worker in enumerate(plan.workers[1:], start=2):
-        if (pending := on_host(progress.pending)) is not None and not pending.any():
-            break
-        is_last = number == len(plan.workers)
-        progress = _later_stage(data, worker, is_last, masks, hints.limits, progress)
+    for stage in range(1, len(plan.workers)):
+        pending, ran_out_of_room = on_host(progress.pending), on_host(progress.ran_out_of_room)
+        if pending is None or _is_needed(plan, stage, pending, ran_out_of_room):
+            progress = _later_stage(data, plan, stage, masks, hints.limits, progress)
     return progress.solution

@@ -63,7 +63,8 @@ class Sweep:
             return (state.position < progress.order.size) & ~gives_way
 
         one_round = partial(self._round, self._rough_copy())
-        return lax.while_loop(goes_on, one_round, start).progress.with_intercepts(problem)
+        end = lax.while_loop(goes_on, one_round, start)
+        return end.progress.with_intercepts(problem)._replace(ran_out_of_room=end.is_full)
 
     def _rough_copy(self) -> Rough | None:
         problem, design = self.problem, self.problem.design
