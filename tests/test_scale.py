@@ -114,3 +114,11 @@ def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch):
     X, y = regression((20, 700))
     X = X[:, ::-1] + 100
     _assert_path(X, y, jaxqr.path(X, y, 0.4, LAMS, screening="box"))
+
+
+def test_thousands_of_ties_do_not_cycle_in_float32():
+    rng = np.random.default_rng(0)
+    X = rng.poisson(0.6, (3000, 40)).astype(np.float32)
+    y = np.where(rng.random(3000) < 0.6, X[:, 0], rng.integers(1, 9, 3000)).astype(np.float32)
+    fit = jaxqr.solve(X, y, 0.4, 1.0, solver="simplex", max_iter=2000)
+    assert_optimal(X, y, 0.4, 1.0, fit, rtol=2e-4)

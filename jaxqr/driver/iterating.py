@@ -51,7 +51,7 @@ class Iterating:
         is_full = is_partial & (count(result.coef != 0) > int(_FULL_SHARE * sub.ids.size))
         return result.step, single_proposal(sub, result, is_full)
 
-    def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
+    def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
         """Count every try: unlike a basis, an inexact iterate can cycle through working sets."""
         return attempt.finished
 

@@ -101,7 +101,7 @@ class Judge:
         # Only the first attempt's λ has a history.
         n_tries, n_setbacks = (jnp.where(index == 0, tally, 0) for tally in review.verdict[:2])
         can_gain = (others > 1) & ((attempt.n_iter > 0) | (n_tries == 0))
-        is_setback = self.worker.is_setback(attempt, can_gain)
+        is_setback = self.worker.is_setback(attempt, n_tries, can_gain)
         verdict = Verdict(n_tries + 1, n_setbacks + is_setback, is_setback, certificate.strict_gap)
         moves_on = is_settled | (verdict.n_setbacks >= self.worker.patience)
         return Review(progress._replace(pending=pending), index + 1, verdict, moves_on, correlation)

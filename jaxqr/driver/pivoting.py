@@ -18,6 +18,8 @@ from jaxqr.subproblem import Subproblem, intercept_column, restricted, take_colu
 
 # Each setback starts the basis afresh, with the ties in y separated this much less.
 _PERTURBATION_DECAY = 0.03
+# A λ needs far fewer pivots than this, unless rounding has made them cycle.
+_PIVOTS_PER_SLOT, _SPARE_PIVOTS = 50, 2000
 
 
 class _State(NamedTuple):
@@ -92,8 +94,9 @@ class Pivoting:
         proposal = Proposal(sub, descent.attempts, descent.n_lams, is_full)
         return state._replace(base=base, basis=descent.basis), proposal
 
-    def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
-        return attempt.finished & ~can_gain
+    def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
+        is_cycling = n_tries > (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.pace.stride
+        return (attempt.finished & ~can_gain) | is_cycling
 
     def _swap_columns(self, problem: Problem, state: _State, priority: Array) -> _State:
         """Replace the least promising non-basic columns by better ones from outside."""

@@ -71,7 +71,7 @@ class RowScreening:
         state = _State(center, state.reach, result.step, has_pilot=jnp.bool_(True))
         return state, single_proposal(whole, result._replace(dual=dual), jnp.bool_(False))
 
-    def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
+    def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
         return attempt.finished
 
     def _choose_rows(

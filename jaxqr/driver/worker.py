@@ -88,5 +88,5 @@ class Worker(Protocol):
 
     def advance(self, problem: Problem, state: Any, request: Request) -> tuple[Any, Proposal]: ...
 
-    def is_setback(self, attempt: Attempt, can_gain: Array) -> Array:
+    def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
         """Judge a failed attempt; `can_gain` says that new columns are likely to help."""

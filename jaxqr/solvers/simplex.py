@@ -42,6 +42,7 @@ class Costs(NamedTuple):
     upper: Array
     distances: Array
     noise: Array
+    dither: Array
 
     def basic_slopes(self, basis: Basis) -> Array:
         return jnp.where(basis.values > 0, self.upper[basis.basic], self.lower[basis.basic])
@@ -74,6 +75,7 @@ def costs_at(sub: Subproblem, lam: Array, distances: Array) -> Costs:
         upper=jnp.concatenate([sub.loss.upper, strength]),
         distances=distances,
         noise=epsilon(lam.dtype) ** _PRICE_NOISE * jnp.mean(sub.loss.weights),
+        dither=epsilon(lam.dtype) / 2 * (scramble(distances.size, lam.dtype) - 0.5),
     )
 
 
@@ -159,10 +161,12 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     leaves, chosen = (indices(edge.size) == i) & moves, indices(len(base)) == q
     tableau, ratios = tableau.exchanged(q, i, edge, inverse)
     step = entry(basis.values, i) * inverse
+    # A value that cancels keeps few digits, and could tie again. Below those digits, add noise.
+    values = basis.values - step * edge + costs.dither * basis.values
     basis = basis._replace(
         basic=jnp.where(leaves, entry(basis.nonbasic, q), basis.basic),
         nonbasic=jnp.where(chosen & moves, entry(basis.basic, i), basis.nonbasic),
-        values=jnp.where(leaves, step, basis.values - step * edge),
+        values=jnp.where(leaves, step, values),
         urgency=jnp.where(chosen, 0, basis.urgency),
     )
 
