@@ -179,7 +179,7 @@ def _from_r(file: str, source: Source) -> Dataset:
     if isinstance(X, dict):
         columns = {name: column for name, column in X.items() if column is not y}
         return _dataset(np.column_stack(list(columns.values())), y, list(columns))
-    names = X.coords.get(X.dims[1]) if hasattr(X, "coords") else None
+    names = X.coords[X.dims[1]] if hasattr(X, "coords") and X.dims[1] in X.coords else None
     return _dataset(np.asarray(X), y, None if names is None else names.values)
 
 

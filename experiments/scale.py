@@ -57,7 +57,7 @@ def measure(kind: str, n: int, p: int, solver: str) -> list[Any]:
         later,
         first,
         peak,
-        peak * 1e6 / (8 * work.X.size),
+        None if kind == "sparse" else peak * 1e6 / work.X.nbytes,
     ]
 
 

@@ -81,10 +81,10 @@ def _run(module, folder, *arguments):
         ("examples.feature_map", ["--quick"], None, "feature-map.png", "trained features: 0."),
         (
             "paper.__main__",
-            ["real", "--quick", "--stride", "20"],
+            ["real", "--quick"],
             "colon",
             "paper-speedups.png",
-            "5, to 0.01",
+            "100, to 0.01",
         ),
     ],
 )

@@ -39,7 +39,7 @@ def main(argv: list[str] | None = None) -> None:
     if not sets:
         parser.error("--only matches nothing")
     if arguments.quick:
-        sets, repeats = sets[:1] if is_real else [("Σ = I", 200)], min(repeats, 2)
+        sets, repeats = [(sets[0][0], 200)], min(repeats, 2)
     timing = max(arguments.tol, 0.2 * arguments.quick), arguments.stride, arguments.depth
     cases = [
         case

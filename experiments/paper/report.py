@@ -90,10 +90,11 @@ def draw_rejection(results: Results, file: Path) -> None:
 
 
 def draw_speedups(results: Results, file: Path) -> None:
-    names = list(dict.fromkeys(case.data for case in results))
+    sizes = {case.data: case.p for case in results}
+    names = list(sizes)
     figure, ax = reporting.new_figure(size=(10, 3.5))
     for shift, tau in enumerate(LEVELS, start=-1):
-        deepest = (_timings(results, (name, None, tau))[-1:] for name in names)
+        deepest = (_timings(results, (name, sizes[name], tau))[-1:] for name in names)
         ratios = [runs[0][0]["none"] / runs[0][0]["sphere"] if runs else np.nan for runs in deepest]
         ax.bar(np.arange(len(names)) + 0.27 * shift, ratios, 0.27, label=f"τ = {tau}")
     ax.axhline(1, color="black", linewidth=0.7)

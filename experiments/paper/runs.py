@@ -37,12 +37,14 @@ class Case(NamedTuple):
 
 @lru_cache(maxsize=1)
 def _data(name: str, p: int | None, repeat: int) -> tuple[Any, np.ndarray]:
-    if p is None:
-        return datasets.load(name)[:2]
+    """A small `p`, as in a quick run, cuts the rows down too."""
+    n = min(100, p // 6) if p else None
+    if name in datasets.SOURCES:
+        X, y, _ = datasets.load(name)
+        return X[:n, :p], y[:n]
+    assert n and p
     correlated, shifted = name != "Σ = I", name != "standardised"
-    return workloads.simulation(
-        min(100, p // 6), p, correlated=correlated, shifted=shifted, seed=repeat
-    )
+    return workloads.simulation(n, p, correlated=correlated, shifted=shifted, seed=repeat)
 
 
 def measure(case: Case, compiled: set[Any]) -> dict[str, Any]:

@@ -95,7 +95,9 @@ class Pivoting:
         return state._replace(base=base, basis=descent.basis), proposal
 
     def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
-        is_cycling = n_tries > (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.pace.stride
+        is_cycling = (
+            n_tries > (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.pace.stride
+        )
         return (attempt.finished & ~can_gain) | is_cycling
 
     def _swap_columns(self, problem: Problem, state: _State, priority: Array) -> _State:

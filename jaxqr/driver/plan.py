@@ -29,7 +29,8 @@ _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e
 _MAX_ITER = 100_000
 # On a sparse X with one entry per row, ADMM overtakes a cold start of pivoting at about this
 # many columns; the figure grows with the square root of the entries per row. Pivoting stays
-# ahead on a dense X and along a path. `python -m experiments.scale crossover` measures both.
+# ahead on a dense X; `python -m experiments.scale crossover` measures both. Along a path its
+# warm starts save far more than ADMM's.
 _SPARSE_CROSSOVER = 300
 # ADMM's product with a dense block costs as much as with a sparse X of this share of its entries.
 _SPARSE_SHARE = 1 / 32
