@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+from tqdm import tqdm
 
 from experiments import datasets, reporting, workloads
 from experiments.benchmark.methods import warm_highs
@@ -25,7 +26,9 @@ def check(name: str, levels: tuple[float, ...] = (0.25, 0.5, 0.75)) -> tuple[int
         coef, intercept = np.asarray(fits.coef)[_SAMPLED], np.asarray(fits.intercept)[_SAMPLED]
         # With its default tolerances HiGHS can end 1e-6 short.
         reference = warm_highs(work._replace(lams=work.lams[_SAMPLED]), tolerance=1e-10)
-        best = work.objectives(_SAMPLED, reference.coef, reference.intercept)
+        # Its optimal value is more accurate than the coefficients read from its multipliers.
+        best = reference.optimal_values
+        assert best is not None
         differences += list(work.objectives(_SAMPLED, coef, intercept) / best - 1)
     return len(converged), sum(converged), float(np.abs(differences).max())
 
@@ -34,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, quick=False)
     parser.add_argument("--data", nargs="+", choices=list(datasets.SOURCES))
     arguments = parser.parse_args(argv)
-    results = {name: check(name) for name in arguments.data or datasets.SOURCES}
+    results = {name: check(name) for name in tqdm(arguments.data or datasets.SOURCES)}
     rows = [[name, *result] for name, result in results.items()]
     header = ["data", "fits", "converged", "largest difference"]
     reporting.publish(reporting.table(header, rows), arguments.out / "exactness.md")

@@ -29,6 +29,7 @@ class Run(NamedTuple):
     coef: np.ndarray
     intercept: np.ndarray
     megabytes: float | None = None
+    optimal_values: np.ndarray | None = None
 
 
 class Unavailable(Exception):
@@ -65,7 +66,7 @@ def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
     zeros = np.zeros(rows.shape[0])
     lp.addRows(len(zeros), zeros, zeros, rows.nnz, rows.indptr[:-1], rows.indices, rows.data)
 
-    seconds, fits = 0.0, []
+    seconds, fits, values = 0.0, [], []
     for lam in work.lams:
         start = time.perf_counter()
         lp.changeRowsBounds(p, np.arange(p), np.full(p, -lam), np.full(p, lam))
@@ -74,8 +75,10 @@ def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
         if lp.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             raise Unavailable(lp.modelStatusToString(lp.getModelStatus()).lower())
         fits.append(-np.array(lp.getSolution().row_dual))
+        values.append(-lp.getObjectiveValue())
     solutions = np.array(fits)
-    return Run(seconds, np.arange(len(fits)), solutions[:, :p], solutions[:, p:].sum(axis=1))
+    coef, intercept = solutions[:, :p], solutions[:, p:].sum(axis=1)
+    return Run(seconds, np.arange(len(fits)), coef, intercept, optimal_values=np.array(values))
 
 
 def _sampled(work: Workload, fit: Callable[[float], tuple[np.ndarray, float]]) -> Run:
