@@ -71,7 +71,7 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
         [-jnp.sum(d_dual, axis=1, keepdims=True), d_pull - problem.design.rmatvec(d_dual)], axis=1
     )
     rows = jnp.where(is_free, loss.weights, 0)
-    d_fit, d_free = solve_on_support(problem, h, coef, rows, d_residual - d_h * slope, d_pull)
+    d_fit, d_free = solve_on_support(problem, coef, rows, d_residual - d_h * slope, d_pull)
     d_intercept, d_coef = d_fit[:, 0], d_fit[:, 1:]
     if problem.design.center is not None:
         d_intercept -= dot(d_coef, problem.design.center)

@@ -25,14 +25,15 @@ _Solve = Callable[[Array, Array], Array]
 
 
 def solve_on_support(
-    problem: Problem, h: Array, coef: Array, rows: Array, target: Array, pull: Array
+    problem: Problem, coef: Array, rows: Array, target: Array, pull: Array
 ) -> tuple[Array, Array]:
     """For each λ, solve A v + h u / rows = target on the weighted rows, and Aᵀu = pull.
 
-    A is the intercept's column followed by the support's. Returns v, on all p + 1 columns,
-    and u. If that has no unique solution, the least-squares one of least norm is taken.
+    h is the smoothing, and A is the intercept's column followed by the support's. Returns v,
+    on all p + 1 columns, and u. With no unique solution, the least-squares one of least norm
+    is taken.
     """
-    n, p = problem.design.shape
+    (n, p), h = problem.design.shape, problem.loss.smoothing
     size = min(n, p)
     is_small = size <= _MAX_FACTOR_SIZE and n * size <= _MAX_BLOCK_ENTRIES
 
@@ -52,10 +53,12 @@ def solve_on_support(
         pulls = scales * sub.gather(pull[1:], pull[0])
         fit = scales * solve(root * target, jnp.zeros_like(scales))
         drift = scales * solve(jnp.zeros_like(target), pulls)
-        misfit = divide(1.0, h) * (target - sub.operator.matvec(fit))
-        move = fit - h * drift
-        by_column = jnp.concatenate([move[:1], sub.scatter(move, p)])
-        return by_column, rows * (misfit + sub.operator.matvec(drift))
+        move, push = fit, sub.operator.matvec(drift)
+        # For the exact loss `drift` then reaches only u, and XLA drops it unless u is used.
+        if h is not None:
+            move -= h * drift
+            push += divide(1.0, h) * (target - sub.operator.matvec(fit))
+        return jnp.concatenate([move[:1], sub.scatter(move, p)]), rows * push
 
     return lax.map(at_one_lam, (coef, rows, target, pull))
 

@@ -65,7 +65,7 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
 
 
 def _is_finished(method: str, turns: list[dict[str, Any]]) -> bool:
-    compiles = method.startswith(("jaxqr", "skglm")) and len(turns) == 1
+    compiles = method.startswith("jaxqr") and len(turns) == 1
     return "note" in turns[-1] or (turns[-1]["seconds"] > _SLOW_SECONDS and not compiles)
 
 

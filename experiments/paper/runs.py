@@ -38,11 +38,11 @@ class Case(NamedTuple):
 @lru_cache(maxsize=1)
 def _data(name: str, p: int | None, repeat: int) -> tuple[Any, np.ndarray]:
     """A small `p`, as in a quick run, cuts the rows down too."""
-    n = min(100, p // 6) if p else None
     if name in datasets.SOURCES:
         X, y, _ = datasets.load(name)
-        return X[:n, :p], y[:n]
-    assert n and p
+        return (X, y) if p is None else (X[: p // 6, :p], y[: p // 6])
+    assert p is not None
+    n = min(100, p // 6)
     correlated, shifted = name != "Σ = I", name != "standardised"
     return workloads.simulation(n, p, correlated=correlated, shifted=shifted, seed=repeat)
 
