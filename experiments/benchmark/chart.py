@@ -22,8 +22,9 @@ def draw_chart(results: dict[str, Any]) -> Any:
     for label, (method, measure, marker, colour, is_filled) in _SERIES.items():
         times = [results[name].get(method, {}).get(measure, float("nan")) for name in names]
         if any(time > 0 for time in times):
-            face = colour if is_filled else "none"
-            ax.plot(times, names, marker, color=colour, markerfacecolor=face, label=label)
+            # Rings go on top, where they cannot hide another marker or be hidden by one.
+            ring = {} if is_filled else {"markerfacecolor": "none", "markersize": 10, "zorder": 3}
+            ax.plot(times, names, marker, color=colour, label=label, **ring)
     ax.set(xscale="log", xlabel="seconds on one core (lower is better)")
     ax.set_ylim(len(names) - 0.5, -0.5)
     ax.grid(alpha=0.3)
