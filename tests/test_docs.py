@@ -20,7 +20,7 @@ def _examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(_examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(_examples, PAGES)], ids=lambda page: page.name)
 def test_examples(page):
     code = "\n".join(_examples(page))
     for name in re.findall(r'datasets.load\("(\w+)"\)', code):

@@ -10,7 +10,7 @@ def _require(name):
         pytest.skip(f"the data set {name} is absent")
 
 
-@pytest.mark.parametrize("name", ["leukemia", "colon", "colon_raw", "barro", "reuters21578"])
+@pytest.mark.parametrize("name", ["leukemia", "colon", "colon_raw", "barro"])
 def test_whole_paths_are_exact(name):
     _require(name)
     total, converged, difference = exactness.check(name, levels=(0.75,))

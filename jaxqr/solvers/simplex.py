@@ -106,7 +106,7 @@ def _warm_distances(sub: Subproblem, coef: Array, dual: Array) -> Array:
     eps = epsilon(coef.dtype)
     inside = sub.loss.room(dual) > eps**0.5 * sub.loss.weights
     distance = jnp.abs(sub.loss.y - sub.operator.matvec(coef)) / sub.y_unit
-    return jnp.maximum(distance, jnp.where(inside, eps**0.75, eps**0.45).astype(coef.dtype))
+    return jnp.maximum(distance, jnp.where(inside, eps**0.75, jnp.full_like(distance, eps**0.45)))
 
 
 def in_basis(tableau: Tableau, basis: Basis, vector: Array) -> Array:
