@@ -157,7 +157,7 @@ def download(source: Source, host: str, cache: Path) -> Dataset:
 
 
 def _from_matlab(file: str, source: Source) -> Dataset:
-    arrays = scipy.io.loadmat(file)
+    arrays = scipy.io.loadmat(file, spmatrix=False)
     rows = arrays["trainIdx"].ravel().astype(int) - 1 if "trainIdx" in arrays else slice(None)
     return _dataset(sp.csr_matrix(arrays[source.X])[rows].tocsc(), arrays[source.y][rows], None)
 
