@@ -27,12 +27,11 @@ SCREENINGS = ("auto", "sphere", "box", "none")
 # By solver: in float64, in float32.
 _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
 _MAX_ITER = 100_000
-# On a sparse X with one entry per row, ADMM overtakes a cold start of pivoting at about this
-# many columns; the figure grows with the square root of the entries per row. Pivoting stays
-# ahead on a dense X; `python -m experiments.scale crossover` measures both. Along a path its
-# warm starts save far more than ADMM's.
+# `python -m experiments.scale crossover` finds ADMM overtaking a cold start of pivoting at about
+# 300·√20 columns with 20 entries per row, and never on a dense X. The square root comes from
+# counting operations. Paths keep pivoting, since each λ needs only a few pivots.
 _SPARSE_CROSSOVER = 300
-# ADMM's product with a dense block costs as much as with a sparse X of this share of its entries.
+# A dense block is taken to cost ADMM as much as a sparse X with this share of its entries.
 _SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 _MAX_BLOCK_ENTRIES = 2**27
@@ -95,7 +94,7 @@ def _tiers(n: int, largest: int) -> list[int]:
 
 
 def _pace(data: Data) -> Pace:
-    """Balance pivots against passes over X. The figures are the best found on the benchmark."""
+    """Balance pivots against passes over X."""
     n, p = data.X.shape
     if isinstance(data.X, Coo):
         # Taking any columns costs a pass over all entries, so take them all at once.
