@@ -1,0 +1,91 @@
+"""Record what a release promises: `python tests/released/record.py FOLDER`, with it installed."""
+
+import inspect
+import json
+import pickle
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxqr
+from jaxqr.estimators import QuantileLasso, QuantileLassoCV
+
+MODULES = ("jaxqr", "jaxqr.selection", "jaxqr.estimators", "jaxqr.plot")
+
+
+def parameters(function):
+    return [
+        [each.name, each.kind.name, None if each.default is each.empty else repr(each.default)]
+        for each in inspect.signature(function).parameters.values()
+    ]
+
+
+def _own_members(kind):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("jaxqr")]
+    return sorted({name for base in ours for name in vars(base) if name[0] != "_"})
+
+
+def signatures():
+    """Map each public name to its parameters, or to None if it is not a function."""
+    found = {}
+    for module in map(import_module, MODULES):
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            is_class = inspect.isclass(value)
+            is_ours = inspect.isfunction(value) or (
+                is_class and not issubclass(value, Warning | int)
+            )
+            found[path] = parameters(value) if is_ours else None
+            for member in _own_members(value) if is_class else ():
+                method = getattr(value, member)
+                is_method = inspect.isfunction(method) and method.__module__.startswith("jaxqr")
+                found[f"{path}.{member}"] = parameters(method) if is_method else None
+    return found
+
+
+def stored_objects(X, y):
+    return {
+        "solution": jaxqr.path(X, y, [0.3, 0.7], [4.0, 1.0]),
+        "cross_validation": jaxqr.selection.cross_validate(X, y, 0.5, [9.0, 3.0, 1.0], folds=3),
+        "tuned": jaxqr.tune(X[:20], y[:20], 0.5, 2.0, X[20:], y[20:], n_steps=3),
+        "lasso": QuantileLasso(quantile=[0.3, 0.7], alpha=0.05, warm_start=True).fit(X, y),
+        "lasso_cv": QuantileLassoCV(alphas=8, cv=3, penalty="scad").fit(X, y),
+    }
+
+
+def contents(stored):
+    """Return an object's fields, with its arrays as lists."""
+    if isinstance(stored, jaxqr.Tuned):
+        return {name: contents(value) for name, value in stored._asdict().items()}
+    if type(stored).__module__.startswith("jaxqr"):
+        return {name: contents(value) for name, value in vars(stored).items()}
+    return np.asarray(stored).tolist()
+
+
+def main(folder):
+    jax.config.update("jax_enable_x64", True)
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((40, 5)).round(2)
+    y = (2 * X[:, 0] - X[:, 1] + rng.standard_t(3, 40)).round(2)
+    objects = stored_objects(X, y)
+    expected = {
+        "X": X.tolist(),
+        "y": y.tolist(),
+        "contents": {name: contents(stored) for name, stored in objects.items()},
+        "best_lam": float(objects["cross_validation"].best_lam()),
+        "predictions": {
+            name: contents(objects[name].predict(X)) for name in ("solution", "lasso", "lasso_cv")
+        },
+    }
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, stored in objects.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
+    (folder / "expected.json").write_text(json.dumps(expected))
+    (folder / "signatures.json").write_text(json.dumps(signatures()))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))
