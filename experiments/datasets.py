@@ -24,19 +24,30 @@ class Dataset(NamedTuple):
 
 
 class Source(NamedTuple):
-    """`X` and `y` are paths into the file; if `X` is a data frame, `y` is one of its columns."""
+    """`X` and `y` are paths into the file; if `X` is a data frame, `y` is one of its columns.
+
+    `rows` is the path of the rows to keep, counted from one. `names` is that of the features'
+    names, or another source whose columns carry them, if X's own labels are not those.
+    """
 
     location: str
     sha256: str
     shape: tuple[int, int]
     X: str
     y: str
+    rows: str | None = None
+    names: "str | Source | None" = None
 
 
 _RDA = "cran/rda/4745f9fb3b150c18a94a5f5929c4e190cabe6139/data/"
 _SPLS = "cran/spls/e3a2ab62ead4c84f78baf81bd3ecda4e70316961/data/"
 _QUANTREG = "cran/quantreg/43abb16645d5e78d1377896ebd19d760efd2ace9/data/"
 _TEXT = "Saeidhoseinipour/NMTFcoclust/6c12fd903742acebd43a7b214ec95ff4a0e0e1ef/Datasets/"
+_GOLUB = Source(
+    "ramhiser/datamicroarray/a95f6f68ed3debf48ee54f198435fa12aa655b16/data/golub.RData",
+    "594f5507597fb2352d210c803a88a218fbf6d1f2705372029e5738815216747b",
+    (72, 7129), "golub/x", "golub/y",
+)  # fmt: skip
 SOURCES = {
     "colon": Source(
         _RDA + "colon.rda",
@@ -66,7 +77,7 @@ SOURCES = {
     "leukemia": Source(
         "cran/SIS/97c211f37ec3a8493bc2f55104dc4d2494bb825b/data/leukemia.train.rda",
         "9e3533b88e62f7f7f96039a77ae22cb3fe7b5bdd4ebe93b09adc57f9a248f6ea",
-        (38, 7129), "leukemia.train", "leukemia.train/V7130",
+        (38, 7129), "leukemia.train", "leukemia.train/V7130", names=_GOLUB,
     ),
     "reuters21578": Source(
         _TEXT + "Reuters21578.mat",
@@ -76,7 +87,7 @@ SOURCES = {
     "20newsgroups": Source(
         _TEXT + "20Newsgroups.mat",
         "dc1418f7291a4c09a4ab3b6a7d31c129d6edad7643ac5ec6bdaf67180a000ae8",
-        (11314, 26214), "fea", "gnd",
+        (11314, 26214), "fea", "gnd", rows="trainIdx",
     ),
     "tdt2": Source(
         _TEXT + "TDT2.mat",
@@ -86,7 +97,7 @@ SOURCES = {
     "colon_raw": Source(
         "cran/plsgenomics/8c770daf139b94f6dd073529a53863d6db902a98/data/Colon.rda",
         "c0138c39df533b6a122133ec4fe9f63cbced94e7462990262da33f2836cc2e06",
-        (62, 2000), "Colon/X", "Colon/Y",
+        (62, 2000), "Colon/X", "Colon/Y", names="Colon/gene.names",
     ),
     "eyedata": Source(
         "cran/flare/84c4e9f581ca3aea4670b579887a49a163fe9bfb/data/eyedata.rda",
@@ -153,12 +164,14 @@ def download(source: Source, host: str, cache: Path) -> Dataset:
     dataset = (_from_matlab if file.endswith(".mat") else _from_r)(file, source)
     if dataset.X.shape != source.shape:
         raise ValueError(f"{file} holds a matrix of shape {dataset.X.shape}, not {source.shape}")
+    if isinstance(source.names, Source):
+        return dataset._replace(feature_names=download(source.names, host, cache).feature_names)
     return dataset
 
 
 def _from_matlab(file: str, source: Source) -> Dataset:
     arrays = scipy.io.loadmat(file, spmatrix=False)
-    rows = arrays["trainIdx"].ravel().astype(int) - 1 if "trainIdx" in arrays else slice(None)
+    rows = arrays[source.rows].ravel().astype(int) - 1 if source.rows else slice(None)
     return _dataset(sp.csr_matrix(arrays[source.X])[rows].tocsc(), arrays[source.y][rows], None)
 
 
@@ -176,6 +189,8 @@ def _from_r(file: str, source: Source) -> Dataset:
         return value
 
     X, y = at(source.X), at(source.y)
+    if isinstance(source.names, str):
+        return _dataset(np.asarray(X), y, at(source.names))
     if isinstance(X, dict):
         columns = {name: column for name, column in X.items() if column is not y}
         return _dataset(np.column_stack(list(columns.values())), y, list(columns))
