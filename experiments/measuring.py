@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import resource
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -33,6 +32,10 @@ def peak_megabytes() -> float:
     if status.exists():
         # Unlike getrusage's figure, this one does not start at the parent's.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
@@ -50,7 +53,7 @@ def fresh_process(*, one_core: bool) -> Iterator[ProcessPoolExecutor]:
 
 
 def import_jaxqr() -> Any:
-    """Import jaxqr, and turn on float64."""
+    """Import jaxqr, and allow float64."""
     import jax
 
     import jaxqr
