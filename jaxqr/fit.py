@@ -139,11 +139,17 @@ class Options(NamedTuple):
         return make_plan(data, self.solver, self.screening)
 
     def limits(self, plan: Plan) -> Limits:
-        tol, max_iter = plan.default_limits
-        return Limits(
-            tol if self.tol is None else positive("tol", self.tol, tol.dtype),
-            max_iter if self.max_iter is None else iteration_limit(self.max_iter),
-        )
+        limits = plan.default_limits
+        if self.tol is not None:
+            tol = positive("tol", self.tol, limits.tol.dtype)
+            limits = limits._replace(tol=tol, rounding_tol=limits.tol * 0)
+        if self.max_iter is not None:
+            limits = limits._replace(max_iter=iteration_limit(self.max_iter))
+        return limits
+
+    def given_limits(self, limits: Limits) -> tuple[Array | None, Array]:
+        """Return `tol` and `max_iter` as arrays for a jitted function. A default stays one."""
+        return None if self.tol is None else limits.tol, limits.max_iter
 
 
 def fit_checked(

@@ -59,7 +59,15 @@ class Loss(NamedTuple):
         return self.weights * jnp.where(self.smoothing > 0, smoothed, exact)
 
     def conjugates(self, dual: Array) -> Array:
-        return self.curvature * dual**2 / 2
+        return self.curvature * dual * dual / 2
+
+    def slopes(self, dual: Array) -> Array:
+        """Return each dual value per unit of weight, clipped to the box."""
+        return jnp.clip(divide(dual, self.weights), self.tau - 1, self.tau)
+
+    def sides(self, dual: Array) -> Array:
+        """Return how far the box reaches on each dual value's side of zero."""
+        return jnp.where(dual > 0, self.upper, -self.lower)
 
     def proximal_dual(self, residual: Array, step: Array) -> Array:
         """Return the slope u for which `residual - step * u` is the proximal point."""

@@ -13,6 +13,8 @@ State = TypeVar("State")
 
 # Below this size one pass over all pairs is cheaper than a search loop.
 _ALL_PAIRS_SIZE = 160
+# A sum of more terms than this is not taken one term after another.
+LONG_SUM = 2048
 
 
 @contextmanager
@@ -31,9 +33,24 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def rounding(dtype: DTypeLike, terms: int) -> float:
-    """Allowance for the rounding of an inner product, relative to its two vectors' norms."""
-    return epsilon(dtype) * (4 + terms**0.5 / 4)
+def worst_rounding(dtype: DTypeLike, terms: int) -> float:
+    """Bound the rounding of an inner product that nearly cancels, relative to its vectors' norms.
+
+    It grows with the length, not its root: θ repeats two values, so errors share their sign.
+    """
+    return epsilon(dtype) * (2 + terms / 8)
+
+
+def usual_rounding(dtype: DTypeLike, terms: int) -> float:
+    """The same, for what a solver can be expected to reach. It proves nothing."""
+    return epsilon(dtype) * (2 + terms**0.5 / 16)
+
+
+def long_dot(a: Array, b: Array) -> Array:
+    """Like `dot`, if either is a vector. Long sums go in blocks, and lose far fewer digits."""
+    if a.shape[-1] <= LONG_SUM or min(a.ndim, b.ndim) > 1:
+        return dot(a, b)
+    return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[:, None] * b, axis=0)
 
 
 def divide(a: Array | float, b: Array, *, otherwise: Array | float = 0.0) -> Array:
@@ -92,7 +109,8 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
     """
     if values.size <= _ALL_PAIRS_SIZE:
         reached = dot(weights, (values[:, None] <= values).astype(weights.dtype))
-        nearness = jnp.where(reached >= target, 1 / reached, -1 / reached)
+        # Halfway through its own weight, a value comes before a later one of next to no weight.
+        nearness = jnp.where(reached >= target, 1, -1) / (reached - weights / 2)
         return argmax(jnp.where(values < jnp.inf, nearness, -jnp.inf))
 
     def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Design, Matrix, centered
+from jaxqr.design import Design, Matrix, centered, column_norms
 from jaxqr.losses import Loss, pinball
-from jaxqr.numerics import divide, dot, first_crossing
+from jaxqr.numerics import divide, dot, first_crossing, long_dot
 
 
 @jax.tree_util.register_dataclass
@@ -55,6 +55,8 @@ class NullFit(NamedTuple):
 class Problem:
     """The same problem with X centred and y measured from the null fit's intercept."""
 
+    X_given: Matrix
+    y_given: Array
     design: Design
     loss: Loss
     factors: Array
@@ -76,7 +78,8 @@ class Problem:
 
 def prepare(data: Data) -> Problem:
     # XLA would otherwise fold an X that a jitted function captured, one slow element at a time.
-    data = replace(data, X=lax.optimization_barrier(data.X))
+    # It would also simplify a precise sum with a captured y, and so undo it.
+    data = replace(data, X=lax.optimization_barrier(data.X), y=lax.optimization_barrier(data.y))
     loss = data.loss
     # On an accelerator vmap batches the solver itself, and with it any centred copy of X.
     may_copy = data.sample_weight is None or jax.default_backend() == "cpu"
@@ -84,9 +87,11 @@ def prepare(data: Data) -> Problem:
     intercept = weighted_quantile(loss) if data.fit_intercept else jnp.zeros_like(data.tau)
     loss = loss._replace(y=jnp.where(loss.weights > 0, data.y - intercept, 0))
     dual = _null_dual(loss, data.fit_intercept)
-    objective = dot(loss.weights, pinball(loss.y, loss.tau))
-    norms = jnp.sqrt(lax.stop_gradient(design.squared_norms(loss.weights)))
+    objective = long_dot(loss.weights, pinball(loss.y, loss.tau))
+    norms = column_norms(design, loss.weights)
     return Problem(
+        X_given=data.X,
+        y_given=data.y,
         design=design,
         loss=loss,
         factors=data.factors,

@@ -11,6 +11,22 @@ from jaxqr.numerics import indices
 from jaxqr.problem import Problem
 
 
+class Columns(NamedTuple):
+    """What a certificate needs to know about each column."""
+
+    norms: Array
+    factors: Array
+    centers: Array
+
+
+class Fit(NamedTuple):
+    """Coefficients for all of X, the intercept of the centred problem, and a dual point."""
+
+    coef: Array
+    intercept: Array
+    dual: Array
+
+
 class Subproblem(NamedTuple):
     """Columns in fixed slots. Slot 0 is the intercept's, and is zero if none is fitted.
 
@@ -21,14 +37,26 @@ class Subproblem(NamedTuple):
     ids: Array
     norms: Array
     factors: Array
+    centers: Array
     loss: Loss
     y_unit: Array
+    null_intercept: Array
+    null_objective: Array
+
+    @property
+    def described(self) -> Columns:
+        return Columns(self.norms, self.factors, self.centers)
 
     @property
     def columns(self) -> Array:
         """The columns of a dense working set, as rows."""
         assert isinstance(self.operator, Block)
         return self.operator.values
+
+    @property
+    def raw_norms(self) -> Array:
+        """About the columns' norms before centring, which set how finely they were rounded."""
+        return self.norms + self.norms[0] * jnp.abs(self.centers)
 
     def gather(self, coef: Array, intercept: Array) -> Array:
         values = coef.at[self.ids].get(mode="fill", fill_value=0)
@@ -42,10 +70,17 @@ def restricted(problem: Problem, operator: Operator, ids: Array) -> Subproblem:
     """Describe the columns that `operator` multiplies by; `ids` includes slot 0."""
     intercept_norm = jnp.sqrt(jnp.sum(lax.stop_gradient(problem.loss.weights)))
     is_intercept = indices(ids.size) == 0
-    norms = problem.norms.at[ids].get(mode="fill", fill_value=0)
-    factors = problem.factors.at[ids].get(mode="fill", fill_value=0)
+    norms, factors, centers = (
+        values.at[ids].get(mode="fill", fill_value=0) for values in all_columns(problem)
+    )
     norms = jnp.where(is_intercept, intercept_norm * problem.fit_intercept, norms)
-    return Subproblem(operator, ids, norms, factors, problem.loss, problem.y_unit)
+    null = problem.null.intercept, problem.null.objective
+    return Subproblem(operator, ids, norms, factors, centers, problem.loss, problem.y_unit, *null)
+
+
+def all_columns(problem: Problem) -> Columns:
+    norms, center = problem.norms, problem.design.center
+    return Columns(norms, problem.factors, jnp.zeros_like(norms) if center is None else center)
 
 
 def intercept_column(problem: Problem) -> Array:

@@ -115,7 +115,7 @@ def tune(
         check_count("n_steps", n_steps),
         data,
         validation,
-        limits,
+        options.given_limits(limits),
     )
     report_failures(statuses, gaps, limits.tol)
     return tuned
@@ -135,7 +135,7 @@ def _descend(
     n_steps: int,
     data: Data,
     validation: tuple[Matrix, Array],
-    limits: tuple[Array, Array],
+    limits: tuple[Array | None, Array],
 ) -> tuple[Tuned, Array, Array]:
     import optax  # Here, since it would slow every `import jaxqr` down.
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxqr.design.operators import Masked, Operator
 from jaxqr.design.sharding import shard_count
 from jaxqr.losses import pinball
-from jaxqr.numerics import argmax, count, dot, indices, rounding
+from jaxqr.numerics import argmax, count, dot, indices, long_dot, worst_rounding
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25
@@ -24,7 +24,7 @@ _CHUNK_GROWTH = 1.7
 
 def column_centers(mean: Array, sample: Array, n: int) -> Array:
     """Prefer a value of the column to a mean within rounding of it: constants centre to 0."""
-    close = jnp.abs(mean - sample) <= 4 * rounding(mean.dtype, n) * jnp.abs(sample)
+    close = jnp.abs(mean - sample) <= 4 * worst_rounding(mean.dtype, n) * jnp.abs(sample)
     return lax.stop_gradient(jnp.where(close, sample, mean))
 
 
@@ -71,13 +71,13 @@ class Dense:
         return lax.fori_loop(0, blocks, add_block, total)
 
     def rmatvec(self, dual: Array) -> Array:
-        return self._map_columns(lambda block: dot(dual, block))
+        return self._map_columns(lambda block: long_dot(dual, block))
 
-    def squared_norms(self, weights: Array) -> Array:
-        return self._map_columns(lambda block: dot(weights, block**2))
+    def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
+        return self._map_columns(lambda block: long_dot(weights, (scale * block) ** 2))
 
-    def squared_row_norms(self, weights: Array) -> Array:
-        return jnp.sum(weights * self._centered(self.values, slice(None)) ** 2, axis=1)
+    def squared_row_norms(self, scales: Array) -> Array:
+        return jnp.sum((scales * self._centered(self.values, slice(None))) ** 2, axis=1)
 
     def shifted_losses(
         self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
@@ -85,7 +85,7 @@ class Dense:
         """Return the pinball loss of `sign * X[:, j] + shifts[j] * residual`, for each j."""
 
         def losses(block: Array, shift: Array) -> Array:
-            return dot(weights, pinball(sign * block + residual[:, None] * shift, tau))
+            return long_dot(weights, pinball(sign * block + residual[:, None] * shift, tau))
 
         return self._map_columns(losses, shifts)
 
@@ -166,7 +166,7 @@ class Chunks(NamedTuple):
     def rmatvec(self, dual: Array) -> Array:
         return jnp.concatenate(
             [
-                lax.cond(start < self.n_kept, dot, _zero_product, chunk, dual)
+                lax.cond(start < self.n_kept, long_dot, _zero_product, chunk, dual)
                 for chunk, start, _ in self._spans()
             ]
         )

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import dot
+from jaxqr.numerics import dot, long_dot
 
 
 class Operator(Protocol):
@@ -23,7 +23,7 @@ class Block(NamedTuple):
         return dot(coef, self.values)
 
     def rmatvec(self, dual: Array) -> Array:
-        return dot(self.values, dual)
+        return long_dot(self.values, dual)
 
 
 class Masked(NamedTuple):
@@ -49,4 +49,4 @@ class WithIntercept(NamedTuple):
         return coef[0] * self.ones + self.operator.matvec(coef[1:])
 
     def rmatvec(self, dual: Array) -> Array:
-        return jnp.concatenate([dot(self.ones, dual)[None], self.operator.rmatvec(dual)])
+        return jnp.concatenate([long_dot(self.ones, dual)[None], self.operator.rmatvec(dual)])

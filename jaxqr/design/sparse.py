@@ -10,9 +10,10 @@ from jax import Array, lax
 from jaxqr.design.dense import column_centers
 from jaxqr.design.operators import Operator
 from jaxqr.losses import pinball
-from jaxqr.numerics import count, dot, indices
+from jaxqr.numerics import LONG_SUM, count, indices, long_dot
 
 _ENTRY_BLOCK = 4096
+_LANE_ROWS = 256
 
 
 @jax.tree_util.register_dataclass
@@ -63,7 +64,7 @@ class Sparse(NamedTuple):
         mean = plain.rmatvec(weights / jnp.sum(weights))
         sample = jnp.zeros(p, X.dtype).at[cols].max(jnp.abs(lax.stop_gradient(values)))
         centers = jnp.where(full, column_centers(mean, jnp.sign(mean) * sample, n), 0)
-        return cls(replace(plain.entries, values=values - _pick(centers, cols)), centers)
+        return cls(replace(plain.entries, values=values - pick(centers, cols)), centers)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -79,23 +80,29 @@ class Sparse(NamedTuple):
 
     def rmatvec(self, dual: Array) -> Array:
         X = self.entries
-        return _product(X.values, X.rows, X.cols, dual, X.shape[1])
+        (n, p), lanes = X.shape, min(X.values.size // X.shape[1], X.shape[0] // _LANE_ROWS)
+        if n <= LONG_SUM or lanes < 2:
+            return _product(X.values, X.rows, X.cols, dual, p)
+        # Each column is summed in several lanes, as a long dense sum is in blocks.
+        places = X.cols * lanes + X.rows % lanes
+        sums = _product(X.values, X.rows, places, dual, p * lanes)
+        return jnp.sum(sums.reshape(*dual.shape[:-1], p, lanes), axis=-1)
 
-    def squared_norms(self, weights: Array) -> Array:
-        return self._squared().rmatvec(weights)
+    def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
+        return self._squared(scale).rmatvec(weights)
 
-    def squared_row_norms(self, weights: Array) -> Array:
-        return self._squared().matvec(weights)
+    def squared_row_norms(self, scales: Array) -> Array:
+        return self._squared(pick(scales, self.entries.cols)).matvec(jnp.ones_like(scales))
 
     def shifted_losses(
         self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
     ) -> Array:
         """Return the pinball loss of `sign * X[:, j] + shifts[j] * residual`; shifts are >= 0."""
         X = self.entries
-        background = _pick(shifts, X.cols) * _pick(residual, X.rows)
+        background = pick(shifts, X.cols) * pick(residual, X.rows)
         change = pinball(sign * X.values + background, tau) - pinball(background, tau)
-        of_zeros = shifts * dot(weights, pinball(residual, tau))
-        return of_zeros + self._column_sums(_pick(weights, X.rows) * change)
+        of_zeros = shifts * long_dot(weights, pinball(residual, tau))
+        return of_zeros + self._column_sums(pick(weights, X.rows) * change)
 
     def take(self, ids: Array) -> Array:
         """Return columns `ids` as dense rows; the index p gives zeros."""
@@ -109,18 +116,18 @@ class Sparse(NamedTuple):
     def restrict(self, keep: Array) -> tuple[Operator, Array]:
         """Return a map that skips the columns not kept, and the column at each of its places."""
         X = self.entries
-        kept = _pick(keep, X.cols)
+        kept = pick(keep, X.cols)
         size = -(-X.values.size // _ENTRY_BLOCK) * _ENTRY_BLOCK
         source = jnp.nonzero(kept, size=size, fill_value=size)[0].reshape(-1, _ENTRY_BLOCK)
-        values, rows, cols = (_pick(part, source) for part in (X.values, X.rows, X.cols))
+        values, rows, cols = (pick(part, source) for part in (X.values, X.rows, X.cols))
         packed = Coo(values, rows, cols, X.shape, unique=True)
         p = X.shape[1]
         return PackedEntries(packed, -(-count(kept) // _ENTRY_BLOCK)), jnp.where(
             keep, indices(p), p
         )
 
-    def _squared(self) -> "Sparse":
-        return Sparse(replace(self.entries, values=self.entries.values**2), None)
+    def _squared(self, scale: Array | float) -> "Sparse":
+        return Sparse(replace(self.entries, values=(scale * self.entries.values) ** 2), None)
 
     def _column_sums(self, terms: Array) -> Array:
         return jax.ops.segment_sum(terms, self.entries.cols, self.shape[1])
@@ -140,19 +147,19 @@ class PackedEntries(NamedTuple):
 
     def _product(self, source: Array, target: Array, vector: Array, size: int) -> Array:
         def add_block(index: Array, total: Array) -> Array:
-            terms = self.blocks.values[index] * _pick(vector, source[index])
+            terms = self.blocks.values[index] * pick(vector, source[index])
             return total.at[target[index]].add(terms, wrap_negative_indices=False)
 
         return lax.fori_loop(0, self.n_filled, add_block, jnp.zeros(size, vector.dtype))
 
 
-def _pick(array: Array, ids: Array) -> Array:
+def pick(array: Array, ids: Array) -> Array:
     return array.at[ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _product(values: Array, source: Array, target: Array, vectors: Array, size: int) -> Array:
     """Multiply by one vector or a stack of them, moving the whole stack with each entry."""
-    terms = _pick(vectors.T, source) * (values if vectors.ndim == 1 else values[:, None])
+    terms = pick(vectors.T, source) * (values if vectors.ndim == 1 else values[:, None])
     return jax.ops.segment_sum(terms, target, size).T
 
 

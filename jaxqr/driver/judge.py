@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import certify, dual_rounding, overshoot
+from jaxqr.audit import Audited, audit
+from jaxqr.certificate import certify, into_box, usual_error
 from jaxqr.design.rough import Rough
 from jaxqr.driver.progress import Progress
-from jaxqr.driver.worker import Fit, Limits, Proposal, Verdict, Worker
-from jaxqr.numerics import entry, indices
+from jaxqr.driver.worker import Attempt, Limits, Proposal, Verdict, Worker
+from jaxqr.numerics import entry, indices, when
 from jaxqr.problem import Problem
 from jaxqr.solution import Status
+from jaxqr.subproblem import Fit
+
+# An audit is worth its cost once rounding may be all but this share of the gap.
+_AUDIT_SHARE = 0.1
 
 
 class Review(NamedTuple):
@@ -73,35 +78,58 @@ class Judge:
         return lax.cond(is_idle, exact, self.rough.correlation_bounds, duals)
 
     def _one(self, review: Review, correlation: Array, is_outside: Array) -> Review:
-        problem, sub = self.problem, self.proposal.sub
-        index, progress = review.n_reviewed, review.progress
+        problem, index, progress = self.problem, review.n_reviewed, review.progress
         position = self.first_position + index
-        attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
         row = progress.row_at(position)
         lam = entry(progress.solution.lam, row)
-        outside = jnp.where(is_outside, correlation, 0)
-        allowance = dual_rounding(problem.loss, attempt.dual)
-        others = overshoot(outside, lam * problem.factors, problem.norms, allowance)
-        certificate = certify(sub, lam, attempt.coef, attempt.dual, others)
-
-        n_iter = entry(progress.solution.n_iter, row) + attempt.n_iter
-        converged = certificate.strict_gap <= self.limits.tol
-        is_settled = converged | (n_iter >= self.limits.max_iter)
-        failure = jnp.where(is_settled, int(Status.MAX_ITER), int(Status.STALLED))
-        progress = progress.record(
-            position,
-            Fit(sub.scatter(attempt.coef, correlation.size), attempt.coef[0], certificate.dual),
-            objective=certificate.objective,
-            gap=certificate.gap,
-            status=jnp.where(converged, int(Status.CONVERGED), failure),
-            n_iter=n_iter,
-        )
-        pending = progress.pending & ~(is_settled & (indices(len(progress.order)) == position))
-
         # Only the first attempt's λ has a history.
         n_tries, n_setbacks = (jnp.where(index == 0, tally, 0) for tally in review.verdict[:2])
-        can_gain = (others > 1) & ((attempt.n_iter > 0) | (n_tries == 0))
+        attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
+        # Where the null fit looks optimal it goes first, so that λ_max gives zeros.
+        null = Attempt(jnp.zeros_like(attempt.coef), problem.null.dual, jnp.int32(0), True)
+        attempt, correlation = jax.tree.map(
+            lambda a, b: jnp.where((lam >= progress.null_from) & (n_tries == 0), a, b),
+            (null, problem.null.correlation),
+            (attempt, correlation),
+        )
+        n_iter = entry(progress.solution.n_iter, row) + attempt.n_iter
+        is_spent = n_iter >= self.limits.max_iter
+
+        dual, shrink = into_box(problem.loss, attempt.dual)
+        outside = jnp.where(is_outside, shrink * correlation, 0)
+        limits = lam * problem.factors + usual_error(problem.loss, dual) * problem.norms
+        can_gain = jnp.any(jnp.abs(outside) > limits) & ((attempt.n_iter > 0) | (n_tries == 0))
+        is_final = (attempt.finished & ~can_gain) | is_spent
+        result, converged = self._certified(lam, attempt._replace(dual=dual), outside, is_final)
+
+        failure = jnp.where(is_spent, int(Status.MAX_ITER), int(Status.STALLED))
+        progress = progress.keep_best(position, result, attempt.coef[0], converged).record(
+            position, status=jnp.where(converged, int(Status.CONVERGED), failure), n_iter=n_iter
+        )
+        is_settled = converged | is_spent
+        pending = progress.pending & ~(is_settled & (indices(len(progress.order)) == position))
+
         is_setback = self.worker.is_setback(attempt, n_tries, can_gain)
-        verdict = Verdict(n_tries + 1, n_setbacks + is_setback, is_setback, certificate.strict_gap)
+        gap = result.certificate.strict_gap
+        verdict = Verdict(n_tries + 1, n_setbacks + is_setback, is_setback, gap)
         moves_on = is_settled | (verdict.n_setbacks >= self.worker.patience)
         return Review(progress._replace(pending=pending), index + 1, verdict, moves_on, correlation)
+
+    def _certified(
+        self, lam: Array, attempt: Attempt, outside: Array, is_final: Array
+    ) -> tuple[Audited, Array]:
+        """Return the attempt as the caller would get it, and whether it has converged."""
+        problem, sub, tol = self.problem, self.proposal.sub, self.limits.tol
+        coef = sub.scatter(attempt.coef, outside.size)
+        intercept = attempt.coef[0] + problem.offset(attempt.coef, sub.ids)
+        first = certify(problem, sub, lam, attempt.coef, attempt.dual, outside)
+        promising = jnp.maximum(tol + first.rounding, _AUDIT_SHARE * first.strict_gap)
+        is_audited = is_final & (first.strict_gap > tol) & (first.best_case <= promising)
+
+        def look_closer(result: Audited) -> Audited:
+            fit = Fit(result.coef, attempt.coef[0], attempt.dual)
+            return audit(problem, sub, lam, fit, outside, tol)
+
+        result = when(is_audited, look_closer, Audited(coef, intercept, first))
+        excused = is_audited * jnp.minimum(result.certificate.rounding, self.limits.rounding_tol)
+        return result, result.certificate.strict_gap <= tol + excused

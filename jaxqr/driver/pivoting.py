@@ -9,12 +9,19 @@ from jax import Array, lax
 
 from jaxqr.design.operators import Block
 from jaxqr.design.sharding import best_columns
-from jaxqr.driver.worker import Attempt, Fit, Proposal, Request
+from jaxqr.driver.worker import Attempt, Proposal, Request
 from jaxqr.numerics import count, entry, indices, when, with_entry
 from jaxqr.problem import Problem
 from jaxqr.solvers import simplex
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
-from jaxqr.subproblem import Subproblem, intercept_column, restricted, take_columns, working_set
+from jaxqr.subproblem import (
+    Fit,
+    Subproblem,
+    intercept_column,
+    restricted,
+    take_columns,
+    working_set,
+)
 
 # Each setback starts the basis afresh, with the ties in y separated this much less.
 _PERTURBATION_DECAY = 0.03
@@ -120,8 +127,9 @@ class Pivoting:
         def swap_batch(index: Array, state: _State) -> _State:
             ids = entry(arrivals, index)
             columns = take_columns(problem, ids)
-            scales = simplex.column_scales(problem.loss, problem.norms.at[ids].get(mode="clip"))
-            rows = simplex.tableau_rows(state.base, basis, columns * scales[:, None])
+            norms = problem.norms.at[ids].get(mode="clip")
+            scaled = simplex.scaled_columns(problem.loss, columns, norms)
+            rows = simplex.tableau_rows(state.base, basis, scaled)
 
             def store(k: Array, state: _State) -> _State:
                 place = entry(places, index * batch + k)

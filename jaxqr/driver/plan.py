@@ -27,6 +27,8 @@ SCREENINGS = ("auto", "sphere", "box", "none")
 # By solver: in float64, in float32.
 _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
 _MAX_ITER = 100_000
+# At the default tolerance, the rounding of a float64 fit's own numbers may add this to its gap.
+_ROUNDING_TOL = 1e-6
 # `python -m experiments.scale crossover` finds ADMM overtaking a cold start of pivoting at about
 # 300·√20 columns with 20 entries per row, and never on a dense X. The square root comes from
 # counting operations. Paths keep pivoting, since each λ needs only a few pivots.
@@ -60,7 +62,9 @@ class Plan:
 
     @property
     def default_limits(self) -> Limits:
-        limits: Any = self.default_tol, np.int32(_MAX_ITER)
+        tol = self.default_tol
+        rounding_tol = tol.dtype.type(_ROUNDING_TOL if tol.dtype == np.float64 else 0)
+        limits: Any = tol, np.int32(_MAX_ITER), rounding_tol
         return Limits(*limits)
 
 

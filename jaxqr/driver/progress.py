@@ -7,24 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import dual_rounding
-from jaxqr.driver.worker import Fit
-from jaxqr.numerics import divide, entry, indices, with_entry
+from jaxqr.audit import Audited
+from jaxqr.certificate import product_error, usual_error
+from jaxqr.numerics import divide, dot, entry, epsilon, indices, with_entry
 from jaxqr.problem import Problem
 from jaxqr.solution import Solution, Status
+from jaxqr.subproblem import Fit
+
+# An earlier fit whose loss is this many times the null fit's is no help as a start.
+_WORST_START = 4.0
 
 
 class Progress(NamedTuple):
     """The solution keeps the caller's order of λ; a *position* counts along falling λ.
 
-    `order` maps a position to its row, and `pending` is by position. The solution's
-    intercept is only set by `with_intercepts`; until then the centred one counts.
+    `order` maps a position to its row, and `pending` is by position. Each λ holds the best fit
+    and the best dual point seen for it. From the penalty `null_from` up the null fit looks optimal.
     """
 
     solution: Solution
     centered_intercept: Array
     order: Array
     pending: Array
+    null_from: Array
     ran_out_of_room: Array
 
     def next_pending(self, position: Array | int) -> Array:
@@ -40,65 +45,84 @@ class Progress(NamedTuple):
         row = self.row_at(position)
         return jax.tree.map(lambda rows: entry(rows, row), stored)
 
-    def record(self, position: Array, fit: Fit, **fields: Array) -> "Progress":
+    def record(self, position: Array, **fields: Array) -> "Progress":
         row = self.row_at(position)
-
-        fields |= {"coef": fit.coef, "dual": fit.dual}
         changes = {
             name: with_entry(getattr(self.solution, name), row, new) for name, new in fields.items()
         }
-        return self._replace(
-            solution=replace(self.solution, **changes),
-            centered_intercept=with_entry(self.centered_intercept, row, fit.intercept),
+        return self._replace(solution=replace(self.solution, **changes))
+
+    def keep_best(
+        self, position: Array, new: Audited, centered_intercept: Array, converged: Array
+    ) -> "Progress":
+        """Take a converged fit whole. Of any other, take only what improves on a bound."""
+        row, certificate = self.row_at(position), new.certificate
+        old = jax.tree.map(lambda rows: entry(rows, row), self.solution)
+        takes_fit = converged | (certificate.ceiling < old.objective)
+        old_floor, floor = (
+            old.objective * (1 - old.gap),
+            certificate.objective * (1 - certificate.gap),
         )
+        takes_dual = converged | (floor > old_floor)
+        ceiling = jnp.where(takes_fit, certificate.ceiling, old.objective)
+        gap = (
+            1 - divide(jnp.where(takes_dual, floor, old_floor), ceiling) + 2 * epsilon(floor.dtype)
+        )
+        centered = jnp.where(takes_fit, centered_intercept, entry(self.centered_intercept, row))
+        return self.record(
+            position,
+            coef=jnp.where(takes_fit, new.coef, old.coef),
+            intercept=jnp.where(takes_fit, new.intercept, old.intercept),
+            dual=jnp.where(takes_dual, certificate.dual, old.dual),
+            objective=jnp.where(converged, certificate.objective, ceiling),
+            gap=jnp.where(takes_fit & takes_dual, certificate.gap, jnp.clip(gap, 0, 1)),
+        )._replace(centered_intercept=with_entry(self.centered_intercept, row, centered))
 
-    def with_intercepts(self, problem: Problem) -> "Progress":
-        intercept = self.centered_intercept + problem.offset(self.solution.coef)
-        return self._replace(solution=replace(self.solution, intercept=intercept))
 
-
-def null_progress(problem: Problem, lams: Array) -> Progress:
-    """Start every λ at the null fit. That settles each λ at which its dual is feasible."""
-    (size,), (n, p) = lams.shape, problem.design.shape
+def null_progress(problem: Problem, lams: Array, tol: Array) -> Progress:
+    """Start every λ at the null fit. That settles each λ at which its dual is surely feasible."""
+    (size,), (_, p), loss, null = lams.shape, problem.design.shape, problem.loss, problem.null
     zero = jnp.where(problem.valid, jnp.zeros((), lams.dtype), jnp.nan)
     zeros = jnp.full(size, zero)
     order = lax.sort((-lams, indices(size)), num_keys=1)[1]
-    is_open = problem.valid & (lams < _null_optimal_from(problem))
+
+    # Each row's dual value is a slope of its loss, so only shrinking it opens a gap.
+    error, spill = product_error(loss, null.dual, problem.fit_intercept)
+    sure_from = _feasible_from(problem, error)
+    shrink = jnp.where(lams >= sure_from, 1, divide(lams, sure_from))
+    is_open = problem.valid & ~(1 - shrink + spill <= tol)
     settled = jnp.where(problem.valid, int(Status.CONVERGED), int(Status.INVALID_INPUT))
     solution = Solution(
         coef=jnp.full((size, p), zero),
-        intercept=zeros,
-        dual=jnp.broadcast_to(problem.null.dual + zero, (size, n)),
+        intercept=zeros + null.intercept,
+        dual=jnp.where(is_open, 0, shrink + zero)[:, None] * null.dual,
         lam=lams,
-        tau=jnp.full(size, problem.loss.tau),
-        objective=zeros + problem.null.objective,
-        # Each row's dual value is a slope of its loss, so every term of the gap vanishes.
-        gap=zeros,
+        tau=jnp.full(size, loss.tau),
+        objective=zeros + jnp.sum(loss.values(loss.y)),
+        gap=jnp.where(is_open, 1, 1 - shrink + spill) + zero,
         status=jnp.where(is_open, int(Status.MAX_ITER), settled).astype(jnp.int32),
         n_iter=jnp.zeros(size, jnp.int32),
         n_kept=jnp.full(size, p, jnp.int32),
     )
-    return Progress(
-        solution, zeros, order, pending=is_open[order], ran_out_of_room=jnp.bool_(False)
+    null_from = _feasible_from(problem, -usual_error(loss, null.dual))
+    return Progress(solution, zeros, order, is_open[order], null_from, jnp.bool_(False))
+
+
+def _feasible_from(problem: Problem, error: Array) -> Array:
+    """Return the least λ that the null fit's dual meets, if each product is `error` larger."""
+    sizes, smoothing = (
+        jnp.abs(problem.null.correlation) + error * problem.norms,
+        problem.loss.smoothing,
     )
+    lam = jnp.max(jnp.where(sizes > 0, divide(sizes, problem.factors, otherwise=jnp.inf), 0))
+    return lam if smoothing is None else jnp.where(smoothing == 0, lam, jnp.inf)
 
 
-def _null_optimal_from(problem: Problem) -> Array:
-    loss, null = problem.loss, problem.null
-    allowance = dual_rounding(loss, null.dual)
-    excess = jnp.abs(null.correlation) - allowance * problem.norms
-    lam = jnp.max(jnp.where(excess > 0, divide(excess, problem.factors, otherwise=jnp.inf), 0))
-    is_optimal = jnp.bool_(True) if loss.smoothing is None else loss.smoothing == 0
-    if problem.fit_intercept:
-        is_optimal &= jnp.abs(jnp.sum(null.dual)) <= allowance * jnp.sqrt(jnp.sum(loss.weights))
-    return jnp.where(is_optimal, lam, jnp.inf)
-
-
-def warm_progress(problem: Problem, progress: Progress, init: Solution) -> Progress:
-    """Put the earlier fit that is nearest in τ, then in λ, in the place of the first pending λ."""
-    position, dtype = progress.next_pending(0), problem.y_unit.dtype
+def warm_start(problem: Problem, progress: Progress, init: Solution) -> Fit:
+    """Return the earlier fit that is nearest in τ, then in the first pending λ, if it can help."""
+    position, dtype, loss = progress.next_pending(0), problem.y_unit.dtype, problem.loss
     lam = progress.solution.lam[progress.row_at(position)]
-    apart = jnp.abs(init.tau.ravel().astype(dtype) - problem.loss.tau)
+    apart = jnp.abs(init.tau.ravel().astype(dtype) - loss.tau)
     distances = jnp.where(
         apart == apart.min(), jnp.abs(init.lam.ravel().astype(dtype) - lam), jnp.inf
     )
@@ -110,7 +134,12 @@ def warm_progress(problem: Problem, progress: Progress, init: Solution) -> Progr
         dual = problem.null.dual
     coef = jnp.where(problem.norms > 0, coef, 0)
     intercept = (intercept - problem.offset(coef)) * problem.fit_intercept
-    fit = Fit(coef, intercept, jnp.clip(dual, problem.loss.lower, problem.loss.upper))
-    usable = progress.pending.any() & jnp.isfinite(intercept + jnp.sum(coef) + jnp.sum(dual))
-    fit = jax.tree.map(lambda a, b: jnp.where(usable, a, b), fit, progress.fit_at(position))
-    return progress.record(position, fit)
+    fit = Fit(coef, intercept, jnp.clip(dual, loss.lower, loss.upper))
+
+    residual = jnp.where(loss.weights > 0, loss.y - intercept - problem.design.matvec(coef), 0)
+    # Huge coefficients that cancel fit well, yet leave a solver no digits to work with.
+    size = jnp.sqrt(jnp.sum(loss.weights)) * dot(problem.norms, jnp.abs(coef))
+    badness = jnp.sum(loss.values(residual)) + epsilon(dtype) ** 0.4 * size
+    helps = (badness <= _WORST_START * problem.null.objective) & jnp.isfinite(jnp.sum(dual))
+    cold = Fit(jnp.zeros_like(coef), jnp.zeros_like(intercept), problem.null.dual)
+    return jax.tree.map(lambda a, b: jnp.where(helps, a, b), fit, cold)

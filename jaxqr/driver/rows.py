@@ -13,12 +13,12 @@ from jax import Array, lax
 
 from jaxqr.design.operators import Block
 from jaxqr.driver.iterating import FINAL_SHARE, single_proposal
-from jaxqr.driver.worker import Attempt, Fit, Proposal, Request
+from jaxqr.driver.worker import Attempt, Proposal, Request
 from jaxqr.losses import lasso_penalty
 from jaxqr.numerics import divide, dot, epsilon, indices, scramble
 from jaxqr.problem import Problem
 from jaxqr.solvers.iteration import Iterate, Solver
-from jaxqr.subproblem import Subproblem, kept_columns
+from jaxqr.subproblem import Fit, Subproblem, kept_columns
 
 # Too narrow a band lets its fit overshoot, so the next centre is the best of these steps.
 _DAMPINGS = (1.0, 0.5, 0.2, 0.05, 0.01)
@@ -47,8 +47,9 @@ class RowScreening:
         if fit is not None:
             center = jnp.concatenate([fit.intercept[None], fit.coef])
         # A row with large entries moves further when the coefficients change.
-        leverage = problem.design.squared_row_norms(divide(1.0, problem.norms) ** 2)
-        reach = jnp.sqrt(1 + leverage * jnp.sum(problem.loss.weights))
+        scales = divide(jnp.sqrt(jnp.sum(problem.loss.weights)), problem.norms)
+        leverage = problem.design.squared_row_norms(scales)
+        reach = jnp.sqrt(1 + leverage)
         return _State(center, reach, jnp.ones_like(problem.y_unit), has_pilot=jnp.bool_(False))
 
     def advance(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Proposal]:

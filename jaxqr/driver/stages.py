@@ -8,7 +8,7 @@ from jaxqr.driver.compilation import jit_by_data
 from jaxqr.driver.masks import Masks, screen_path
 from jaxqr.driver.pivoting import Pivoting
 from jaxqr.driver.plan import Plan
-from jaxqr.driver.progress import Progress, null_progress, warm_progress
+from jaxqr.driver.progress import Progress, null_progress, warm_start
 from jaxqr.driver.sweep import Sweep
 from jaxqr.driver.worker import Limits
 from jaxqr.numerics import when
@@ -26,12 +26,11 @@ class Hints(NamedTuple):
 @partial(jit_by_data, static_argnums=1)
 def _first_stage(data: Data, plan: Plan, hints: Hints) -> tuple[Masks, Progress]:
     problem = prepare(data)
-    progress = null_progress(problem, data.lams)
+    progress = null_progress(problem, data.lams, hints.limits.tol)
     masks, progress = screen_path(problem, progress, plan.rule, data.unpenalised_dual)
-    if hints.init is not None:
-        progress = warm_progress(problem, progress, hints.init)
+    start = None if hints.init is None else warm_start(problem, progress, hints.init)
     sweep = Sweep(problem, plan.workers[0], masks, hints.limits, is_last=len(plan.workers) == 1)
-    return masks, sweep.run(progress, is_cold=hints.init is None)
+    return masks, sweep.run(progress, start)
 
 
 def _is_needed(plan: Plan, stage: int, pending: Any, ran_out_of_room: Any) -> Any:
@@ -47,7 +46,7 @@ def _later_stage(
     def sweep(progress: Progress) -> Progress:
         is_last = stage + 1 == len(plan.workers)
         work = Sweep(prepare(data), plan.workers[stage], masks, limits, is_last)
-        return work.run(progress, is_cold=False)
+        return work.run(progress, progress.fit_at(progress.next_pending(0)))
 
     return when(
         _is_needed(plan, stage, progress.pending, progress.ran_out_of_room), sweep, progress

@@ -14,18 +14,19 @@ from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.progress import Progress
 from jaxqr.driver.worker import Limits, Request, Verdict, Worker
-from jaxqr.numerics import count, divide, indices, when
+from jaxqr.numerics import count, divide, entry, indices, when
 from jaxqr.problem import Problem
 from jaxqr.solution import Status
+from jaxqr.subproblem import Fit
 
 
 class _State(NamedTuple):
-    """`source` is the position of the warm start, and `correlation` the last Xᵀθ."""
+    """`fit` is the next warm start, and `correlation` the last Xᵀθ."""
 
     progress: Progress
     work: Any
     position: Array
-    source: Array
+    fit: Fit
     correlation: Array
     keep: Array
     verdict: Verdict
@@ -40,17 +41,17 @@ class Sweep:
     limits: Limits
     is_last: bool
 
-    def run(self, progress: Progress, *, is_cold: bool) -> Progress:
+    def run(self, progress: Progress, fit: Fit | None) -> Progress:
         """Work on the pending λ, until they end or the worker's buffers are full."""
         problem, position = self.problem, progress.next_pending(0)
-        fit = None if is_cold else progress.fit_at(position)
+        null = Fit(jnp.zeros_like(problem.norms), jnp.zeros_like(problem.y_unit), problem.null.dual)
         correlation = problem.null.correlation if fit is None else problem.design.rmatvec(fit.dual)
         zero, no = jnp.int32(0), jnp.bool_(False)
         start = _State(
             progress=progress,
             work=self.worker.start(problem, fit),
             position=position,
-            source=position,
+            fit=null if fit is None else fit,
             correlation=correlation,
             keep=jnp.ones_like(correlation, bool),
             verdict=Verdict(zero, zero, no, jnp.ones_like(self.limits.tol)),
@@ -64,7 +65,7 @@ class Sweep:
 
         one_round = partial(self._round, self._rough_copy())
         end = lax.while_loop(goes_on, one_round, start)
-        return end.progress.with_intercepts(problem)._replace(ran_out_of_room=end.is_full)
+        return end.progress._replace(ran_out_of_room=end.is_full)
 
     def _rough_copy(self) -> Rough | None:
         problem, design = self.problem, self.problem.design
@@ -86,11 +87,16 @@ class Sweep:
         position = progress.next_pending(last + review.moves_on)
         was_tried = progress.solution.status[progress.row_at(position)] == int(Status.STALLED)
         verdict = jax.tree.map(lambda value: value * ~review.moves_on, review.verdict)
+        coef, dual = (entry(part, review.n_reviewed - 1) for part in proposal.attempts[:2])
+        latest = Fit(proposal.sub.scatter(coef, review.correlation.size), coef[0], dual)
+        # Go on from the last attempt, unless it broke down or another worker has left a better one.
+        goes_back = (review.moves_on & was_tried) | ~jnp.isfinite(jnp.sum(coef) + jnp.sum(dual))
+        fit = when(goes_back, lambda _: progress.fit_at(position), latest)
         return _State(
             progress=progress,
             work=work,
             position=position,
-            source=jnp.where(was_tried, position, last),
+            fit=fit,
             correlation=review.correlation,
             keep=request.keep,
             verdict=verdict,
@@ -112,7 +118,7 @@ class Sweep:
         if self.masks.uses_box:
             keep = when(~is_retry, lambda _: self.masks.box(problem, progress, position), keep)
             n_kept = jnp.where(is_retry, progress.solution.n_kept[rows[0]], count(keep))
-            progress = progress.record(position, progress.fit_at(position), n_kept=n_kept)
+            progress = progress.record(position, n_kept=n_kept)
         # A discarded column is zero at the optimum, yet a certificate's θ must satisfy it too.
         retry_keep = state.keep | (excess > 0)
         keep = jnp.where(is_retry, retry_keep if lookahead == 1 else retry_keep | keep, keep)
@@ -121,7 +127,7 @@ class Sweep:
             budgets=self.limits.max_iter - progress.solution.n_iter[rows],
             n_lams=jnp.min(jnp.where(is_open, lookahead, indices(lookahead))),
             tol=self.limits.tol,
-            fit=progress.fit_at(state.source),
+            fit=state.fit,
             keep=keep,
             priority=jnp.where(keep, divide(excess, problem.norms, otherwise=-jnp.inf), -jnp.inf),
             verdict=state.verdict,

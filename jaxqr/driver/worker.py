@@ -5,20 +5,15 @@ from typing import Any, NamedTuple, Protocol
 from jax import Array
 
 from jaxqr.problem import Problem
-from jaxqr.subproblem import Subproblem
+from jaxqr.subproblem import Fit, Subproblem
 
 
 class Limits(NamedTuple):
+    """The gap may pass `tol` by up to `rounding_tol`, if that is the returned numbers' rounding."""
+
     tol: Array
     max_iter: Array
-
-
-class Fit(NamedTuple):
-    """A warm start."""
-
-    coef: Array
-    intercept: Array
-    dual: Array
+    rounding_tol: Array
 
 
 class Verdict(NamedTuple):

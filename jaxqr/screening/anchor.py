@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import divide, dot, rounding
+from jaxqr.numerics import divide, long_dot, worst_rounding
 from jaxqr.problem import Problem, entry_penalty
 
 
@@ -23,7 +23,7 @@ class Anchor(NamedTuple):
 
 
 def anchor_at(problem: Problem, dual: Array, lam: Array) -> Anchor:
-    return Anchor(lam, dot(dual, problem.loss.y), jnp.sum(problem.loss.conjugates(dual)))
+    return Anchor(lam, long_dot(dual, problem.loss.y), jnp.sum(problem.loss.conjugates(dual)))
 
 
 def null_anchor(problem: Problem, unpenalised_dual: Array | None) -> Anchor:
@@ -41,4 +41,4 @@ def null_anchor(problem: Problem, unpenalised_dual: Array | None) -> Anchor:
 def safety_margin(problem: Problem) -> float:
     """A relative margin for rounding. A bound can equal its threshold, as at λ_max."""
     y = problem.loss.y
-    return 4 * rounding(y.dtype, y.size)
+    return 4 * worst_rounding(y.dtype, y.size)

@@ -126,7 +126,11 @@ class Penalty(NamedTuple):
         limits = options.limits(options.plan(data))
         static = self._replace(concavity=None), options.solver
         fits = _reweight(
-            *static, replace(data, unpenalised_dual=None), self.concavity, limits, fits
+            *static,
+            replace(data, unpenalised_dual=None),
+            self.concavity,
+            options.given_limits(limits),
+            fits,
         )
         report_failures(fits.status, fits.gap, limits.tol)
         return fits
@@ -138,7 +142,7 @@ def _reweight(
     solver: str,
     data: Data,
     concavity: Array,
-    limits: tuple[Array, Array],
+    limits: tuple[Array | None, Array],
     lasso: Solution,
 ) -> Solution:
     weights, factors = data.loss.weights, data.factors

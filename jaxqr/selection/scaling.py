@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import Matrix, centered
-from jaxqr.numerics import rounding
+from jaxqr.numerics import worst_rounding
 
 
 @jax.jit
@@ -14,7 +14,7 @@ def column_spreads(X: Matrix, weights: Array) -> Array:
     design, shares = centered(X, weights, fit_intercept=True), weights / jnp.sum(weights)
     squares = design.squared_norms(shares)
     variance = squares - design.rmatvec(shares) ** 2
-    varies = variance > 4 * rounding(shares.dtype, shares.size) * squares
+    varies = variance > 4 * worst_rounding(shares.dtype, shares.size) * squares
     return jnp.sqrt(jnp.where(varies, variance, 1))
 
 

@@ -116,7 +116,7 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
         # The slope is exact at a side of the box, but inside it is noisier than the iterate.
         inner = jnp.clip(image.dual, sub.loss.lower, sub.loss.upper)
         dual = jnp.where(sub.loss.room(slope) > 0, inner, slope)
-        dual, done = check_iterate(sub, lam, image.coef, dual, tol, is_last=is_last)
+        dual, _, done = check_iterate(sub, lam, image.coef, dual, tol, is_last=is_last)
 
         residual = splitting.residual(point, image)
         first_residual = jnp.where(state.epoch_length == 0, residual, state.first_residual)

@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import certify, dual_rounding, measure_gap
+from jaxqr.certificate import dual_length, estimate, usual_error
 from jaxqr.losses import soft_threshold
-from jaxqr.numerics import count, divide, dot, scramble, when
+from jaxqr.numerics import divide, dot, scramble, when
+from jaxqr.projection import project
 from jaxqr.subproblem import Subproblem
 
 _POWER_STEPS = 20
@@ -30,6 +31,12 @@ class Iterate(NamedTuple):
     n_iter: Array
 
 
+class Checked(NamedTuple):
+    dual: Array
+    objective: Array
+    is_done: Array
+
+
 # (subproblem, λ, start, tolerance, most iterations) -> result
 Solver = Callable[[Subproblem, Array, Iterate, Array, Array], Iterate]
 
@@ -47,59 +54,33 @@ def squared_norm(normal: Callable[[Array], Array], like: Array) -> Array:
 
 def check_iterate(
     sub: Subproblem, lam: Array, coef: Array, dual: Array, tol: Array, *, is_last: Array
-) -> tuple[Array, Array]:
-    """Return the best dual point at hand, and whether it certifies `coef` within `tol`.
+) -> Checked:
+    """Find the best dual point at hand, and see whether it puts `coef` within `tol`.
 
     The projection is dear, so it waits until the gap is small but for infeasibility.
     """
-    hopeful = measure_gap(sub, lam, coef, dual, sub.operator.rmatvec(dual)).strict_gap <= tol
+    first = estimate(sub, lam, coef, dual)
 
     def repair(state: tuple[Array, Array]) -> tuple[Array, Array]:
         projected = _onto_equalities(sub, lam, coef, state[0])
-        return projected, certify(sub, lam, coef, projected).strict_gap <= tol
+        return projected, estimate(sub, lam, coef, projected).strict_gap <= tol
 
-    return when(hopeful | is_last, repair, (dual, jnp.zeros_like(hopeful)))
-
-
-class _Projection(NamedTuple):
-    shift: Array
-    excess: Array
-    direction: Array
-    gradient_size: Array
-    n_steps: Array
+    is_hopeful = first.best_case <= tol
+    dual, is_done = when(is_hopeful | is_last, repair, (dual, jnp.zeros_like(is_hopeful)))
+    return Checked(dual, first.objective, is_done)
 
 
 def _onto_equalities(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> Array:
-    """Project onto the constraints that shrinking cannot repair, by conjugate gradients.
+    """Meet the constraints of the intercept, and of the columns with no penalty or next to none.
 
-    Those belong to the intercept and to columns with no penalty, or next to none.
     Rows move in proportion to their room in the box.
     """
-    loss, operator = sub.loss, sub.operator
-    typical = jnp.sqrt(jnp.mean(divide(dual**2, loss.weights)))
-    limits = lam * sub.factors
-    excess = soft_threshold(operator.rmatvec(dual), limits)
+    loss, limits = sub.loss, lam * sub.factors
+    typical = dual_length(loss, dual) / dual.size**0.5
+    excess = soft_threshold(sub.operator.rmatvec(dual), limits)
     # Holding the slack ones still as well could ask for more than the rows can give.
     is_tight = (excess != 0) | (coef != 0)
     is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | (limits == 0)
-    scales = jnp.where(is_held, divide(1.0, sub.norms), 0)
     mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights
-    target = dual_rounding(loss, dual) / 4
-    max_steps = jnp.minimum(4 * count(scales > 0), _MAX_PROJECTION_STEPS)
-
-    def step(state: _Projection) -> _Projection:
-        gradient = operator.matvec(scales * state.excess)
-        size = dot(mobility, gradient**2)
-        direction = mobility * gradient + divide(size, state.gradient_size) * state.direction
-        effect = scales * operator.rmatvec(direction)
-        length = divide(size, dot(effect, effect))
-        shift, excess = state.shift + length * direction, state.excess - length * effect
-        return _Projection(shift, excess, direction, size, state.n_steps + 1)
-
-    def goes_on(state: _Projection) -> Array:
-        return (jnp.max(jnp.abs(state.excess)) > target) & (state.n_steps < max_steps)
-
-    zeros = jnp.zeros_like(dual)
-    start = _Projection(zeros, scales * excess, zeros, jnp.zeros_like(lam), jnp.int32(0))
-    shift = lax.while_loop(goes_on, step, start).shift
-    return jnp.where(jnp.isfinite(shift).all(), dual - shift, dual)
+    target = usual_error(loss, dual) * sub.norms / 4
+    return dual - project(sub, excess, is_held, mobility, target, _MAX_PROJECTION_STEPS)[0]

@@ -46,7 +46,7 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
         state = lax.fori_loop(0, size, iterate, state)
         n_iter = result.n_iter + size
         is_last = n_iter >= max_iter
-        dual, done = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
+        dual, _, done = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
         return state, Iterate(state.coef, dual, start.step, n_iter), done | is_last
 
     residual = residual_of(start.coef)

@@ -1,7 +1,8 @@
 """Exact pivoting, after Barrodale & Roberts, with steepest-edge pricing.
 
 Residuals and scaled coefficients are alike variables of r + Av = y, each with one slope
-left of zero and one right of it. Variables 0 to n-1 are the residuals; n + j is slot j.
+left of zero and one right of it. Rows are scaled by the roots of their weights, so that one
+set of tolerances serves them all. Variables 0 to n-1 are the residuals; n + j is slot j.
 Every basis is feasible, so λ may change between pivots.
 """
 
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import certify
+from jaxqr.certificate import estimate
 from jaxqr.losses import Loss
 from jaxqr.numerics import argmax, divide, dot, entry, epsilon, first_crossing, indices, scramble
 from jaxqr.solvers.iteration import Iterate
@@ -19,7 +20,8 @@ from jaxqr.subproblem import Subproblem
 
 # Tolerances, as powers of the dtype's epsilon; the float64 value is in brackets.
 _PERTURBATION = 0.64  # [1e-10] separates ties in y, on which pivoting would cycle
-_SMALLEST_PIVOT = 0.6  # [4e-10] relative to the length of the edge
+_SMALLEST_PIVOT = 0.8  # [3e-13] relative to the length of the edge
+_SMALLEST_RISE = 0.7  # [1e-11] of a breakpoint, relative to the descent
 _PRICE_NOISE = 0.88  # [2e-14] per unit length of the edge
 _ZERO_COEF = 0.88  # [2e-14] a basic coefficient that ties have put at zero
 _STRIDE = 16
@@ -41,6 +43,7 @@ class Costs(NamedTuple):
     lower: Array
     upper: Array
     distances: Array
+    unit: Array
     noise: Array
     dither: Array
 
@@ -68,12 +71,22 @@ def column_scales(loss: Loss, norms: Array) -> Array:
     return divide(jnp.sqrt(jnp.mean(loss.weights)), norms)
 
 
+def row_scales(loss: Loss) -> Array:
+    return jnp.sqrt(loss.weights / jnp.mean(loss.weights))
+
+
+def scaled_columns(loss: Loss, columns: Array, norms: Array) -> Array:
+    return columns * column_scales(loss, norms)[:, None] * row_scales(loss)
+
+
 def costs_at(sub: Subproblem, lam: Array, distances: Array) -> Costs:
     strength = lam * sub.factors * column_scales(sub.loss, sub.norms)
+    weights = jnp.mean(sub.loss.weights) * row_scales(sub.loss)
     return Costs(
-        lower=jnp.concatenate([sub.loss.lower, -strength]),
-        upper=jnp.concatenate([sub.loss.upper, strength]),
+        lower=jnp.concatenate([weights * (sub.loss.tau - 1), -strength]),
+        upper=jnp.concatenate([weights * sub.loss.tau, strength]),
         distances=distances,
+        unit=jnp.mean(sub.loss.weights),
         noise=epsilon(lam.dtype) ** _PRICE_NOISE * jnp.mean(sub.loss.weights),
         dither=epsilon(lam.dtype) / 2 * (scramble(distances.size, lam.dtype) - 0.5),
     )
@@ -88,12 +101,12 @@ def crash(
     basis = Basis(
         basic=indices(y.size),
         nonbasic=y.size + indices(coef.size),
-        values=y + size * (scramble(y.size, y.dtype) - 0.5),
+        values=row_scales(sub.loss) * (y + size * (scramble(y.size, y.dtype) - 0.5)),
         edge_lengths=jnp.ones_like(coef),
         urgency=jnp.abs(coef) * sub.norms / sub.y_unit,
     )
-    base = sub.columns * column_scales(sub.loss, sub.norms)[:, None]
-    return base, basis, _warm_distances(sub, coef, dual)
+    base = scaled_columns(sub.loss, sub.columns, sub.norms)
+    return base, basis, row_scales(sub.loss) * _warm_distances(sub, coef, dual)
 
 
 def with_edge_lengths(basis: Basis, base: Array) -> Basis:
@@ -146,8 +159,9 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
 
     rises = (costs.upper - costs.lower)[basis.basic] * jnp.abs(edge)
     usable = edge**2 > epsilon(edge.dtype) ** (2 * _SMALLEST_PIVOT) * length
+    least_rise = epsilon(edge.dtype) ** _SMALLEST_RISE * jnp.minimum(jnp.abs(descent), costs.unit)
     # A value of exactly zero is priced as negative, so it breaks only when it rises.
-    ahead = ((basis.values > 0) == (edge * descent > 0)) & (rises > 0)
+    ahead = ((basis.values > 0) == (edge * descent > 0)) & (rises > least_rise)
     distances = costs.distances.at[basis.basic].get(mode="fill", fill_value=jnp.inf)
     distances = jnp.where(forced, distances, jnp.where(ahead, jnp.abs(basis.values), jnp.inf))
     breakpoints = jnp.where(usable, distances / jnp.abs(edge), jnp.inf)
@@ -207,16 +221,17 @@ def read_vertex(sub: Subproblem, base: Array, walk: Walk, costs: Costs) -> tuple
 
     zeros = jnp.zeros_like(scales)
     values = by_variable(basis.values, zeros)
-    defect = sub.loss.y - values[:n] - sub.operator.matvec(values[n:] * scales)
+    by_row = row_scales(sub.loss)
+    defect = by_row * (sub.loss.y - sub.operator.matvec(values[n:] * scales)) - values[:n]
     values = by_variable(basis.values + in_basis(tableau, basis, defect), zeros)[n:]
     noise = epsilon(values.dtype) ** _ZERO_COEF * (sub.y_unit + jnp.max(jnp.abs(values)))
     coef = jnp.where(jnp.abs(values) > noise, values * scales, 0)
 
     slopes = costs.basic_slopes(basis)
     dual = by_variable(slopes, prices)[:n]
-    actual = jnp.concatenate([dual, sub.operator.rmatvec(dual) * scales])
+    actual = jnp.concatenate([dual, sub.operator.rmatvec(by_row * dual) * scales])
     dual = by_variable(slopes, prices + tableau.matvec(slopes - actual[basis.basic]))[:n]
-    return coef, dual
+    return coef, by_row * dual
 
 
 def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Array) -> Iterate:
@@ -230,7 +245,7 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
         walk = descend(tableau, with_edge_lengths(basis, base), costs, max_iter - result.n_iter)
         coef, dual = read_vertex(sub, base, walk, costs)
         result = Iterate(coef, dual, start.step, result.n_iter + walk.n_pivots)
-        certified = certify(sub, lam, coef, dual).strict_gap <= tol
+        certified = estimate(sub, lam, coef, dual).strict_gap <= tol
         done = certified | ~walk.entering.exists | (result.n_iter >= max_iter)
         return Tableau(base, walk.updates).flushed(), walk.basis, result, done
 
