@@ -1,7 +1,8 @@
 """Restarted ADMM: Peaceman-Rachford steps with Halpern averaging and a self-tuning step.
 
-The variables are the fitted values and the coefficients, tied by "fit = A·coef".
-Fitted values, unlike residuals, stay small beside an outlier.
+The variables are the fitted values and the coefficients, tied by "fit = A·coef". Each has a
+kink, with one slope on either side. An *epoch* runs from one restart to the next, and works on
+the move from where it began. Its rounding thus shrinks with that move, as in iterative refinement.
 """
 
 from typing import NamedTuple
@@ -10,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.losses import soft_threshold
 from jaxqr.numerics import divide, dot, epsilon
 from jaxqr.solvers.iteration import Iterate, check_iterate
 from jaxqr.solvers.metric import Metric, build_metric
@@ -25,70 +25,127 @@ _NECESSARY_DECAY = 0.8
 _LONGEST_EPOCH = 0.3
 # The step moves halfway, in logarithm, to its target, and by at most this factor.
 _MAX_STEP_CHANGE = 4.0
-# Moves within this many roundings of the iterate are noise. Give up after so many checks of them.
-_NOISE_UNITS = 64
-_MAX_IDLE_CHECKS = 16
-_DUAL_NOISE_WEIGHT = 8
+# Give up after this many checks at which the step was within one rounding of the iterate.
+_MAX_IDLE_CHECKS = 32
 
 
 class _Point(NamedTuple):
-    fitted: Array
-    coef: Array
+    """A move of the scaled variables, and one of their slopes."""
+
+    primal: Array
     dual: Array
 
 
-class _State(NamedTuple):
-    point: _Point
+class _Epoch(NamedTuple):
+    """Where an epoch began, and each variable's kink and slopes as seen from there."""
+
+    coef: Array
+    dual: Array
+    kinks: Array
+    lower: Array
+    upper: Array
     anchor: _Point
+    step: Array
+
+
+class _State(NamedTuple):
+    epoch: _Epoch
+    point: _Point
     epoch_length: Array
     first_residual: Array
     last_residual: Array
-    result: Iterate
+    best: Iterate
+    best_objective: Array
     n_idle: Array
     done: Array
 
 
 class _Splitting(NamedTuple):
+    """Values are in units of y, and slopes are per unit of weight."""
+
     sub: Subproblem
     metric: Metric
     lam: Array
-    step: Array
 
-    def apply(self, point: _Point) -> tuple[_Point, Array]:
-        """Return one ADMM step from `point`, and the loss's slope at its fitted values."""
-        loss, operator = self.sub.loss, self.sub.operator
-        row_steps = self.step * self.metric.row_steps
-        slope = loss.proximal_dual(loss.y - point.fitted + row_steps * point.dual, row_steps)
-        # The same as point.fitted + row_steps * (slope - point.dual), but exact on the fit.
-        reach = (
-            point.fitted + row_steps * (side - point.dual) for side in (loss.lower, loss.upper)
+    @property
+    def slope_scales(self) -> Array:
+        return self.metric.scales * jnp.sum(self.sub.loss.weights)
+
+    @property
+    def curvatures(self) -> Array | float:
+        """A smoothed row's slope rises by one over this distance from its kink."""
+        loss = self.sub.loss
+        if loss.smoothing is None:
+            return 0.0
+        return (
+            jnp.pad(jnp.full_like(loss.y, loss.smoothing), (0, self.sub.norms.size))
+            / self.sub.y_unit
         )
-        fitted = jnp.clip(loss.y - loss.curvature * slope, *reach)
 
-        column_steps = self.step * self.metric.column_steps
-        pulled = point.coef + column_steps * operator.rmatvec(point.dual)
-        coef = soft_threshold(pulled, column_steps * self.lam * self.sub.factors)
+    def begin(self, coef: Array, dual: Array, step: Array, misfit: Array) -> _Epoch:
+        """Begin where the variables are `misfit` away from `coef` and its fitted values."""
+        sub, loss, strengths = self.sub, self.sub.loss, self.lam * self.sub.factors
+        residual = jnp.where(loss.weights > 0, loss.y - sub.operator.matvec(coef), 0)
+        kinks = jnp.concatenate([residual - loss.curvature * dual, -coef])
+        slopes = jnp.concatenate([dual, -sub.operator.rmatvec(dual)])
+        lower, upper = (
+            divide(jnp.concatenate(sides) - slopes, self.slope_scales)
+            for sides in ([loss.lower, -strengths], [loss.upper, strengths])
+        )
+        anchor = _Point(misfit, jnp.zeros_like(misfit))
+        return _Epoch(
+            coef, dual, self.metric.scales * kinks / sub.y_unit, lower, upper, anchor, step
+        )
 
-        mismatch = 2 * fitted - point.fitted - operator.matvec(2 * coef - point.coef)
-        return _Point(fitted, coef, point.dual + self.metric.solve(mismatch) / self.step), slope
+    def slopes(self, epoch: _Epoch, point: _Point) -> Array:
+        """Return the moves of the slopes at which the proximal step ends."""
+        free = (epoch.kinks - point.primal + epoch.step * point.dual) / (
+            epoch.step + self.curvatures
+        )
+        return jnp.clip(free, epoch.lower, epoch.upper)
 
-    def sizes(self, point: _Point) -> tuple[Array, Array]:
-        """Return the lengths of a point's primal and dual parts."""
-        fitted, coef, dual = point
-        scaled = divide(coef, jnp.sqrt(self.metric.column_steps))
-        primal = jnp.sum(fitted**2 / self.metric.row_steps) + dot(scaled, scaled)
-        return jnp.sqrt(primal), jnp.sqrt(self.metric.squared_length(dual))
+    def apply(self, epoch: _Epoch, point: _Point) -> _Point:
+        """Return one ADMM step from `point`."""
+        move = epoch.step * (self.slopes(epoch, point) - point.dual)
+        correction = self.metric.normal(point.primal + 2 * move)
+        return _Point(point.primal + move, point.dual + correction / epoch.step)
 
-    def residual(self, point: _Point, image: _Point) -> Array:
+    def read(
+        self, epoch: _Epoch, point: _Point, image: _Point
+    ) -> tuple[Array, Array, Array, Array]:
+        """Return a step's coefficients, its dual, that dual in the box, and its misfit."""
+        loss, n, slopes = self.sub.loss, epoch.dual.size, self.slopes(epoch, point)
+        is_inside = (epoch.lower < slopes) & (slopes < epoch.upper)
+        primal = image.primal
+        if self.metric.is_exact:
+            # The proximal step knows the zeros, but overshoots with a column that is almost free.
+            primal -= self.metric.normal(primal)
+        change = divide(primal[n:], self.metric.scales[n:]) * self.sub.y_unit
+        coef = jnp.where(is_inside[n:], 0, epoch.coef + change)
+        dual = epoch.dual + (self.slope_scales * image.dual)[:n]
+        # A slope is exact at a side of the box, but inside it is noisier than the iterate.
+        side = jnp.where(slopes[:n] > epoch.lower[:n], loss.upper, loss.lower)
+        boxed = jnp.where(is_inside[:n], jnp.clip(dual, loss.lower, loss.upper), side)
+        change = coef - epoch.coef
+        moved = jnp.concatenate([self.sub.operator.matvec(change), change]) / self.sub.y_unit
+        misfit = image.primal - jnp.where(self.metric.scales > 0, self.metric.scales * moved, 0)
+        return coef, dual, boxed, misfit
+
+    def lengths(self, a: _Point, b: _Point) -> tuple[Array, Array]:
+        return jnp.linalg.norm(b.primal - a.primal), self.metric.dual_length(b.dual - a.dual)
+
+    def residual(self, step: Array, point: _Point, image: _Point) -> Array:
         """Return the length of a step, in the norm in which steps never grow."""
-        primal, dual = self.sizes(_difference(point, image))
-        mismatch = image.fitted - point.fitted - self.sub.operator.matvec(image.coef - point.coef)
-        coupling = 2 * dot(mismatch, image.dual - point.dual)
-        return jnp.sqrt(jnp.abs(primal**2 / self.step + self.step * dual**2 - coupling))
+        primal, dual = self.lengths(point, image)
+        coupling = 2 * dot(image.primal - point.primal, image.dual - point.dual)
+        return jnp.sqrt(jnp.abs(primal**2 / step + step * dual**2 - coupling))
 
-
-def _difference(a: _Point, b: _Point) -> _Point:
-    return jax.tree.map(jnp.subtract, a, b)
+    def noise(self, coef: Array, dual: Array) -> tuple[Array, Array]:
+        """Return the lengths of one rounding of the fit, and of its slopes."""
+        sub, total = self.sub, jnp.sum(self.sub.loss.weights)
+        primal = jnp.linalg.norm(coef * sub.norms / (sub.y_unit * jnp.sqrt(total)))
+        slopes = jnp.linalg.norm(divide(dual, self.slope_scales[: dual.size]))
+        return epsilon(coef.dtype) * primal, epsilon(coef.dtype) * slopes
 
 
 def _halpern(anchor: _Point, point: _Point, image: _Point, k: Array) -> _Point:
@@ -100,62 +157,66 @@ def _halpern(anchor: _Point, point: _Point, image: _Point, k: Array) -> _Point:
 
 
 def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Array) -> Iterate:
-    metric = build_metric(sub)
+    splitting = _Splitting(sub, build_metric(sub, lam), lam)
 
     def block(state: _State) -> _State:
-        splitting = _Splitting(sub, metric, lam, state.result.step * sub.y_unit)
-        size = jnp.clip(max_iter - state.result.n_iter, 1, _CHECK_EVERY)
-        epoch_length, n_iter = state.epoch_length + size, state.result.n_iter + size
+        epoch, best = state.epoch, state.best
+        size = jnp.clip(max_iter - best.n_iter, 1, _CHECK_EVERY)
+        epoch_length, n_iter = state.epoch_length + size, best.n_iter + size
 
         def iterate(k: Array, point: _Point) -> _Point:
-            return _halpern(state.anchor, point, splitting.apply(point)[0], k)
+            return _halpern(epoch.anchor, point, splitting.apply(epoch, point), k)
 
         point = lax.fori_loop(state.epoch_length, epoch_length - 1, iterate, state.point)
-        image, slope = splitting.apply(point)
+        image = splitting.apply(epoch, point)
+        coef, dual, boxed, misfit = splitting.read(epoch, point, image)
         is_last = (n_iter >= max_iter) | (state.n_idle >= _MAX_IDLE_CHECKS)
-        # The slope is exact at a side of the box, but inside it is noisier than the iterate.
-        inner = jnp.clip(image.dual, sub.loss.lower, sub.loss.upper)
-        dual = jnp.where(sub.loss.room(slope) > 0, inner, slope)
-        dual, _, done = check_iterate(sub, lam, image.coef, dual, tol, is_last=is_last)
+        checked = check_iterate(sub, lam, coef, boxed, tol, is_last=is_last)
+        is_best = checked.is_done | (checked.objective < state.best_objective)
 
-        residual = splitting.residual(point, image)
+        residual = splitting.residual(epoch.step, point, image)
         first_residual = jnp.where(state.epoch_length == 0, residual, state.first_residual)
         restart = (
             (residual <= _SUFFICIENT_DECAY * first_residual)
             | ((residual <= _NECESSARY_DECAY * first_residual) & (residual > state.last_residual))
             | (epoch_length.astype(lam.dtype) >= _LONGEST_EPOCH * n_iter.astype(lam.dtype))
         )
-        primal_noise, dual_noise = (epsilon(lam.dtype) * size for size in splitting.sizes(image))
-        retuned = _retuned(splitting, _difference(state.anchor, image), (primal_noise, dual_noise))
-        step = jnp.where(restart, retuned, splitting.step)
-        noise = primal_noise / jnp.sqrt(step) + dual_noise * jnp.sqrt(step)
-        n_idle = jnp.where(residual <= _NOISE_UNITS * noise, state.n_idle + 1, 0)
-        onward = _halpern(state.anchor, point, image, epoch_length - 1), state.anchor
-        point, anchor = jax.tree.map(lambda a, b: jnp.where(restart, a, b), (image, image), onward)
+        noise = splitting.noise(coef, dual)
+        step = _retuned(epoch.step, splitting.lengths(epoch.anchor, image), noise)
+        next_epoch = splitting.begin(coef, dual, step, misfit)
+        onward = epoch, _halpern(epoch.anchor, point, image, epoch_length - 1)
+        is_idle = residual <= (noise[0] / jnp.sqrt(epoch.step) + noise[1] * jnp.sqrt(epoch.step))
+        epoch, point = jax.tree.map(
+            lambda a, b: jnp.where(restart, a, b), (next_epoch, next_epoch.anchor), onward
+        )
         return _State(
+            epoch=epoch,
             point=point,
-            anchor=anchor,
             epoch_length=jnp.where(restart, 0, epoch_length),
             first_residual=first_residual,
             last_residual=residual,
-            result=Iterate(image.coef, dual, step / sub.y_unit, n_iter),
-            n_idle=n_idle,
-            done=done | is_last | jnp.isnan(residual),
+            best=Iterate(jnp.where(is_best, coef, best.coef), checked.dual, epoch.step, n_iter),
+            best_objective=jnp.fmin(checked.objective, state.best_objective),
+            n_idle=state.n_idle + is_idle,
+            done=checked.is_done | is_last | jnp.isnan(residual),
         )
 
-    fitted = jnp.where(sub.loss.weights > 0, sub.operator.matvec(start.coef), 0)
-    point, zero = _Point(fitted, start.coef, start.dual), jnp.zeros_like(lam)
-    first = _State(point, point, jnp.int32(0), zero, zero, start, jnp.int32(0), jnp.bool_(False))
-    return lax.while_loop(lambda state: ~state.done, block, first).result
+    zero, none = jnp.zeros_like(lam), jnp.int32(0)
+    coef = jnp.where(sub.norms > 0, start.coef, 0)
+    epoch = splitting.begin(coef, start.dual, start.step, jnp.zeros_like(splitting.metric.scales))
+    first = _State(
+        epoch, epoch.anchor, none, zero, zero, start, zero + jnp.inf, none, jnp.bool_(False)
+    )
+    return lax.while_loop(lambda state: ~state.done, block, first).best
 
 
-def _retuned(splitting: _Splitting, travel: _Point, noise: tuple[Array, Array]) -> Array:
+def _retuned(step: Array, travel: tuple[Array, Array], noise: tuple[Array, Array]) -> Array:
     """Move the step towards the ratio of the distances that primal and dual have travelled."""
-    primal, dual = splitting.sizes(travel)
     # Once both are rounding, this shortens the step, which makes the coefficients more exact.
-    primal, dual = primal + noise[0], dual + _DUAL_NOISE_WEIGHT * noise[1]
-    change = jnp.sqrt(divide(primal, dual * splitting.step, otherwise=1.0))
-    step = splitting.step * jnp.clip(change, 1 / _MAX_STEP_CHANGE, _MAX_STEP_CHANGE)
+    primal, dual = travel[0] + noise[0], travel[1] + noise[1]
+    change = jnp.sqrt(divide(primal, dual * step, otherwise=1.0))
     # Beyond this range one side's moves are lost in the other's rounding.
-    reach = epsilon(step.dtype) ** -0.7
-    return jnp.clip(step, splitting.sub.y_unit / reach, splitting.sub.y_unit * reach**2)
+    reach = epsilon(step.dtype) ** -1
+    return jnp.clip(
+        step * jnp.clip(change, 1 / _MAX_STEP_CHANGE, _MAX_STEP_CHANGE), 1 / reach, reach
+    )

@@ -1,7 +1,8 @@
-"""The linear algebra of ADMM: its steps, and the matrix M that it inverts.
+"""The linear algebra of ADMM: the scales of its variables, and its projection.
 
-With a step per row (R) and per column (C), M = R + A C Aᵀ makes an iteration an exact
-projection onto "fit = A·coef". Any larger M also converges, more slowly.
+The variables are the fitted values, then the coefficients, each times a scale. The constraint
+"fit = A·coef" is then a subspace, and `normal` projects onto its complement. Where that is too
+dear, a smaller map takes its place; it converges too, more slowly.
 """
 
 from collections.abc import Callable
@@ -19,28 +20,40 @@ from jaxqr.subproblem import Subproblem
 
 # The largest matrix that is factorised.
 MAX_FACTOR_SIZE = 4200
-_LEAST_WEIGHT = 1e-3
-# Without a factorisation, the columns' share of M relative to the rows'.
+# Without a factorisation, the columns' share of the metric relative to the rows'.
 _COLUMN_SHARE = 4.0
+# A column's scale is at least eps to this power times its norm. With less, two columns that
+# repeat each other would drift apart on their rounding.
+_LEAST_SCALE = 0.35
+# A column's squared scale is at most this multiple of its penalty.
+_PENALTY_SCALE = 30.0
 
 
 class Metric(NamedTuple):
-    row_steps: Array
-    column_steps: Array
-    solve: Callable[[Array], Array]
-    squared_length: Callable[[Array], Array]
+    """A zero scale switches its variable off. `is_exact` says that `normal` is a projection."""
+
+    scales: Array
+    normal: Callable[[Array], Array]
+    dual_length: Callable[[Array], Array]
+    is_exact: bool
 
 
-def build_metric(sub: Subproblem) -> Metric:
-    weights = sub.loss.weights
-    row_steps = 1 / jnp.maximum(weights, _LEAST_WEIGHT * jnp.mean(weights))
-    column_steps = divide(1.0, sub.norms) ** 2
-    columns = _dense_columns(sub.operator)
+def build_metric(sub: Subproblem, lam: Array) -> Metric:
+    n, columns = sub.loss.y.size, _dense_columns(sub.operator)
+    by_row = jnp.sqrt(sub.loss.weights / jnp.sum(sub.loss.weights))
+    spreads = sub.norms / jnp.sqrt(jnp.sum(sub.loss.weights))
     if columns is None or min(columns.shape) > MAX_FACTOR_SIZE:
-        return _diagonal(sub, row_steps, column_steps)
-    # Many columns share the weight of n, or they would drown the rows.
-    column_steps *= weights.size / jnp.maximum(count(sub.norms > 0), 1).astype(weights.dtype)
-    return _factorised(sub, columns, row_steps, column_steps)
+        return _diagonal(sub, by_row, spreads)
+    # Many columns share the weight of the rows, or they would drown them.
+    n_rows, n_columns = (count(sizes > 0).astype(lam.dtype) for sizes in (by_row, spreads))
+    share = jnp.maximum(n_columns, 1) / n_rows
+    if len(columns) >= n:
+        return _by_rows(sub, columns, by_row, spreads * jnp.sqrt(share))
+    # A column with little penalty is left almost free, which also undoes any collinearity.
+    strengths = divide(lam * sub.factors / jnp.sum(sub.loss.weights), spreads)
+    least = epsilon(lam.dtype) ** (2 * _LEAST_SCALE)
+    shares = jnp.maximum(jnp.minimum(share, _PENALTY_SCALE * strengths), least)
+    return _by_columns(columns, by_row, spreads, jnp.sqrt(shares))
 
 
 def _dense_columns(operator: Operator) -> Array | None:
@@ -51,45 +64,51 @@ def _dense_columns(operator: Operator) -> Array | None:
     return None
 
 
-def _factorised(sub: Subproblem, columns: Array, row_steps: Array, column_steps: Array) -> Metric:
-    """Invert on the smaller side, by Woodbury's identity if that is the columns'."""
-    operator = sub.operator
-    by_row = jnp.where(sub.loss.weights > 0, row_steps**-0.5, 0)
-    by_column = jnp.sqrt(column_steps)
-    scaled = columns * by_column[:, None] * by_row
-    wide = len(columns) >= row_steps.size
-    inverse = _inverse_plus_identity(dot(scaled.T, scaled) if wide else dot(scaled, scaled.T))
+def _by_columns(columns: Array, by_row: Array, spreads: Array, roots: Array) -> Metric:
+    """Take an orthonormal basis of the subspace, whose rounding does not grow with the rows."""
+    scaled = columns * divide(1.0, spreads)[:, None] * by_row
+    basis = jnp.linalg.qr(jnp.concatenate([scaled, jnp.diag(roots)], axis=1).T)[0].T
 
-    def solve(vector: Array) -> Array:
-        if wide:
-            return by_row * dot(inverse, by_row * vector)
-        inner = dot(inverse, by_column * operator.rmatvec(by_row**2 * vector))
-        return by_row**2 * (vector - operator.matvec(by_column * inner))
+    def normal(vector: Array) -> Array:
+        return vector - dot(dot(basis, vector), basis)
 
-    def squared_length(dual: Array) -> Array:
-        return dot(row_steps, dual**2) + jnp.sum((by_column * operator.rmatvec(dual)) ** 2)
-
-    return Metric(row_steps, column_steps, solve, squared_length)
+    return Metric(jnp.concatenate([by_row, spreads * roots]), normal, jnp.linalg.norm, True)
 
 
-def _inverse_plus_identity(gram: Array) -> Array:
+def _by_rows(sub: Subproblem, columns: Array, by_row: Array, by_column: Array) -> Metric:
     """An explicit inverse, since a product is far faster in a loop than two triangular solves."""
-    identity = jnp.eye(len(gram), dtype=gram.dtype)
-    # Rounding must not leave M below the true matrix, or the iteration diverges.
+    scaled = columns * divide(1.0, by_column)[:, None] * by_row
+    gram, identity = dot(scaled.T, scaled), jnp.eye(by_row.size, dtype=by_row.dtype)
+    # Rounding must not leave the matrix below the true one, or the iteration diverges.
     ridge = 1 + 4 * epsilon(gram.dtype) * jnp.trace(gram)
     root = solve_triangular(jnp.linalg.cholesky(gram + ridge * identity), identity, lower=True)
-    return dot(root.T, root)
+    inverse = dot(root.T, root)
+    normal = _through_rows(sub.operator, by_row, by_column, lambda vector: dot(inverse, vector))
+    return Metric(jnp.concatenate([by_row, by_column]), normal, jnp.linalg.norm, True)
 
 
-def _diagonal(sub: Subproblem, row_steps: Array, column_steps: Array) -> Metric:
-    operator = sub.operator
-    by_row = jnp.where(sub.loss.weights > 0, row_steps**-0.5, 0)
+def _diagonal(sub: Subproblem, by_row: Array, spreads: Array) -> Metric:
+    operator, inverses = sub.operator, divide(1.0, spreads)
     largest = squared_norm(
-        lambda v: by_row * operator.matvec(column_steps * operator.rmatvec(by_row * v)), by_row
+        lambda v: by_row * operator.matvec(inverses * (inverses * operator.rmatvec(by_row * v))),
+        by_row,
     )
+    by_column = spreads * jnp.sqrt(largest / _COLUMN_SHARE)
     return Metric(
-        row_steps,
-        column_steps * divide(_COLUMN_SHARE, largest),
-        solve=lambda vector: by_row**2 * vector / (1 + _COLUMN_SHARE),
-        squared_length=lambda dual: dot(row_steps, dual**2) * (1 + _COLUMN_SHARE),
+        jnp.concatenate([by_row, by_column]),
+        _through_rows(operator, by_row, by_column, lambda vector: vector / (1 + _COLUMN_SHARE)),
+        lambda dual: jnp.linalg.norm(dual[: by_row.size]) * (1 + _COLUMN_SHARE) ** 0.5,
+        False,
     )
+
+
+def _through_rows(
+    operator: Operator, by_row: Array, by_column: Array, solve: Callable[[Array], Array]
+) -> Callable[[Array], Array]:
+    n, inverses = by_row.size, divide(1.0, by_column)
+
+    def normal(vector: Array) -> Array:
+        dual = solve(vector[:n] - by_row * operator.matvec(inverses * vector[n:]))
+        return jnp.concatenate([dual, -inverses * operator.rmatvec(by_row * dual)])
+
+    return normal
