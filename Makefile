@@ -3,13 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark
+.PHONY: demo test stress lint docs benchmark
 
 demo: $(VENV)/with-experiments
-	$(BIN)/python -m experiments.demo $(if $(DATA),--data $(DATA))
+	$(BIN)/python -m experiments.demo $(if $(DATA),--data $(DATA)) \
+		$(if $(SOLVER),--solver $(SOLVER)) $(if $(DTYPE),--dtype $(DTYPE))
 
 test: $(VENV)/with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+stress: $(VENV)/with-test
+	$(BIN)/python -m experiments.stress
+	$(BIN)/python -m experiments.single_precision
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .

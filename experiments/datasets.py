@@ -189,13 +189,13 @@ def _from_r(file: str, source: Source) -> Dataset:
         return value
 
     X, y = at(source.X), at(source.y)
-    if isinstance(source.names, str):
-        return _dataset(np.asarray(X), y, at(source.names))
     if isinstance(X, dict):
         columns = {name: column for name, column in X.items() if column is not y}
-        return _dataset(np.column_stack(list(columns.values())), y, list(columns))
-    names = X.coords[X.dims[1]] if hasattr(X, "coords") and X.dims[1] in X.coords else None
-    return _dataset(np.asarray(X), y, None if names is None else names.values)
+        X, names = np.column_stack(list(columns.values())), list(columns)
+    else:
+        has_names = hasattr(X, "coords") and X.dims[1] in X.coords
+        X, names = np.asarray(X), X.coords[X.dims[1]].values if has_names else None
+    return _dataset(X, y, at(source.names) if isinstance(source.names, str) else names)
 
 
 def _dataset(X: Any, y: Any, names: Any) -> Dataset:

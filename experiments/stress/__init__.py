@@ -1,0 +1,1 @@
+"""Seeded problems of many kinds, each fit checked against an independent optimum."""

@@ -1,0 +1,147 @@
+"""Fit one problem in several ways, and hold each result against the oracle."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.sparse as sp
+
+import jaxqr
+from experiments.stress import oracle
+from experiments.stress.problems import Case, Shape, draw
+
+# The gap of an exact fit is relative to the null fit's loss, of which it is at most this share.
+_ZERO_OBJECTIVE = 2e-6
+_SPARSE_ENTRIES = 0.5
+
+
+class Method(NamedTuple):
+    solver: str
+    dtype: type
+    tol: float
+    is_smoothed: bool = False
+    max_iter: int | None = None
+
+
+METHODS = {
+    "auto, float64": Method("auto", np.float64, 1e-9),
+    "auto, float32": Method("auto", np.float32, 1e-4),
+    "admm, float64": Method("admm", np.float64, 1e-6),
+    "admm, float32": Method("admm", np.float32, 1e-4),
+    "smoothed, float32": Method("auto", np.float32, 1e-4, is_smoothed=True),
+    # The paper's plain solver is not meant to converge on all this. It tries the unfinished fits.
+    "padmm, cut short": Method("padmm", np.float32, 1e-3, max_iter=1000),
+}
+
+
+class Outcome(NamedTuple):
+    """One fit. `excess` is its true relative error, and `faults` names the promises it broke."""
+
+    shape: Shape
+    seed: int
+    label: str
+    method: str
+    place: int
+    is_hard: bool
+    converged: bool
+    gap: float
+    excess: float
+    n_iter: int
+    seconds: float
+    is_proved: bool
+    n_discarded: int
+    faults: list[str]
+
+
+def check(shape: Shape, seed: int, methods: Sequence[str]) -> Iterator[Outcome]:
+    optima: list[oracle.Optimum] = []
+    for dtype in (np.float64, np.float32):
+        case = draw(shape, seed, dtype)
+        if not (names := [name for name in methods if METHODS[name].dtype == dtype]):
+            continue
+        if case.is_hard or not optima:
+            optima = [oracle.optimum(case, lam) for lam in case.lams]
+        discarded = _discarded(case, shape, dtype)
+        for name in names:
+            start = time.perf_counter()
+            fits, smoothing = _fit(case, shape, METHODS[name])
+            seconds = (time.perf_counter() - start) / len(optima)
+            for place, optimum in enumerate(optima):
+                fit = jax.tree.map(lambda field, place=place: field[place], fits)
+                excess, faults = _judge(case, fit, optimum, METHODS[name], smoothing)
+                if np.any(optimum.penalties[discarded[place]] > 1e-9 * optimum.best.value):
+                    faults.append("unsafe discard")
+                yield Outcome(
+                    shape, seed, case.label, name, place, case.is_hard, bool(fit.converged),
+                    float(fit.gap), excess, int(fit.n_iter), seconds, bool(optimum.is_proved),
+                    int(discarded[place].sum()), faults,
+                )  # fmt: skip
+
+
+def _arguments(case: Case, shape: Shape, dtype: type) -> dict[str, Any]:
+    X: Any = case.X.astype(dtype)
+    if shape.is_sparse:
+        # A fixed number of stored entries, some of them zeros, lets the cases share a compilation.
+        stored = np.argsort(X.ravel() == 0, kind="stable")[: int(_SPARSE_ENTRIES * X.size)]
+        X = sp.coo_array((X.ravel()[stored], np.unravel_index(stored, X.shape)), X.shape)
+    return {
+        "X": X,
+        "y": case.y.astype(dtype),
+        "tau": case.tau,
+        "fit_intercept": case.fit_intercept,
+        "sample_weight": case.weights,
+        "penalty_factor": case.factors,
+    }
+
+
+def _fit(case: Case, shape: Shape, method: Method) -> tuple[jaxqr.Solution, float]:
+    spread = np.mean(np.minimum(apart := np.abs(case.y - np.median(case.y)), np.sort(apart)[-2]))
+    smoothing = float(np.float32(spread / 10 or 1)) if method.is_smoothed else 0.0
+    arguments = _arguments(case, shape, method.dtype)
+    options: dict[str, Any] = {"solver": method.solver, "max_iter": method.max_iter}
+    with jax.enable_x64(method.dtype == np.float64), warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxqr.ConvergenceWarning)
+        fits = jaxqr.path(**arguments, **options, lams=case.lams, smoothing=smoothing)
+    return jax.tree.map(np.asarray, fits), smoothing
+
+
+def _discarded(case: Case, shape: Shape, dtype: type) -> np.ndarray:
+    """The box rule includes the sphere rule."""
+    with jax.enable_x64(dtype == np.float64):
+        return ~np.asarray(
+            jaxqr.screen(**_arguments(case, shape, dtype), lam=case.lams, rule="box")
+        )
+
+
+def _judge(
+    case: Case, fit: Any, optimum: oracle.Optimum, method: Method, smoothing: float
+) -> tuple[float, list[str]]:
+    lam, coef, intercept = float(fit.lam), fit.coef.astype(float), float(fit.intercept)
+    reached, null = (
+        oracle.objective(case, lam, coef, intercept, smoothing),
+        oracle.null_objective(case, smoothing),
+    )
+    best = optimum.best
+    if smoothing and np.isfinite(reached.value):
+        best = oracle.smoothed_optimum(case, lam, smoothing, coef, intercept)
+    eps, blur = float(np.finfo(method.dtype).eps), reached.error + best.error
+    error = reached.value - best.value - blur
+    # Only an objective within the rounding of its own terms may be held against the null fit's.
+    terms = case.weights @ (np.abs(case.y) + abs(intercept) + np.abs(case.X) @ np.abs(coef))
+    is_zero = reached.value <= min(
+        _ZERO_OBJECTIVE * null, (4 if eps > 1e-10 else 256) * eps * terms
+    )
+    scale = null if is_zero else reached.value
+    allowed = method.tol + (1e-6 if method.dtype == np.float64 else 0)
+    faults = {
+        "false convergence": fit.converged and not error <= allowed * scale,
+        "understated gap": not error <= (float(fit.gap) + 4 * eps) * scale,
+        "wrong objective": fit.converged
+        and not abs(fit.objective - reached.value) - blur <= allowed * scale,
+        "worse than null": not reached.value
+        <= null * (1 + (allowed if fit.converged else 16 * eps)),
+    }
+    return error / (scale or 1), [name for name, is_found in faults.items() if is_found]
