@@ -38,7 +38,7 @@ from jaxqr.subproblem import Fit, Subproblem, all_columns, intercept_column, kep
 
 # A float32 column that differs from the others by a mere rounding still counts as its own. So an
 # equality must hold to this share of what rounding the column's entries would change.
-_SINGLE_SHARE = 2.0**-8
+_SINGLE_SHARE = 2.0**-10
 # A constraint is projected onto if shrinking would cost more than this share of the tolerance.
 _SHRINK_SHARE = 1 / 8
 _MAX_PROJECTION_STEPS = 2000
@@ -59,7 +59,7 @@ def audit(
 
     `outside` holds Xᵀθ for the columns that are not in `working`, and zero for the others.
     """
-    X, loss, p = problem.X_given, problem.loss, fit.coef.size
+    X, loss, p, on_cpu = problem.X_given, problem.loss, fit.coef.size, problem.design.on_cpu
     is_part = isinstance(working.operator, Block) and not isinstance(X, Coo)
     if is_part := is_part and _LEAST_SAVING * working.ids.size < p:
         sub, X = working, uncentered(X).take(working.ids[1:]).T
@@ -68,10 +68,10 @@ def audit(
     coef, ones = sub.gather(fit.coef, fit.intercept), intercept_column(problem)
     returned = _uncentered(sub, coef) if problem.fit_intercept else coef
     residual = exact_sum(problem.y_given, -returned[0] * ones).plus(
-        precise_matvec(X, -returned[1:])
+        precise_matvec(X, -returned[1:], on_cpu)
     )
 
-    correlation = _correlation(X, ones, sub.centers, fit.dual)
+    correlation = _correlation(X, ones, sub.centers, fit.dual, on_cpu)
     shift, factor = _repair(sub, lam * sub.factors, fit.dual, correlation, tol)
     dual = fit.dual - shift
     factor = jnp.maximum(factor, overshoot(jnp.abs(dual), loss.sides(dual)))
@@ -86,10 +86,12 @@ def audit(
     return Audited(sub.scatter(returned, p), returned[0], certificate)
 
 
-def _correlation(X: Matrix, ones: Array, centers: Array, dual: Array) -> Array:
+def _correlation(X: Matrix, ones: Array, centers: Array, dual: Array, on_cpu: bool) -> Array:
     """Return the products of the intercept's column and the centred ones with `dual`."""
-    total = precise_rmatvec(ones[:, None], dual)
-    products = Pair(*map(jnp.concatenate, zip(total, precise_rmatvec(X, dual), strict=True)))
+    total = precise_rmatvec(ones[:, None], dual, on_cpu)
+    products = Pair(
+        *map(jnp.concatenate, zip(total, precise_rmatvec(X, dual, on_cpu), strict=True))
+    )
     return products.plus(exact_product(-centers, total.rounded())).rounded()
 
 

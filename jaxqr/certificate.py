@@ -159,8 +159,8 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     slacks = penalties - coef * evidence.correlation
     # What shrinking leaves of a violation is rounding, and is charged at these coefficients.
     misses = jnp.maximum(shrink * jnp.abs(coef * evidence.correlation) - penalties, 0)
-    by_column = penalties, slacks, jnp.maximum(slacks, 0), misses
-    by_column += sizes * sub.norms, sizes * jnp.abs(sub.centers)
+    by_column = [penalties, slacks, jnp.maximum(slacks, 0), misses]
+    by_column += [sizes * sub.norms, sizes * jnp.abs(sub.centers)]
     penalty, slack, unused, missed, spread, offset = jnp.sum(jnp.stack(by_column), axis=-1)
 
     reach = sub.y_unit * jnp.array([[jnp.inf], [_OUTLIER_UNITS]], dual.dtype)
@@ -185,13 +185,17 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     is_rounding = objectives[0] <= _SOLVING_UNITS[coef.dtype.itemsize] * of_spread + of_offset
     is_exact = is_rounding & (ceiling <= _ZERO_OBJECTIVE * sub.null_objective)
     gaps = jnp.where(is_exact, jnp.minimum(gaps, divide(ceiling, sub.null_objective)), gaps)
-    scale = jnp.where(is_exact, sub.null_objective, objectives[1])
+    rounding = DUAL_UNITS * of_spread + of_offset
+    # The second gap is a safeguard and bounds nothing, so it need not answer for rounding.
+    excused = jnp.array([0, 1], dual.dtype) * divide(rounding + doubt, objectives)
     return Certificate(
         dual=feasible,
         objective=objectives[0],
         ceiling=ceiling,
         gap=gaps[0],
-        strict_gap=jnp.max(gaps),
-        best_case=jnp.where(is_rounding, 0, jnp.max(divide(row_gap + unused, objectives))),
-        rounding=divide(DUAL_UNITS * of_spread + of_offset, scale),
+        strict_gap=jnp.max(gaps - excused),
+        best_case=jnp.where(
+            is_rounding, 0, jnp.max(divide(row_gap + unused, objectives) - excused)
+        ),
+        rounding=divide(rounding, jnp.where(is_exact, sub.null_objective, objectives[0])),
     )

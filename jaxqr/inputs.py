@@ -21,6 +21,7 @@ from jaxqr.arrays import (
     warn_if_rounded_away,
     working_dtype,
 )
+from jaxqr.design.placement import platform_of
 from jaxqr.memory import check_memory
 from jaxqr.problem import Data
 
@@ -87,6 +88,8 @@ def _weights(name: str, value: VectorLike, dtype: DTypeLike, size: int, axis: st
     if value is None:
         return None
     array = as_array(name, value)
+    if array.ndim == 0 and axis == "row":
+        array = (jnp if is_traced(array) else np).full(size, array)
     _check_length(name, array, size, axis)
     return non_negative(name, array, dtype, [1])
 
@@ -118,9 +121,11 @@ def build_data(
     _check_length("y", target, n, "row")
     dtype = working_dtype(X, y, (matrix, target))
     tau, lams = levels("tau", tau, dtype), non_negative(lam_name, lam, dtype, lam_ndims)
-    check_memory(matrix, tau.size * lams.size, dtype.itemsize)
-
     weights = _weights("sample_weight", sample_weight, dtype, n, "row")
+    factors = _weights("penalty_factor", penalty_factor, dtype, p, "column")
+    platform = platform_of((matrix, target, weights, factors, tau, lams))
+    check_memory(matrix, tau.size * lams.size, dtype.itemsize, platform)
+
     if weights is not None and (known := on_host(weights)) is not None and not known.any():
         raise ValueError("sample_weight is zero for every row. At least one must be positive.")
     data = Data(
@@ -128,10 +133,11 @@ def build_data(
         y=cast(target, dtype),
         tau=tau,
         lams=lams,
-        penalty_factor=_weights("penalty_factor", penalty_factor, dtype, p, "column"),
+        penalty_factor=factors,
         sample_weight=weights,
         smoothing=_smoothing(smoothing, dtype),
         fit_intercept=check_flag("fit_intercept", fit_intercept),
+        platform=platform,
     )
     for name, given, used in (("X", matrix, data.X), ("y", target, data.y)):
         check_finite(name, used)

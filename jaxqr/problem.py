@@ -28,7 +28,12 @@ class Data:
     sample_weight: Array | None
     smoothing: Array | None
     fit_intercept: bool = field(metadata={"static": True})
+    platform: str = field(metadata={"static": True})
     unpenalised_dual: Array | None = None
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.platform == "cpu"
 
     @property
     def factors(self) -> Array:
@@ -82,13 +87,19 @@ def prepare(data: Data) -> Problem:
     data = replace(data, X=lax.optimization_barrier(data.X), y=lax.optimization_barrier(data.y))
     loss = data.loss
     # On an accelerator vmap batches the solver itself, and with it any centred copy of X.
-    may_copy = data.sample_weight is None or jax.default_backend() == "cpu"
-    design = centered(data.X, loss.weights, fit_intercept=data.fit_intercept, may_copy=may_copy)
+    may_copy = data.sample_weight is None or data.on_cpu
+    design = centered(
+        data.X,
+        loss.weights,
+        fit_intercept=data.fit_intercept,
+        on_cpu=data.on_cpu,
+        may_copy=may_copy,
+    )
     intercept = weighted_quantile(loss) if data.fit_intercept else jnp.zeros_like(data.tau)
     loss = loss._replace(y=jnp.where(loss.weights > 0, data.y - intercept, 0))
     dual = _null_dual(loss, data.fit_intercept)
     objective = long_dot(loss.weights, pinball(loss.y, loss.tau))
-    norms = column_norms(design, loss.weights)
+    norms = column_norms(*lax.stop_gradient((design, loss.weights)))
     return Problem(
         X_given=data.X,
         y_given=data.y,

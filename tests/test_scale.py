@@ -110,7 +110,7 @@ def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
 
 def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch):
     monkeypatch.setattr(dense, "COPY_BYTES", 0)
-    monkeypatch.setattr(dense, "_BLOCK_BYTES", 0)
+    monkeypatch.setattr(dense, "block_entries", lambda on_cpu: 0)
     X, y = regression((20, 700))
     X = X[:, ::-1] + 100
     _assert_path(X, y, jaxqr.path(X, y, 0.4, LAMS, screening="box"))

@@ -5,16 +5,19 @@ from jax import Array, lax
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.sparse import Coo, Sparse
+from jaxqr.numerics import when
 
 Matrix = Array | Coo
 Design = Dense | Sparse
 
 
-def centered(X: Matrix, weights: Array, *, fit_intercept: bool, may_copy: bool = True) -> Design:
+def centered(
+    X: Matrix, weights: Array, *, fit_intercept: bool, on_cpu: bool, may_copy: bool = True
+) -> Design:
     """View X with its columns' offsets removed, which changes nothing but the intercept."""
     if isinstance(X, Coo):
-        return Sparse.build(X, weights, center=fit_intercept)
-    return Dense.build(X, weights, center=fit_intercept, may_copy=may_copy)
+        return Sparse.build(X, weights, center=fit_intercept, on_cpu=on_cpu)
+    return Dense.build(X, weights, center=fit_intercept, on_cpu=on_cpu, may_copy=may_copy)
 
 
 def uncentered(X: Matrix) -> Design:
@@ -24,16 +27,16 @@ def uncentered(X: Matrix) -> Design:
 
 def column_norms(design: Design, weights: Array) -> Array:
     """Return the columns' weighted lengths, even if their squares underflow."""
-    design, weights = lax.stop_gradient((design, weights))
     kind = jnp.finfo(weights.dtype)
     shares, root_total = weights / jnp.sum(weights), jnp.sqrt(jnp.sum(weights))
     least, magnifier = float(kind.tiny) ** 0.5 / float(kind.eps), 2.0 ** (kind.maxexp * 5 // 8)
 
-    def measure(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        sizes, scale = state
-        found = jnp.sqrt(design.squared_norms(shares, scale)) / scale
-        sizes = jnp.where((sizes < least) & ((scale == 1) | (found < jnp.inf)), found, sizes)
-        return sizes, jnp.where((scale == 1) & jnp.any(sizes < least), magnifier, 0 * scale)
-
-    start = jnp.zeros(design.shape[1], weights.dtype), jnp.ones_like(root_total)
-    return root_total * lax.while_loop(lambda state: state[1] > 0, measure, start)[0]
+    squares = design.squared_norms(shares)
+    sizes = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    fixed, fixed_shares, fixed_sizes = lax.stop_gradient((design, shares, sizes))
+    magnified = when(
+        jnp.any(fixed_sizes < least),
+        lambda _: jnp.sqrt(fixed.squared_norms(fixed_shares, magnifier)) / magnifier,
+        fixed_sizes,
+    )
+    return root_total * jnp.where((sizes < least) & (magnified < jnp.inf), magnified, sizes)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design.operators import Masked, Operator
+from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import shard_count
 from jaxqr.losses import pinball
 from jaxqr.numerics import argmax, count, dot, indices, long_dot, worst_rounding
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25
-_BLOCK_BYTES = 2**19
 _MIN_BLOCK_WIDTH = 128
 _FIRST_CHUNK = 64
 _CHUNK_GROWTH = 1.7
@@ -36,17 +36,20 @@ class Dense:
     values: Array
     center: Array | None
     blocked: bool = field(metadata={"static": True})
+    on_cpu: bool = field(default=True, metadata={"static": True})
 
     @classmethod
-    def build(cls, X: Array, weights: Array, *, center: bool, may_copy: bool) -> "Dense":
+    def build(
+        cls, X: Array, weights: Array, *, center: bool, on_cpu: bool, may_copy: bool
+    ) -> "Dense":
         n, p = X.shape
-        too_big = X.size * X.dtype.itemsize > COPY_BYTES or not may_copy
-        blocked = too_big and p > 4 * _block_width(X) and shard_count(X) == 1
+        is_large = X.size * X.dtype.itemsize > COPY_BYTES and p > 4 * _block_width(X, on_cpu)
+        blocked = (is_large or not may_copy) and shard_count(X) == 1
+        plain = cls(X, None, blocked, on_cpu)
         if not center:
-            return cls(X, None, blocked)
-        mean = cls(X, None, blocked).rmatvec(weights / jnp.sum(weights))
-        centers = column_centers(mean, X[argmax(weights)], n)
-        return cls(X if blocked else X - centers, centers, blocked)
+            return plain
+        centers = column_centers(plain.rmatvec(weights / jnp.sum(weights)), X[argmax(weights)], n)
+        return cls(X if blocked else X - centers, centers, blocked, on_cpu)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -111,7 +114,7 @@ class Dense:
         return block - self.center[ids] if self.blocked and self.center is not None else block
 
     def _blocking(self) -> tuple[int, int]:
-        width = _block_width(self.values)
+        width = _block_width(self.values, self.on_cpu)
         return width, -(-self.shape[1] // width)
 
     def _block(self, index: Array) -> tuple[Array, Array]:
@@ -187,5 +190,5 @@ def _chunk_edges(p: int) -> list[int]:
     return edges
 
 
-def _block_width(X: Array) -> int:
-    return max(_MIN_BLOCK_WIDTH, _BLOCK_BYTES // (X.shape[0] * X.dtype.itemsize))
+def _block_width(X: Array, on_cpu: bool) -> int:
+    return min(X.shape[1], max(_MIN_BLOCK_WIDTH, block_entries(on_cpu) // X.shape[0]))

@@ -11,11 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design.placement import block_entries
 from jaxqr.design.sparse import Coo, pick
 from jaxqr.numerics import epsilon, indices
 
-# Rows are taken in blocks: short sums lose few digits, and nothing the size of X is made.
-_BLOCK_ENTRIES, _BLOCK_ROWS = 2**16, 1024
+# The longest sum that `precise_dot` is given.
+_LONGEST_SUM = 1024
 # A sparse sum takes off leading digits until what is left is this many roundings of its terms.
 _LEFTOVER_UNITS = 64
 _MAX_ROUNDS = 24
@@ -61,13 +62,16 @@ def _leading_digits(terms: Array, size: Array) -> Array:
 
 def precise_dot(a: Array, b: Array, axis: int = -1) -> Pair:
     """Return the sum of `a * b` along an axis of up to a few thousand non-zero terms."""
-    terms = exact_product(a, b)
+    return _precise_sum(exact_product(a, b), axis)
+
+
+def _precise_sum(terms: Pair, axis: int) -> Pair:
     leading = _leading_digits(terms.high, jnp.sum(jnp.abs(terms.high), axis, keepdims=True))
     rest = jnp.sum(terms.high - leading, axis) + jnp.sum(terms.low, axis)
     return Pair(jnp.sum(leading, axis), rest)
 
 
-def precise_matvec(X: Array | Coo, coef: Array) -> Pair:
+def precise_matvec(X: Array | Coo, coef: Array, on_cpu: bool) -> Pair:
     if isinstance(X, Coo):
         return _segment_sums(exact_product(X.values, pick(coef, X.cols)), X.rows, X.shape[0])
 
@@ -75,24 +79,34 @@ def precise_matvec(X: Array | Coo, coef: Array) -> Pair:
         parts = zip(result, precise_dot(block, coef), strict=True)
         return Pair(*(lax.dynamic_update_slice_in_dim(old, new, start, 0) for old, new in parts))
 
-    return _over_blocks(X, store, len(X))
+    return _over_blocks(X, store, len(X), on_cpu)
 
 
-def precise_rmatvec(X: Array | Coo, dual: Array) -> Pair:
+def precise_rmatvec(X: Array | Coo, dual: Array, on_cpu: bool) -> Pair:
     if isinstance(X, Coo):
         return _segment_sums(exact_product(X.values, pick(dual, X.rows)), X.cols, X.shape[1])
 
     def add(result: Pair, block: Array, start: Array, is_new: Array) -> Pair:
         part = jnp.where(is_new, lax.dynamic_slice_in_dim(dual, start, len(block)), 0)
-        return result.plus(precise_dot(block, part[:, None], axis=0))
+        terms = exact_product(block, part[:, None])
+        if len(block) > _LONGEST_SUM:
+            runs = Pair(*(values.reshape(-1, _LONGEST_SUM, X.shape[1]) for values in terms))
+            terms = _precise_sum(runs, axis=1)
+        return result.plus(_precise_sum(terms, axis=0))
 
-    return _over_blocks(X, add, X.shape[1])
+    return _over_blocks(X, add, X.shape[1], on_cpu)
 
 
-def _over_blocks(X: Array, update: Callable[[Pair, Array, Array, Array], Pair], size: int) -> Pair:
-    """Fold blocks of rows into a result. The last block overlaps its neighbour."""
+def _over_blocks(
+    X: Array, update: Callable[[Pair, Array, Array, Array], Pair], size: int, on_cpu: bool
+) -> Pair:
+    """Fold blocks of rows into a result, so that nothing as large as X is made.
+
+    The last block overlaps its neighbour.
+    """
     n, p = X.shape
-    height = max(1, min(n, _BLOCK_ROWS, _BLOCK_ENTRIES // p))
+    height = max(1, min(n, _LONGEST_SUM**2, block_entries(on_cpu) // p))
+    height -= height % _LONGEST_SUM if height > _LONGEST_SUM else 0
 
     def step(index: Array, result: Pair) -> Pair:
         start = jnp.minimum(index * height, n - height)

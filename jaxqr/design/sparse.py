@@ -12,7 +12,8 @@ from jaxqr.design.operators import Operator
 from jaxqr.losses import pinball
 from jaxqr.numerics import LONG_SUM, count, indices, long_dot
 
-_ENTRY_BLOCK = 4096
+# Kept entries are packed into blocks: on a CPU of this size, elsewhere this many.
+_ENTRY_BLOCK, _ACCELERATOR_BLOCKS = 4096, 8
 _LANE_ROWS = 256
 
 
@@ -47,15 +48,18 @@ class Coo:
         return Coo(values, rows, cols, self.shape, unique=True)
 
 
-class Sparse(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
     """The matrix X - center. Only columns with no missing entry have a non-zero centre."""
 
     entries: Coo
     center: Array | None
+    on_cpu: bool = field(default=True, metadata={"static": True})
 
     @classmethod
-    def build(cls, X: Coo, weights: Array, *, center: bool) -> "Sparse":
-        plain = cls(X.merged(), None)
+    def build(cls, X: Coo, weights: Array, *, center: bool, on_cpu: bool) -> "Sparse":
+        plain = cls(X.merged(), None, on_cpu)
         if not center:
             return plain
         n, p = X.shape
@@ -64,7 +68,7 @@ class Sparse(NamedTuple):
         mean = plain.rmatvec(weights / jnp.sum(weights))
         sample = jnp.zeros(p, X.dtype).at[cols].max(jnp.abs(lax.stop_gradient(values)))
         centers = jnp.where(full, column_centers(mean, jnp.sign(mean) * sample, n), 0)
-        return cls(replace(plain.entries, values=values - pick(centers, cols)), centers)
+        return cls(replace(plain.entries, values=values - pick(centers, cols)), centers, on_cpu)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,14 +121,13 @@ class Sparse(NamedTuple):
         """Return a map that skips the columns not kept, and the column at each of its places."""
         X = self.entries
         kept = pick(keep, X.cols)
-        size = -(-X.values.size // _ENTRY_BLOCK) * _ENTRY_BLOCK
-        source = jnp.nonzero(kept, size=size, fill_value=size)[0].reshape(-1, _ENTRY_BLOCK)
+        block = _ENTRY_BLOCK if self.on_cpu else -(-X.values.size // _ACCELERATOR_BLOCKS)
+        size = -(-X.values.size // block) * block
+        source = jnp.nonzero(kept, size=size, fill_value=size)[0].reshape(-1, block)
         values, rows, cols = (pick(part, source) for part in (X.values, X.rows, X.cols))
         packed = Coo(values, rows, cols, X.shape, unique=True)
         p = X.shape[1]
-        return PackedEntries(packed, -(-count(kept) // _ENTRY_BLOCK)), jnp.where(
-            keep, indices(p), p
-        )
+        return PackedEntries(packed, -(-count(kept) // block)), jnp.where(keep, indices(p), p)
 
     def _squared(self, scale: Array | float) -> "Sparse":
         return Sparse(replace(self.entries, values=(scale * self.entries.values) ** 2), None)

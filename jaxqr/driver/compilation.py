@@ -49,8 +49,6 @@ def jit_by_data(function: Callable[..., Any], **settings: Any) -> Callable[..., 
         is_small = not isinstance(data.X, Coo) and data.X.shape[0] <= _MAX_ROWS
         # Only an outermost program may carry options.
         is_outermost = not is_traced((data, arguments, jax.device_put(0)))
-        return compiled(is_small and is_outermost and jax.default_backend() == "cpu")(
-            data, *arguments
-        )
+        return compiled(is_small and is_outermost and data.on_cpu)(data, *arguments)
 
     return call

@@ -86,7 +86,9 @@ class Judge:
         n_tries, n_setbacks = (jnp.where(index == 0, tally, 0) for tally in review.verdict[:2])
         attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
         # Where the null fit looks optimal it goes first, so that λ_max gives zeros.
-        null = Attempt(jnp.zeros_like(attempt.coef), problem.null.dual, jnp.int32(0), True)
+        null = Attempt(
+            jnp.zeros_like(attempt.coef), problem.null.dual, jnp.int32(0), jnp.bool_(True)
+        )
         attempt, correlation = jax.tree.map(
             lambda a, b: jnp.where((lam >= progress.null_from) & (n_tries == 0), a, b),
             (null, problem.null.correlation),

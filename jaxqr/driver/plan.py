@@ -7,7 +7,6 @@ rest of the path to a larger one. The last worker of a plan has no limit.
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxqr.design import Coo
@@ -55,6 +54,7 @@ _VERY_WIDE = 100
 @dataclass(frozen=True)
 class Plan:
     workers: tuple[Worker, ...]
+    solver: str
     rule: str
     default_tol: np.floating
     # Whether `vmap` should loop over a batch. Members in lockstep all wait for the slowest.
@@ -69,7 +69,7 @@ class Plan:
 
 
 def make_plan(data: Data, solver: str, screening: str) -> Plan:
-    on_cpu, is_double = jax.default_backend() == "cpu", data.y.dtype == np.float64
+    on_cpu, is_double = data.on_cpu, data.y.dtype == np.float64
     pivots = solver == "simplex" or (solver == "auto" and on_cpu and data.smoothing is None)
     name = "simplex" if pivots else "padmm" if solver == "padmm" else "admm"
     solve: Solver = {"simplex": simplex.solve, "admm": admm.solve, "padmm": padmm.solve}[name]
@@ -89,7 +89,7 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
             workers += _iterating_workers(data, admm.solve, screening, least_capacity=reached)
     rule = "sphere" if screening == "auto" else screening
     tol = data.y.dtype.type(_TOLERANCES[name][not is_double])
-    return Plan(tuple(workers), rule, tol, is_sequential=on_cpu or pivots)
+    return Plan(tuple(workers), name, rule, tol, is_sequential=on_cpu or pivots)
 
 
 def _tiers(n: int, largest: int) -> list[int]:
@@ -117,7 +117,7 @@ def _pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
         if isinstance(data.X, Coo) and data.lams.shape[-1] == 1:
             limit = min(limit, _SPARSE_CROSSOVER * max(1, data.X.values.size / n) ** 0.5)
     else:
-        limit = available_bytes() / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
+        limit = available_bytes(data.platform) / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
         if limit < min(p, _LEAST_CAPACITY):
             raise MemoryError(
                 f'solver="simplex" cannot hold {n} rows in memory. Use solver="auto".'

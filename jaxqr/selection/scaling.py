@@ -4,20 +4,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.design import Matrix, centered
-from jaxqr.numerics import worst_rounding
+from jaxqr.design import centered, column_norms
+from jaxqr.numerics import divide, usual_rounding
+from jaxqr.problem import Data
 
 
 @jax.jit
-def column_spreads(X: Matrix, weights: Array) -> Array:
+def column_spreads(data: Data) -> Array:
     """Return each column's weighted standard deviation, or one if it is constant."""
-    design, shares = centered(X, weights, fit_intercept=True), weights / jnp.sum(weights)
-    squares = design.squared_norms(shares)
-    variance = squares - design.rmatvec(shares) ** 2
-    varies = variance > 4 * worst_rounding(shares.dtype, shares.size) * squares
-    return jnp.sqrt(jnp.where(varies, variance, 1))
-
-
-def effective_rows(weights: Array) -> Array:
-    """Count a weight of k as k rows, yet never count fewer rows than have any weight."""
-    return jnp.maximum(weights.sum(), (weights > 0).sum().astype(weights.dtype))
+    shares = data.loss.weights / jnp.sum(data.loss.weights)
+    design = centered(data.X, shares, fit_intercept=True, on_cpu=data.on_cpu)
+    sizes = column_norms(design, shares)
+    # A sparse column keeps its mean. Squares of ratios cannot underflow, as those of sizes can.
+    varying = 1 - divide(design.rmatvec(shares), sizes) ** 2
+    varies = (sizes > 0) & (varying > 4 * usual_rounding(shares.dtype, shares.size))
+    return jnp.where(varies, sizes * jnp.sqrt(jnp.where(varies, varying, 1)), 1)

@@ -1,0 +1,29 @@
+"""Where a fit will run, and the sizes of block that suit it."""
+
+from typing import Any
+
+import jax
+
+
+def placed_on(arrays: Any) -> Any:
+    """Return a device that holds any of `arrays`, or None: a jitted function's tracers have none.
+
+    As in JAX, an array that was put on its device on purpose has the last word.
+    """
+    leaves = (
+        leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+        for leaf in jax.tree.leaves(arrays)
+    )
+    held = [leaf for leaf in leaves if isinstance(leaf, jax.Array)]
+    chosen = max(held, key=lambda leaf: leaf.committed, default=None)
+    return None if chosen is None else next(iter(chosen.sharding.addressable_devices))
+
+
+def platform_of(arrays: Any) -> str:
+    device = placed_on(arrays) or jax.default_device.value or jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
+def block_entries(on_cpu: bool) -> int:
+    """A CPU wants blocks that stay in its cache. An accelerator wants few, large launches."""
+    return 2**16 if on_cpu else 2**26
