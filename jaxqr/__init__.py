@@ -4,10 +4,11 @@ from importlib import import_module
 from types import ModuleType
 
 from jaxqr import selection
+from jaxqr.alerts import ConvergenceWarning
 from jaxqr.bounds import screen, screening_bounds
 from jaxqr.fit import path, solve
 from jaxqr.grid import lambda_max
-from jaxqr.solution import ConvergenceWarning, Solution, Status
+from jaxqr.solution import Solution, Status
 from jaxqr.tuning import Tuned, tune
 
 __all__ = [

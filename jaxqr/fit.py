@@ -7,16 +7,17 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.alerts import warn
-from jaxqr.arrays import MatrixLike, VectorLike, on_device, on_host
+from jaxqr.arrays import MatrixLike, VectorLike, on_device
+from jaxqr.diagnosis import report_failures
 from jaxqr.dispatch import fit_path
 from jaxqr.driver.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.driver.stages import Hints
 from jaxqr.driver.worker import Limits
 from jaxqr.grid import GRID_SIZE, default_grid, with_unpenalised_dual
 from jaxqr.inputs import build_data, check_choice, iteration_limit, positive
+from jaxqr.narrowing import Originals, held_to_originals
 from jaxqr.problem import Data
-from jaxqr.solution import ConvergenceWarning, Solution, Status
+from jaxqr.solution import Solution
 
 
 def solve(
@@ -51,7 +52,7 @@ def solve(
         lam: The penalty λ ≥ 0, against the *sum* of the losses.
         fit_intercept: Whether to fit $b$, which is not penalised.
         penalty_factor: The $w_j \ge 0$, all one by default. Zero leaves a column unpenalised.
-        sample_weight: The $s_i \ge 0$, all one by default. Zero leaves a row out.
+        sample_weight: The $s_i \ge 0$, or one for all rows; one by default. Zero leaves a row out.
         smoothing: A width $h \ge 0$, in the units of `y`, over which to round off the loss's
             kink. It makes the coefficients move smoothly with λ and τ.
         solver: `"simplex"`, `"admm"`, `"padmm"`, or `"auto"`, which is exact on a CPU in float64.
@@ -66,7 +67,8 @@ def solve(
         MemoryError: If the fit plainly cannot be held in memory.
 
     Warns:
-        ConvergenceWarning: If an eager call ends above `tol`.
+        ConvergenceWarning: If an eager call ends above `tol`, or if rounding the data to float32
+            has changed its answer by more than that.
 
     Examples:
         >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 0]], [1, 3, 5, 7, 900]
@@ -80,7 +82,8 @@ def solve(
         sample_weight=sample_weight, smoothing=smoothing,
     )  # fmt: skip
     data = replace(data, lams=data.lams[None])
-    return only_lam(fit_checked(data, Options(solver, screening, tol, max_iter), init))
+    options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
+    return only_lam(fit_checked(data, options, init))
 
 
 def path(
@@ -119,17 +122,18 @@ def path(
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
-    options = Options(solver, screening, tol, max_iter)
+    options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
     return fit_checked(data, options, init, on_default_grid=lams is None)
 
 
 class Options(NamedTuple):
-    """A user's options, which are checked as they are used."""
+    """A user's options, which are checked as they are used, and any data that was narrowed."""
 
     solver: str = "auto"
     screening: str = "auto"
     tol: VectorLike | None = None
     max_iter: VectorLike | None = None
+    originals: Originals | None = None
 
     def plan(self, data: Data) -> Plan:
         check_choice("solver", self.solver, SOLVERS)
@@ -165,8 +169,10 @@ def fit_checked(
     if on_default_grid:
         data = replace(data, lams=default_grid(data))
     solution = fit_path(plan, data, Hints(limits, init))
-    report_failures(solution.status, solution.gap, limits.tol)
-    return solution
+    report_failures(data, solution, plan, limits)
+    if options.originals is None:
+        return solution
+    return held_to_originals(solution, data, options.originals, limits.tol)
 
 
 def _check_init(init: Solution | None, data: Data) -> None:
@@ -176,28 +182,6 @@ def _check_init(init: Solution | None, data: Data) -> None:
         raise ValueError(f"init must be an earlier Solution, not a {type(init).__name__}.")
     if init.coef.shape[-1] != data.X.shape[1]:
         raise ValueError(f"init has {init.coef.shape[-1]} columns, but X has {data.X.shape[1]}.")
-
-
-def report_failures(statuses: Array, gaps: Array, tol: Array) -> None:
-    status = on_host(statuses)
-    if status is None or not status.any():
-        return
-    if (status == Status.INVALID_INPUT).any():
-        raise ValueError(
-            f"X, y or sample_weight is too large to square in {gaps.dtype}. Rescale it."
-        )
-    advice = (
-        "Raise max_iter, or tol."
-        if (status == Status.MAX_ITER).any()
-        else f"Rounding in {gaps.dtype} prevents more. Raise tol"
-        + ("." if gaps.dtype == np.float64 else ", or use float64.")
-    )
-    warn(
-        f"{np.count_nonzero(status)} of {status.size} fits did not converge: the largest relative "
-        f"duality gap is {np.asarray(gaps)[status != 0].max():.2e}, and the tolerance is "
-        f"{float(tol):.2e}. {advice}",
-        ConvergenceWarning,
-    )
 
 
 @jax.jit

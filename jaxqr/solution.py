@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.alerts import ConvergenceWarning as ConvergenceWarning
 from jaxqr.arrays import MatrixLike, as_matrix, cast, check_finite
 from jaxqr.design import Matrix, uncentered
 from jaxqr.design.sharding import partitioned
@@ -19,15 +20,11 @@ class Status(IntEnum):
     CONVERGED = 0
     """The duality gap on all rows and columns is within the tolerance."""
     MAX_ITER = 1
-    """The iterations ran out. The fit and its gap are those of the last iterate."""
+    """The iterations ran out. The fit is the best one seen, and the gap bounds its error."""
     STALLED = 2
-    """Rounding keeps the gap above the tolerance. Use float64 or a larger `tol`."""
+    """Rounding keeps the gap above the tolerance. The fit is the best one seen."""
     INVALID_INPUT = 3
     """A traced argument had a value that an eager call rejects. The fit is NaN."""
-
-
-class ConvergenceWarning(UserWarning):
-    """An eager fit ended with a duality gap above its tolerance."""
 
 
 @jax.tree_util.register_dataclass

@@ -10,9 +10,11 @@ from jax import Array, lax
 
 from jaxqr.arrays import MatrixLike, VectorLike, as_array, as_matrix, cast, check_finite
 from jaxqr.design import Matrix
-from jaxqr.fit import Options, fit_checked, only_lam, report_failures
+from jaxqr.diagnosis import report_failures
+from jaxqr.fit import Options, fit_checked, only_lam
 from jaxqr.inputs import build_data, check_count, check_flag, levels, positive
 from jaxqr.losses import pinball
+from jaxqr.narrowing import Originals, held_to_originals
 from jaxqr.problem import Data, prepare
 from jaxqr.solution import Solution
 
@@ -108,8 +110,10 @@ def tune(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise ValueError(f"optimizer must be like optax.adam(0.1), not {optimizer!r}.")
     options = Options(tol=tol, max_iter=max_iter)
-    limits = options.limits(options.plan(data))
-    tuned, statuses, gaps = _descend(
+    plan = options.plan(data)
+    limits = options.limits(plan)
+    originals = Originals.if_narrowed(X, y, data)
+    tuned, fits, smoothing = _descend(
         optimizer or _default_optimizer(),
         check_flag("per_feature", per_feature),
         check_count("n_steps", n_steps),
@@ -117,8 +121,11 @@ def tune(
         validation,
         options.given_limits(limits),
     )
-    report_failures(statuses, gaps, limits.tol)
-    return tuned
+    data = replace(data, smoothing=smoothing, penalty_factor=tuned.penalty_factor)
+    report_failures(data, fits, plan, limits)
+    if originals is None:
+        return tuned
+    return tuned._replace(fit=held_to_originals(tuned.fit, data, originals, limits.tol))
 
 
 @cache
@@ -136,13 +143,15 @@ def _descend(
     data: Data,
     validation: tuple[Matrix, Array],
     limits: tuple[Array | None, Array],
-) -> tuple[Tuned, Array, Array]:
+) -> tuple[Tuned, Solution, Array]:
+    """Also return every step's fit, without its dual, and the smoothing."""
     import optax  # Here, since it would slow every `import jaxqr` down.
 
     optimizer, options = optax.with_extra_args_support(optimizer), Options("auto", "auto", *limits)
     assert data.smoothing is not None
     default = _SMOOTHING_SHARE * prepare(data).y_unit
-    data = replace(data, smoothing=jnp.where(data.smoothing == 0, default, data.smoothing))
+    smoothing = jnp.where(data.smoothing == 0, default, data.smoothing)
+    data = replace(data, smoothing=smoothing)
 
     def problem_at(logs: Array) -> Data:
         if per_feature:
@@ -154,7 +163,7 @@ def _descend(
         loss = jnp.mean(pinball(validation[1] - fit.predict(validation[0]), data.tau))
         return jnp.where(fit.converged, loss, jnp.nan), fit
 
-    def step(state: _Descent, _: None) -> tuple[_Descent, tuple[Array, Array, Array]]:
+    def step(state: _Descent, _: None) -> tuple[_Descent, tuple[Array, Solution]]:
         (loss, fit), gradient = jax.value_and_grad(evaluate, has_aux=True)(state.logs, state.fit)
         updates, optimizer_state = optimizer.update(
             gradient, state.optimizer_state, state.logs,
@@ -165,14 +174,14 @@ def _descend(
         logs, optimizer_state = _choose(jnp.isfinite(loss + gradient.sum()), moved, state[:2])
         is_best = (loss < state.best[0]) | jnp.isnan(state.best[0])
         best = _choose(is_best, (loss, state.logs, fit), state.best)
-        return _Descent(logs, optimizer_state, fit, best), (loss, fit.status, fit.gap)
+        return _Descent(logs, optimizer_state, fit, best), (loss, replace(fit, dual=fit.dual[:0]))
 
     logs = jnp.zeros_like(data.factors if per_feature else data.lams)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate, logs, None)[1])
     start = _Descent(logs, optimizer.init(logs), blank, (jnp.nan * data.tau, logs, blank))
-    end, (losses, statuses, gaps) = lax.scan(step, start, length=n_steps)
+    end, (losses, fits) = lax.scan(step, start, length=n_steps)
     _, logs, fit = end.best
-    return Tuned(fit.lam, problem_at(logs).factors, fit, losses), statuses, gaps
+    return Tuned(fit.lam, problem_at(logs).factors, fit, losses), fits, smoothing
 
 
 def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -44,3 +44,7 @@ def awkward(shape, seed):
 def pick(solution, index):
     """Return one fit of several, without compiling a slice for each field."""
     return jax.tree.map(lambda field: np.asarray(field)[index], solution)
+
+
+def powers(values, degree):
+    return np.column_stack([values**power for power in range(1, degree + 1)])

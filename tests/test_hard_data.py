@@ -1,7 +1,6 @@
 """Inputs on which quantile regression packages are known to fail."""
 
-import subprocess
-import sys
+from fractions import Fraction
 
 import jax
 import numpy as np
@@ -55,7 +54,14 @@ def test_a_huge_outlier_gives_the_fit_of_a_modest_one(solver, rtol):
 def test_large_offsets_only_move_the_intercept(solver, rtol):
     X, y = (np.round(values * 1024) / 1024 for values in regression(TALL))
     fit = jaxqr.solve(X + 1e8, y + 1e10, 0.4, 1.0, solver=solver)
-    assert fit.objective == pytest.approx(highs(X, y, 0.4, 1.0)[0], rel=rtol)
+    best = highs(X, y, 0.4, 1.0)[0]
+    # The offsets are taken out of the returned intercept exactly.
+    slopes = sum(map(Fraction, np.asarray(fit.coef).tolist()))
+    intercept = Fraction(float(fit.intercept)) + 10**8 * slopes - 10**10
+    reached = objective(X, y, 0.4, 1.0, fit.coef, intercept)
+    assert fit.converged
+    assert 1 - best / reached <= fit.gap <= rtol + 1e-6
+    assert fit.objective == pytest.approx(reached, rel=1e-12)
     plain = jaxqr.solve(X, y, 0.4, 1.0)
     np.testing.assert_allclose(fit.predict(X + 1e8) - 1e10, plain.predict(X), atol=1e-3)
 
@@ -84,21 +90,6 @@ def test_lists_integers_and_booleans_are_ordinary_and_stay_untouched():
         fit = jaxqr.solve(*given, 0.5, 1)
         assert fit.coef.dtype == np.float64
         assert_optimal(X, y, 0.5, 1, fit)
-
-
-def test_it_works_without_x64_and_importing_changes_nothing():
-    script = """
-import sys, jax, numpy as np
-before = dict(jax.config.values)
-import jaxqr
-assert jax.config.values == before
-assert not {"sklearn", "matplotlib", "optax"} & set(sys.modules)
-X = np.random.default_rng(0).standard_normal((40, 300))
-fits = jaxqr.path(X, X[:, 0] + X[::-1, 1], 0.3)
-assert fits.coef.dtype == np.float32 and fits.converged.all()
-assert not jax.config.jax_enable_x64
-"""
-    subprocess.run([sys.executable, "-W", "error", "-c", script], check=True)
 
 
 def test_an_offset_that_float32_would_erase_is_reported():

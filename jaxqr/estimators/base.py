@@ -1,6 +1,5 @@
 """What the two estimators share: input checks, prediction, the score and the summary."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,8 +12,7 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxqr import solution
-from jaxqr.alerts import warn
+from jaxqr import alerts, solution
 from jaxqr.arrays import MatrixLike, VectorLike, on_device
 from jaxqr.estimators.frames import check_frame, column_labels
 from jaxqr.estimators.padding import padded
@@ -29,23 +27,15 @@ _LP_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simp
 _SPARSE_FORMATS = ("csr", "csc", "coo")
 
 
-class ConvergenceWarning(solution.ConvergenceWarning, exceptions.ConvergenceWarning):
+class ConvergenceWarning(alerts.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Filters for jaxqr's warning and for scikit-learn's both catch this one."""
 
 
 @contextmanager
 def fitting() -> Iterator[None]:
     """Compute in float64, and report all failures to converge in one warning."""
-    with jax.enable_x64(True), warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with jax.enable_x64(True), alerts.one_warning(ConvergenceWarning):
         yield
-    failures = [each for each in caught if issubclass(each.category, solution.ConvergenceWarning)]
-    for each in caught:
-        if each not in failures:
-            warn(str(each.message), each.category)
-    if failures:
-        more = f" {len(failures) - 1} earlier calls fell short too." if failures[1:] else ""
-        warn(f"{failures[-1].message}{more}", ConvergenceWarning)
 
 
 class QuantileModel(RegressorMixin, BaseEstimator):
@@ -79,6 +69,8 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         A perfect fit scores one, and the best constant zero.
         """
         columns = np.atleast_2d(self.predict(X).T)
+        if sample_weight is not None and np.ndim(sample_weight) == 0:
+            sample_weight = np.full(columns.shape[1], sample_weight)
         scores = [
             d2_pinball_score(y, column, sample_weight=sample_weight, alpha=tau)
             for tau, column in zip(np.atleast_1d(self.quantile_), columns, strict=True)

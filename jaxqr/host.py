@@ -1,0 +1,81 @@
+"""A problem and its fits in NumPy and float64, for the checks that only an eager call can make."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqr.arrays import on_host
+from jaxqr.design import Coo, Matrix
+from jaxqr.problem import Data
+from jaxqr.solution import Solution
+
+
+class HostProblem(NamedTuple):
+    """X is an array, which keeps its dtype until columns are taken, or a SciPy sparse array."""
+
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray
+    factors: np.ndarray
+    smoothing: float
+    fit_intercept: bool
+
+    @classmethod
+    def of(cls, data: Data) -> "HostProblem | None":
+        """Return None if any of the data is traced, or on another host."""
+        leaves, structure = jax.tree.flatten(data)
+        values = list(map(on_host, leaves))
+        if any(leaf is None for leaf in values):
+            return None
+        data, (n, p) = jax.tree.unflatten(structure, values), data.X.shape
+        weights, factors = (
+            np.ones(size) if given is None else np.asarray(given, float)
+            for given, size in ((data.sample_weight, n), (data.penalty_factor, p))
+        )
+        smoothing = 0.0 if data.smoothing is None else float(data.smoothing)
+        y = np.asarray(data.y, float)
+        return cls(_matrix(data.X), y, weights, factors, smoothing, data.fit_intercept)
+
+    def columns(self, ids: np.ndarray) -> np.ndarray:
+        """Return a dense copy, with zeros in rows of zero weight: those may hold anything."""
+        block = self.X[:, ids]
+        block = np.asarray(block if isinstance(block, np.ndarray) else block.toarray(), float)
+        return np.where(self.weights[:, None] > 0, block, 0)
+
+    def centers(self, block: np.ndarray) -> np.ndarray:
+        return self.fit_intercept * (self.weights @ block) / self.weights.sum()
+
+    def losses(self, residual: np.ndarray, tau: float) -> np.ndarray:
+        slopes = np.where(residual > 0, tau, tau - 1)
+        if self.smoothing:
+            slopes = np.clip(residual / self.smoothing, tau - 1, tau)
+        return self.weights * slopes * (residual - self.smoothing * slopes / 2)
+
+    def null_objective(self, tau: float) -> float:
+        level = np.quantile(self.y, tau, weights=self.weights, method="inverted_cdf")
+        return float(self.losses(self.y - self.fit_intercept * level, tau).sum())
+
+
+def _matrix(X: Matrix) -> Any:
+    if not isinstance(X, Coo):
+        return X
+    from scipy.sparse import csc_array  # Here, since it would slow every `import jaxqr` down.
+
+    inside = (X.rows < X.shape[0]) & (X.cols < X.shape[1])
+    return csc_array((X.values[inside].astype(float), (X.rows[inside], X.cols[inside])), X.shape)
+
+
+def flat_fits(fits: Solution) -> Solution | None:
+    """Return the fits along one axis, or None if they are traced or on another host."""
+    leaves, structure = jax.tree.flatten(fits)
+    values: list[Any] = list(map(on_host, leaves))
+    if any(leaf is None for leaf in values):
+        return None
+    shape = fits.lam.shape
+    flat = [leaf.reshape(fits.lam.size, *leaf.shape[len(shape) :]) for leaf in values]
+    return jax.tree.unflatten(structure, flat)
+
+
+def one_fit(flat: Solution, index: Any) -> Any:
+    return jax.tree.map(lambda field: field[index].astype(float), flat)

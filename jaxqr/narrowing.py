@@ -1,0 +1,131 @@
+"""Notice when rounding the caller's data to float32, as JAX does without x64, changes a fit."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqr.alerts import ConvergenceWarning, warn
+from jaxqr.arrays import MatrixLike, VectorLike, as_array, as_matrix, is_traced
+from jaxqr.design import Matrix
+from jaxqr.diagnosis import USE_FLOAT64
+from jaxqr.host import HostProblem, flat_fits, one_fit
+from jaxqr.problem import Data
+from jaxqr.solution import Solution, Status
+
+_UNIT_ROUNDOFF = float(np.finfo(np.float32).eps) / 2
+# A fit whose objective is below this share of the null fit's may count as exact.
+_ZERO_OBJECTIVE = 1e-5
+_MOST_DENSE_ENTRIES = 2**25
+# What float64 leaves of a product that is really zero, relative to its terms.
+_NOISE = 1e-13
+
+
+class RoundingWarning(ConvergenceWarning, RuntimeWarning):
+    """A fit is right for the data in float32, but not for the data as given."""
+
+
+class Originals(NamedTuple):
+    """X and y as the caller gave them."""
+
+    X: Matrix
+    y: Array
+
+    @classmethod
+    def if_narrowed(cls, X: MatrixLike, y: VectorLike, data: Data) -> "Originals | None":
+        if data.y.dtype != np.float32 or is_traced(data):
+            return None
+        given = cls(as_matrix(X), as_array("y", y))
+        return None if all(np.can_cast(each.dtype, np.float32) for each in given) else given
+
+
+def held_to_originals(fits: Solution, data: Data, originals: Originals, tol: Array) -> Solution:
+    """Take `converged` away from the fits whose gap the rounding has moved by more than `tol`."""
+    problem, flat = HostProblem.of(replace(data, **originals._asdict())), flat_fits(fits)
+    if problem is None or flat is None:
+        return fits
+    gaps = np.array(flat.gap)
+    for index in np.flatnonzero(flat.converged & ~(_worst_changes(problem, flat) <= tol)):
+        gaps[index] = _gap(problem, one_fit(flat, index), float(tol))
+    is_changed = gaps > flat.gap + tol
+    if not is_changed.any():
+        return fits
+    warn(
+        f"Rounding X and y to float32 changed {is_changed.sum()} of {gaps.size} fits: on the data "
+        f"as given the largest relative duality gap is {gaps[is_changed].max():.2e}, and the "
+        f"tolerance is {float(tol):.2e}. Centre the variables first, or {USE_FLOAT64}.",
+        RoundingWarning,
+    )
+
+    def updated(field: Array, values: Any) -> Array:
+        values = np.where(is_changed, values, np.ravel(np.asarray(field))).astype(field.dtype)
+        return jax.device_put(values.reshape(field.shape), field.sharding)
+
+    return replace(fits, gap=updated(fits.gap, gaps), status=updated(fits.status, Status.STALLED))
+
+
+def _worst_changes(problem: HostProblem, flat: Any) -> np.ndarray:
+    """Bound what rounding can do to each gap. Most fits need no closer look."""
+    X, weights = problem.X, problem.weights
+    if isinstance(X, np.ndarray):
+        norms = np.sqrt(np.einsum("i,ij,ij->j", weights, X, X, dtype=float))
+    else:
+        norms = np.sqrt(weights @ X.power(2))
+    with np.errstate(all="ignore"):
+        terms = weights @ np.abs(problem.y) + weights.sum() ** 0.5 * (np.abs(flat.coef) @ norms)
+        inverses = np.where(weights > 0, 1 / weights, 0)
+        lengths = np.sqrt(np.einsum("ki,ki,i->k", flat.dual, flat.dual, inverses, dtype=float))
+        pulls = lengths * np.max(norms / problem.factors, initial=0, where=norms > 0) / flat.lam
+        return _UNIT_ROUNDOFF * (terms / flat.objective + pulls)
+
+
+def _gap(problem: HostProblem, fit: Any, tol: float) -> float:
+    """Return a fit's duality gap on the original data, after repairing its dual point for them."""
+    limits, tau = fit.lam * problem.factors, float(fit.tau)
+    residual = np.where(problem.weights > 0, problem.y - fit.intercept - problem.X @ fit.coef, 0)
+    objective = problem.losses(residual, tau).sum() + limits @ np.abs(fit.coef)
+    if objective <= _ZERO_OBJECTIVE * (null := problem.null_objective(tau)):
+        return float(objective / null) if null else 0.0
+
+    sides = problem.weights * np.where(fit.dual > 0, tau, 1 - tau)
+    dual = fit.dual - problem.fit_intercept * sides * fit.dual.sum() / sides.sum()
+    correlation = dual @ problem.X
+    excess = correlation - np.clip(correlation, -limits, limits)
+    held = np.flatnonzero(np.abs(excess) > tol / 4 * limits)
+    if held.size:
+        held = np.union1d(held, np.flatnonzero(limits == 0))
+        dual -= _least_shift(problem, held, excess[held], sides)
+        correlation = dual @ problem.X
+        noise = _NOISE * (np.abs(dual) @ abs(problem.X[:, held]))
+        correlation[held] -= np.clip(correlation[held], -noise, noise)
+    sides = problem.weights * np.where(dual > 0, tau, 1 - tau)
+    sizes, reaches = np.abs(np.append(correlation, dual)), np.append(limits, sides)
+    shrink = np.min(reaches[sizes > reaches] / sizes[sizes > reaches], initial=1)
+    curved = problem.smoothing * np.sum(dual**2 / np.where(sides > 0, problem.weights, 1)) / 2
+    return float(
+        min(1, 1 - shrink * (dual @ residual + fit.coef @ correlation - curved) / objective)
+    )
+
+
+def _least_shift(
+    problem: HostProblem, held: np.ndarray, excess: np.ndarray, mobility: np.ndarray
+) -> np.ndarray:
+    """Return the least change of θ with these products; with an intercept it sums to zero."""
+    from scipy.sparse.linalg import LinearOperator, lsmr
+
+    root, block = np.sqrt(mobility), problem.X[:, held]
+    centers = problem.fit_intercept * (mobility @ block) / mobility.sum()
+    if root.size * held.size <= _MOST_DENSE_ENTRIES:
+        block = (problem.columns(held) - centers) * root[:, None]
+        norms = np.linalg.norm(block, axis=0)
+        norms[norms <= _NOISE * np.abs(centers) * np.linalg.norm(root)] = np.inf
+        return root * np.linalg.lstsq((block / norms).T, excess / norms, _NOISE)[0]
+    products = LinearOperator(
+        (held.size, root.size),
+        matvec=lambda v: (root * v) @ block - centers * (root @ v),
+        rmatvec=lambda c: root * (block @ c - centers @ c),
+        dtype=float,
+    )
+    return root * lsmr(products, excess, atol=_NOISE, btol=_NOISE, maxiter=20 * held.size)[0]
