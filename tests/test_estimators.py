@@ -1,5 +1,8 @@
 import pickle
 import sys
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -65,6 +68,47 @@ def test_integer_weights_equal_repeated_rows():
     repeated = model.fit(X.repeat(counts, axis=0), y.repeat(counts))
     assert np.count_nonzero(weighted.coef_) >= 3
     np.testing.assert_allclose(weighted.predict(X), repeated.predict(X))
+
+
+def test_survey_weights_get_a_warning_whose_advice_works():
+    X, y = regression(TALL)
+    weights, plain = np.random.default_rng(0).uniform(2000, 3000, 60), QuantileLasso().fit(X, y)
+    with pytest.warns(UserWarning, match=r"1.5e\+05 on 60 rows") as caught:
+        assert QuantileLasso().fit(X, y, sample_weight=weights).coef_.all()
+    assert caught[0].filename == __file__
+    rescaled = QuantileLasso().fit(X, y, sample_weight=weights / weights.mean())
+    assert rescaled.alpha_ == pytest.approx(plain.alpha_, rel=0.05)
+    # A given alpha counts no rows, and one weight may stand for all.
+    scalar = QuantileLasso(alpha=plain.alpha_).fit(X, y, sample_weight=2500)
+    np.testing.assert_allclose(scalar.coef_, plain.coef_)
+    assert scalar.score(X, y, sample_weight=3) == pytest.approx(plain.score(X, y))
+
+
+def test_fits_in_threads_leave_the_warnings_alone(monkeypatch):
+    X, y = regression(TALL)
+    both_inside, store = threading.Barrier(2, timeout=200), QuantileLasso._store
+
+    def meet(model, *arguments):
+        assert warnings.filters is filters
+        both_inside.wait()
+        store(model, *arguments)
+
+    QuantileLasso(alpha=0.01).fit(X, y)
+    monkeypatch.setattr(QuantileLasso, "_store", meet)
+    models = [QuantileLasso(alpha=0.01, max_iter=limit) for limit in (1, None)]
+    with pytest.warns(UserWarning, match="fits|heard") as caught, ThreadPoolExecutor(2) as pool:  # noqa: PT031
+        filters = warnings.filters
+        list(pool.map(lambda model: model.fit(X, y), models))
+        warnings.warn("still heard", UserWarning, stacklevel=1)
+    assert [str(each.message)[:11] for each in caught] == ["1 of 1 fits", "still heard"]
+
+
+def test_a_penalty_that_did_not_converge_is_not_chosen():
+    X, y = regression(TALL)
+    with pytest.warns((ConvergenceWarning, GridEdgeWarning)):
+        model = QuantileLassoCV(alphas=[0.5] * 99 + [0.01], max_iter=4).fit(X, y)
+    assert model.cv_loss_[-1] < model.cv_loss_[0]
+    assert (model.alpha_, model.dual_gap_ <= 1e-9) == (0.5, True)
 
 
 def test_pipelines_searches_and_pickles():

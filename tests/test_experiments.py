@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import rdata
 import scipy.io
 import scipy.sparse as sp
 
@@ -34,9 +35,10 @@ def download(tmp_path, monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
 
-        def fetch(file, like, digest=None):
+        def fetch(file, like, digest=None, **changes):
             digest = digest or hashlib.sha256((tmp_path / file).read_bytes()).hexdigest()
             source = datasets.SOURCES[like]._replace(location=file, sha256=digest, shape=X.shape)
+            source = source._replace(**changes)
             return datasets.download(
                 source, f"http://127.0.0.1:{server.server_port}/", tmp_path / "cache"
             )
@@ -55,6 +57,21 @@ def test_each_layout_of_original_file(download, like):
     assert loaded.feature_names == (
         ["a", "b"] if like in ("eyedata", "riboflavin", "engel") else ["x0", "x1"]
     )
+
+
+def test_only_the_newsgroups_are_cut_to_their_training_rows(download):
+    np.testing.assert_array_equal(download("text.mat", "reuters21578").X.toarray(), X[::-1])
+
+
+def test_names_may_lie_beside_the_matrix_or_in_another_file(download, tmp_path):
+    genes = {"Colon": {"X": {"1": X[:, 0], "2": X[:, 1]}, "Y": y}}
+    genes["Colon"]["gene.names"] = np.array(["Hsa.1", "Hsa.2"])
+    rdata.write_rda(tmp_path / "genes.rda", genes)
+    assert download("genes.rda", "colon_raw").feature_names == ["Hsa.1", "Hsa.2"]
+    digest = hashlib.sha256((tmp_path / "layouts.rda").read_bytes()).hexdigest()
+    labelled = datasets.Source("layouts.rda", digest, X.shape, "x", "y")
+    assert datasets.SOURCES["leukemia"].names.shape[1] == datasets.SOURCES["leukemia"].shape[1]
+    assert download("layouts.rda", "colon", names=labelled).feature_names == ["a", "b"]
 
 
 def test_a_download_with_the_wrong_checksum_is_refused(download):

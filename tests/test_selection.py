@@ -1,3 +1,6 @@
+from dataclasses import replace
+from functools import partial
+
 import jax
 import numpy as np
 import optax
@@ -5,7 +8,13 @@ import pytest
 import scipy.sparse as sp
 
 import jaxqr
-from jaxqr.selection import cross_validate, information_criterion, pivotal_lambda, reweighted
+from jaxqr.selection import (
+    CrossValidation,
+    cross_validate,
+    information_criterion,
+    pivotal_lambda,
+    reweighted,
+)
 from tests.oracle import assert_optimal
 from tests.problems import TALL, pick, regression
 
@@ -86,15 +95,71 @@ def test_one_step_solves_the_lasso_with_the_penaltys_slopes(penalty):
     y, lam = y / 4, 7.0
     lasso = jaxqr.solve(X, y, 0.37, lam)
     size = np.abs(lasso.coef)
-    noise = np.sort(np.abs(y - lasso.predict(X)))[29]
+    distances = np.abs(y - lasso.predict(X))
+    noise = np.quantile(distances[distances > 1e-9], 0.5, method="inverted_cdf")
     factors = {
         "scad": np.clip((3.7 - size * 60 / lam) / 2.7, 0, 1),
         "mcp": np.maximum(1 - size * 60 / lam / 3, 0),
-        "adaptive": 1 / (size / noise + 1 / 60),
+        "adaptive": 1 / (size * X.std(axis=0) / noise + 1 / 60),
     }[penalty]
     assert np.any((factors > 0) & (factors < 1))
     fits = reweighted(X, y, 0.37, [lam], penalty=penalty, n_steps=1)
     assert_optimal(X, y, 0.37, lam, pick(fits, 0), penalty_factor=factors)
+
+
+def test_cross_validation_passes_over_fits_that_failed():
+    lams, losses = np.array([4.0, 3, 2, 1]), np.array([[5.0, 2.1, 2, 1], [5, 2.3, 2.4, 1]])
+    result = CrossValidation(lams, np.array(0.5), losses - [0, 0, 0.1, 0], np.ones(2), lams > 1)
+    assert (result.best_lam(), result.best_lam(rule="1se")) == (2, 3)
+    assert np.isnan(replace(result, converged=lams > 9).best_lam())
+
+
+def test_reweighting_keeps_the_failure_of_an_earlier_step():
+    X, y = regression(TALL)
+    options = {"penalty": "scad", "n_steps": 3}
+    needed = int(jaxqr.solve(X, y, 0.37, 7.0).n_iter)
+    with pytest.warns(jaxqr.ConvergenceWarning) as caught:
+        fits = reweighted(X, y, 0.37, [7.0], max_iter=needed - 1, **options)
+    assert len(caught) == 1
+    assert (fits.status[0], fits.gap[0] > 1e-6) == (jaxqr.Status.MAX_ITER, True)
+
+
+def test_the_adaptive_lasso_has_no_units_and_never_loses_its_penalty():
+    X, y = regression(TALL)
+    plain = reweighted(X, y, 0.37, [3.0], penalty="adaptive", n_steps=1)
+    assert 0 < np.count_nonzero(plain.coef) < 7
+    for unit in (1e-3, 1e3):
+        fits = reweighted(unit * X, y, 0.37, [unit * 3], penalty="adaptive", n_steps=1)
+        np.testing.assert_allclose(unit * fits.coef, plain.coef, atol=1e-9)
+
+    y = X @ np.arange(7.0) + np.where(np.arange(60) < 20, y, 0)
+    lasso = jaxqr.solve(X, y, 0.37, 1.0)
+    assert np.sum(np.abs(y - lasso.predict(X)) < 1e-9) > 30
+    distances = np.abs(y - np.quantile(y, 0.37, method="inverted_cdf"))
+    spread = np.exp(np.log(distances[distances > 0]).mean())
+    factors = 1 / (np.abs(lasso.coef) * X.std(axis=0) / spread + 1 / 60)
+    fits = reweighted(X, y, 0.37, [1.0], penalty="adaptive", n_steps=1)
+    assert_optimal(X, y, 0.37, 1.0, pick(fits, 0), penalty_factor=factors)
+
+
+def test_weights_count_as_rows_everywhere():
+    X, y = regression(TALL)
+    counts = np.random.default_rng(0).integers(0, 8, 60)
+    repeated = X.repeat(counts, axis=0), y.repeat(counts)
+    weighted = partial(pivotal_lambda, X, 0.1, n_draws=4000)
+    assert weighted(sample_weight=counts) == pytest.approx(
+        float(pivotal_lambda(repeated[0], 0.1, n_draws=4000)), rel=0.03
+    )
+    # Weights that add up to fewer rows than there are only change the scale.
+    assert weighted(sample_weight=0.01) == pytest.approx(0.01 * weighted(sample_weight=1))
+    fits = jaxqr.path(X, y, 0.37, sample_weight=counts)
+    np.testing.assert_allclose(
+        information_criterion(X, y, fits, sample_weight=counts),
+        information_criterion(*repeated, fits),
+    )
+    for survey in (partial(information_criterion, X, y, fits), weighted):
+        with pytest.warns(UserWarning, match=r"sample_weight / sample_weight.mean\(\)"):
+            survey(sample_weight=1000.0 * counts)
 
 
 def test_tuning_a_single_penalty_finds_the_best_of_a_grid():

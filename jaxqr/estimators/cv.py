@@ -27,6 +27,7 @@ class GridEdgeWarning(UserWarning):
 class QuantileLassoCV(QuantileModel):
     """`QuantileLasso`, with `alpha` chosen for each quantile by its held-out pinball loss.
 
+    An `alpha` at which some fit did not converge is passed over, unless that holds for all.
     Arguments and attributes not listed here are those of `QuantileLasso`.
 
     Args:
@@ -104,6 +105,7 @@ class QuantileLassoCV(QuantileModel):
             if not np.asarray(result.fold_weight).any():
                 raise ValueError("cv holds out no row with a positive sample_weight.")
             fits = penalty.fit(data, options)
+            result = replace(result, converged=result.converged & fits.converged)
             places = np.asarray(result.best_index(rule=self.rule))
             self._store(fits, places, alphas[np.arange(len(places)), places])
             self.n_iter_ = self._per_level(np.asarray(fits.n_iter).sum(axis=1))

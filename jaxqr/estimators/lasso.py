@@ -10,7 +10,8 @@ from jaxqr.estimators.base import QuantileModel, fitting
 from jaxqr.estimators.padding import extended
 from jaxqr.inputs import check_choice, check_flag, non_negative
 from jaxqr.problem import Data
-from jaxqr.selection.scaling import column_spreads, effective_rows
+from jaxqr.selection.scaling import column_spreads
+from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 
 
@@ -24,7 +25,8 @@ class QuantileLasso(QuantileModel):
         quantile: The level τ, or a list of levels.
         alpha: The penalty α, or one per level. `"auto"` is
             $\sqrt{\tau (1 - \tau) \log p / 2n}$ times a typical column's spread: half of
-            what keeps pure noise out of the model.
+            what keeps pure noise out of the model. Weights
+            [count as rows](index.md#sample-weights).
         penalty: `"lasso"`, or `"adaptive"`, `"scad"` or `"mcp"`; see `selection.reweighted`.
         concavity: The shape of the last three.
         fit_intercept: Whether to fit $b$.
@@ -90,13 +92,12 @@ class QuantileLasso(QuantileModel):
         check_choice("alpha", self.alpha, ["auto"])
         p, weights = self.n_features_in_, data.loss.weights
         factors = np.asarray(data.factors)[:p]
-        spreads = (
-            np.ones(p) if self.standardize else np.asarray(column_spreads(data.X, weights))[:p]
-        )
+        spreads = np.ones(p) if self.standardize else np.asarray(column_spreads(data))[:p]
         penalised = factors > 0
         if not penalised.any():
             return np.zeros_like(tau)
         typical = np.median(spreads[penalised] / factors[penalised])
+        warn_unless_counts(weights, 'alpha="auto"')
         rows = float(effective_rows(weights))
         return typical * np.sqrt(tau * (1 - tau) * np.log(penalised.sum()) / (2 * rows))
 

@@ -12,7 +12,7 @@ from jaxqr.inputs import build_data, check_choice, check_count
 from jaxqr.losses import pinball
 from jaxqr.numerics import count, dot
 from jaxqr.problem import Data
-from jaxqr.selection.scaling import effective_rows
+from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 
 
@@ -36,7 +36,7 @@ def information_criterion(
         y: Their response.
         fits: A path, or any other `Solution`.
         kind: `"bic"` has $C = 1$. `"hbic"`, for many features, has $C = \max(1, \log p)$.
-        sample_weight: The weights of the fits.
+        sample_weight: The weights of the fits, which [count as rows](index.md#sample-weights).
         max_size: Fits with a larger $k$ score infinity, since the loss falls to zero as they
             come to interpolate. The default is half the number of rows.
 
@@ -57,6 +57,7 @@ def information_criterion(
     data = build_data(
         X, y, 0.5, fit_intercept=True, penalty_factor=None, sample_weight=sample_weight
     )
+    warn_unless_counts(data.sample_weight, "the criterion")
     return _criterion(data, fits, size, kind)
 
 

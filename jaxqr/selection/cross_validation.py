@@ -9,11 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqr.alerts import one_warning
 from jaxqr.arrays import MatrixLike, VectorLike, as_array, cast, is_traced, on_device, on_host
 from jaxqr.fit import Options
 from jaxqr.grid import GRID_SIZE, default_grid
 from jaxqr.inputs import build_data, check_choice, check_count, check_values
 from jaxqr.losses import pinball
+from jaxqr.narrowing import Originals
 from jaxqr.numerics import divide, dot
 from jaxqr.problem import Data
 from jaxqr.selection.reweighting import Penalty
@@ -54,6 +56,8 @@ class CrossValidation:
     def best_index(self, *, rule: str = "min") -> Array:
         """Return the place of the chosen λ, for each level.
 
+        Only a λ at which every fold converged is chosen, unless there is none.
+
         Args:
             rule: `"min"` takes the least loss, and `"1se"` the largest λ whose loss is
                 within one standard error of that.
@@ -62,9 +66,11 @@ class CrossValidation:
         return _best_index(self, rule)
 
     def best_lam(self, *, rule: str = "min") -> Array:
-        """Return the λ at `best_index`, or NaN if no loss is finite."""
+        """Return the λ at `best_index`, or NaN if no λ converged with a finite loss."""
         lam = jnp.take_along_axis(self.lam, self.best_index(rule=rule)[..., None], axis=-1)
-        return jnp.where(jnp.isfinite(self.loss).any(axis=-1), lam[..., 0], jnp.nan)
+        return jnp.where(
+            (self.converged & jnp.isfinite(self.loss)).any(axis=-1), lam[..., 0], jnp.nan
+        )
 
 
 @jax.jit
@@ -79,6 +85,8 @@ def _moments(result: CrossValidation) -> tuple[Array, Array]:
 @partial(jax.jit, static_argnums=1)
 def _best_index(result: CrossValidation, rule: str) -> Array:
     loss, error = _moments(result)
+    is_sound = result.converged & jnp.isfinite(loss)
+    loss = jnp.where(is_sound | ~is_sound.any(axis=-1, keepdims=True), loss, jnp.nan)
     least = jnp.nanargmin(loss, axis=-1, keepdims=True)
     allowed = jnp.take_along_axis(loss + error if rule == "1se" else loss, least, axis=-1)
     return jnp.argmax(jnp.where(loss <= allowed, result.lam, -1), axis=-1)
@@ -124,15 +132,17 @@ def cross_validate(
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
-    masks = _masks(folds, data)
+    masks, originals = _masks(folds, data), Originals.if_narrowed(X, y, data)
     scheme = Penalty.checked(data, penalty, concavity, None, standardize)
     data = on_device(data)
     if lams is None:
         data = replace(data, lams=default_grid(scheme.as_lasso(data)))
-    score = partial(score_fold, data, scheme, Options(solver=solver, tol=tol, max_iter=max_iter))
+    options = Options(solver, "auto", tol, max_iter, originals)
+    score = partial(score_fold, data, scheme, options)
     if is_traced((data, masks)):
         return summarise(data, *lax.map(lambda pair: score(*pair), masks))
-    return summarise(data, *map(np.stack, zip(*map(score, *masks), strict=True)))
+    with one_warning():
+        return summarise(data, *map(np.stack, zip(*map(score, *masks), strict=True)))
 
 
 def _masks(folds: Any, data: Data) -> tuple[Array, Array]:

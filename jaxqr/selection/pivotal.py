@@ -11,8 +11,9 @@ from jaxqr.arrays import MatrixLike, VectorLike, as_matrix
 from jaxqr.design import Coo
 from jaxqr.dispatch import over_levels
 from jaxqr.inputs import build_data, check_count, levels, positive
-from jaxqr.numerics import dot
+from jaxqr.numerics import divide, dot
 from jaxqr.problem import Data, entry_penalty, prepare
+from jaxqr.selection.weights import effective_rows, warn_unless_counts
 
 # Draws are multiplied by X in batches with about this many entries.
 _BATCH_ENTRIES = 2**22
@@ -32,7 +33,7 @@ def pivotal_lambda(
 ) -> Array:
     r"""Return a λ that outweighs the noise, whatever its distribution, without looking at `y`.
 
-    At the true coefficients the loss's slopes are $s_i(\tau - 1\{U_i \le \tau\})$, with
+    At the true coefficients the loss's slopes are $\tau - 1\{U_i \le \tau\}$, with
     uniform $U_i$. This simulates their largest product with a column, over its penalty
     factor, and returns `multiplier` times the `confidence` quantile. The choice selects
     few false features, and shrinks more than cross-validation does.
@@ -46,7 +47,7 @@ def pivotal_lambda(
         n_draws: The size of the simulation.
         fit_intercept: As in `solve`.
         penalty_factor: As in `solve`.
-        sample_weight: As in `solve`.
+        sample_weight: As in `solve`. Weights [count as rows](index.md#sample-weights).
 
     Examples:
         >>> X = np.random.default_rng(0).standard_normal((100, 500))
@@ -59,6 +60,7 @@ def pivotal_lambda(
         X, no_response, tau,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
     )  # fmt: skip
+    warn_unless_counts(data.sample_weight, "pivotal_lambda")
     return _simulate(
         data,
         jax.random.key(0) if key is None else key,
@@ -79,6 +81,8 @@ def _simulate(data: Data, key: Array, confidence: Array, multiplier: Array, n_dr
         def noise(key: Array) -> Array:
             is_below = jax.random.uniform(key, (n,), weights.dtype) <= data.tau
             slopes = jnp.where(is_below, data.tau - 1, data.tau)
+            if data.sample_weight is not None:
+                slopes = _mean_slopes(jax.random.fold_in(key, 1), slopes, weights, data.tau)
             if data.fit_intercept:
                 slopes -= dot(weights, slopes) / jnp.sum(weights)
             return entry_penalty(problem.design.rmatvec(weights * slopes), problem.factors)
@@ -88,3 +92,20 @@ def _simulate(data: Data, key: Array, confidence: Array, multiplier: Array, n_dr
         return jnp.where(problem.valid, multiplier * jnp.quantile(draws, confidence), jnp.nan)
 
     return over_levels(at_level, data)
+
+
+def _mean_slopes(key: Array, first: Array, weights: Array, tau: Array) -> Array:
+    """Return the mean slope of the rows that each weight stands for, given that of the first.
+
+    A part of a row gets that part of a row's variance.
+    """
+    counts = weights * (effective_rows(weights) / jnp.sum(weights))
+    others = jnp.maximum(counts - 1, 0)
+    trials = jnp.ceil(lax.stop_gradient(others))
+    n_below = jax.random.binomial(key, trials, lax.stop_gradient(tau), dtype=weights.dtype)
+
+    def root(shares: Array) -> Array:
+        return divide(shares, jnp.sqrt(jnp.where(shares > 0, shares, 1)))
+
+    sums = root(counts - others) * first + root(divide(others, trials)) * (trials * tau - n_below)
+    return divide(sums, counts)

@@ -8,12 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.alerts import one_warning
 from jaxqr.arrays import MatrixLike, VectorLike, on_device
-from jaxqr.fit import Options, fit_checked, only_lam, report_failures
+from jaxqr.diagnosis import report_failures
+from jaxqr.fit import Options, fit_checked, only_lam
 from jaxqr.inputs import build_data, check_choice, check_count, check_flag, check_values, numbers
+from jaxqr.narrowing import Originals
 from jaxqr.numerics import divide, first_crossing
-from jaxqr.problem import Data
-from jaxqr.selection.scaling import column_spreads, effective_rows
+from jaxqr.problem import Data, prepare
+from jaxqr.selection.scaling import column_spreads
+from jaxqr.selection.weights import effective_rows
 from jaxqr.solution import Solution
 
 
@@ -56,11 +60,17 @@ def reweighted(
 
     - `"scad"`: $(a - t_j) / (a - 1)$, clipped to $[0, 1]$;
     - `"mcp"`: $\max(0, 1 - t_j / a)$;
-    - `"adaptive"`: $(|\beta_j| / \sigma + 1/n)^{-a}$, with σ the median absolute residual.
+    - `"adaptive"`: $(d_j |\beta_j| / \sigma + 1/n)^{-a}$, with $d_j$ the column's standard
+      deviation. σ is the median distance of the rows that the fit does not pass through; if
+      those are not the majority, it is y's typical distance from its own quantile.
 
-    The objective, the dual and the gap are those of the last weighted lasso. SCAD and MCP
-    are not convex, so no gap can certify their global optimum. Arguments not listed here
-    are those of `solve`.
+    The adaptive factors have no units. SCAD and MCP compare a coefficient with λ, so they depend
+    on the units of y, and on those of X unless `standardize` is set.
+
+    The objective, the dual and the gap are those of the last weighted lasso. If any step has
+    failed, the status is that failure, and the gap at least that step's. SCAD and MCP are not
+    convex, so no gap can certify their global optimum. Arguments not listed here are those
+    of `solve`.
 
     Args:
         lam: One penalty, or a 1-D array of them, which adds an axis as in `path`.
@@ -84,7 +94,7 @@ def reweighted(
         sample_weight=sample_weight, lam_ndims=(0, 1),
     )  # fmt: skip
     scheme = Penalty.checked(data, penalty, concavity, n_steps, standardize)
-    options = Options(solver=solver, tol=tol, max_iter=max_iter)
+    options = Options(solver, "auto", tol, max_iter, Originals.if_narrowed(X, y, data))
     fits = scheme.fit(replace(data, lams=data.lams.ravel()), options, init)
     return fits if data.lams.ndim else only_lam(fits)
 
@@ -115,24 +125,22 @@ class Penalty(NamedTuple):
         """Return the problem of the first fit."""
         if not self.standardize:
             return data
-        spreads = column_spreads(data.X, data.loss.weights)
+        spreads = column_spreads(data)
         return replace(data, penalty_factor=data.factors * spreads)
 
     def fit(self, data: Data, options: Options, init: Solution | None = None) -> Solution:
         data = on_device(data)
-        fits = fit_checked(self.as_lasso(data), options, init)
         if self.name == "lasso":
-            return fits
-        limits = options.limits(options.plan(data))
-        static = self._replace(concavity=None), options.solver
-        fits = _reweight(
-            *static,
-            replace(data, unpenalised_dual=None),
-            self.concavity,
-            options.given_limits(limits),
-            fits,
-        )
-        report_failures(fits.status, fits.gap, limits.tol)
+            return fit_checked(self.as_lasso(data), options, init)
+        plan = options.plan(data)
+        limits, static = options.limits(plan), (self._replace(concavity=None), options.solver)
+        with one_warning():
+            lasso = fit_checked(self.as_lasso(data), options, init)
+            data = replace(data, unpenalised_dual=None)
+            fits, refits = _reweight(
+                *static, data, self.concavity, options.given_limits(limits), lasso
+            )
+            report_failures(data, refits, plan, limits)
         return fits
 
 
@@ -144,30 +152,58 @@ def _reweight(
     concavity: Array,
     limits: tuple[Array | None, Array],
     lasso: Solution,
-) -> Solution:
+) -> tuple[Solution, Solution]:
+    """Return the last fits twice: with the status of all steps, and of the refits alone."""
     weights, factors = data.loss.weights, data.factors
-    spreads = column_spreads(data.X, weights) if penalty.standardize else jnp.ones_like(factors)
+    is_adaptive, ones = penalty.name == "adaptive", jnp.ones_like(factors)
+    spreads = column_spreads(data) if penalty.standardize or is_adaptive else ones
+    units = spreads if penalty.standardize else ones
     options = Options(solver, "auto", *limits)
 
     def multipliers(fit: Solution) -> Array:
         size = jnp.abs(fit.coef) * spreads
-        if penalty.name == "adaptive":
-            distances = jnp.where(weights > 0, jnp.abs(data.y - fit.predict(data.X)), jnp.inf)
-            middle = first_crossing(*lax.stop_gradient((distances, weights, jnp.sum(weights) / 2)))
-            noise = distances[middle]
-            relative = jnp.where(size > 0, divide(size, noise, otherwise=jnp.inf), 0)
-            return (relative + 1 / effective_rows(weights)) ** -concavity
+        if is_adaptive:
+            noise = _noise(replace(data, tau=fit.tau), fit, options.limits(options.plan(data)).tol)
+            return (size / noise + 1 / effective_rows(weights)) ** -concavity
         t = divide(size * jnp.sum(weights), fit.lam * factors)
         slope = (concavity - t) / (concavity - 1 if penalty.name == "scad" else concavity)
         return jnp.clip(slope, 0, 1)
 
     def step(_: Array, fit: Solution) -> Solution:
-        scaled = factors * spreads * multipliers(fit)
+        scaled = factors * units * multipliers(fit)
         problem = replace(data, tau=fit.tau, lams=fit.lam[None], penalty_factor=scaled)
-        refit = only_lam(fit_checked(problem, options, fit))
-        return replace(refit, n_iter=fit.n_iter + refit.n_iter)
+        return _after(fit, only_lam(fit_checked(problem, options, fit)))
+
+    def refit(first: Solution) -> Solution:
+        blank = replace(first, status=0 * first.status, n_iter=0 * first.n_iter)
+        return lax.fori_loop(0, penalty.n_steps, step, blank)
 
     leading = lasso.lam.shape
     flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[len(leading) :]), lasso)
-    fits = lax.map(lambda fit: lax.fori_loop(0, penalty.n_steps, step, fit), flat)
-    return jax.tree.map(lambda field: field.reshape(*leading, *field.shape[1:]), fits)
+    refits = lax.map(refit, flat)
+    refits = jax.tree.map(lambda field: field.reshape(*leading, *field.shape[1:]), refits)
+    return _after(lasso, refits), refits
+
+
+def _after(earlier: Solution, later: Solution) -> Solution:
+    """A fit whose penalty came from a failed one has failed too."""
+    return replace(
+        later,
+        status=jnp.maximum(earlier.status, later.status),
+        gap=jnp.where(earlier.converged, later.gap, jnp.maximum(earlier.gap, later.gap)),
+        n_iter=earlier.n_iter + later.n_iter,
+    )
+
+
+def _noise(data: Data, fit: Solution, tol: Array) -> Array:
+    """Return the median distance of the rows that the fit does not pass through.
+
+    Once those are a minority they say little about the noise, and y's own spread stands in.
+    """
+    weights, y_unit = data.loss.weights, prepare(data).y_unit
+    distances = jnp.abs(data.y - fit.predict(data.X))
+    is_off = (weights > 0) & (distances > 10 * tol * y_unit)
+    total = jnp.sum(weights, where=is_off)
+    ranked = jnp.where(is_off, distances, jnp.inf)
+    middle = first_crossing(*lax.stop_gradient((ranked, weights, total / 2)))
+    return jnp.where(2 * total > jnp.sum(weights), distances[middle], y_unit)
