@@ -4,10 +4,10 @@ from importlib import import_module
 from types import ModuleType
 
 from jaxqr import selection
-from jaxqr.alerts import ConvergenceWarning
-from jaxqr.bounds import screen, screening_bounds
-from jaxqr.fit import path, solve
-from jaxqr.grid import lambda_max
+from jaxqr.core.fit import path, solve
+from jaxqr.core.lambda_max import lambda_max
+from jaxqr.core.screen import screen, screening_bounds
+from jaxqr.primitives.warning import ConvergenceWarning
 from jaxqr.solution import Solution, Status
 from jaxqr.tuning import Tuned, tune
 

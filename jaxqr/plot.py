@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr.extras import require
+from jaxqr.primitives.optional import require
 from jaxqr.selection import CrossValidation
 from jaxqr.solution import Solution
 

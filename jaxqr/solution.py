@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.alerts import ConvergenceWarning as ConvergenceWarning
-from jaxqr.arrays import MatrixLike, as_matrix, cast, check_finite
 from jaxqr.design import Matrix, uncentered
 from jaxqr.design.sharding import partitioned
+from jaxqr.inputs.arrays import MatrixLike, as_matrix, cast, check_finite
+from jaxqr.primitives.warning import ConvergenceWarning as ConvergenceWarning
 
 
 class Status(IntEnum):

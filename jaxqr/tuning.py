@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.arrays import MatrixLike, VectorLike, as_array, as_matrix, cast, check_finite
+from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.design import Matrix
-from jaxqr.diagnosis import report_failures
-from jaxqr.fit import Options, fit_checked, only_lam
-from jaxqr.inputs import build_data, check_count, check_flag, levels, positive
-from jaxqr.losses import pinball
-from jaxqr.narrowing import Originals, held_to_originals
-from jaxqr.problem import Data, prepare
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix, cast, check_finite
+from jaxqr.inputs.checks import build_data, check_count, check_flag, levels, positive
+from jaxqr.model.problem import Data, prepare
+from jaxqr.primitives.numerics import pinball
+from jaxqr.reports.diagnosis import report_failures
+from jaxqr.reports.narrowing import Originals, held_to_originals
 from jaxqr.solution import Solution
 
 # The default smoothing, as a share of y's typical distance from its own quantile.

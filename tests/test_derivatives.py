@@ -5,7 +5,7 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import jaxqr
-from jaxqr import support
+from jaxqr.derivatives import linear_system
 from tests.oracle import dual_violation, objective
 from tests.problems import TALL, regression
 
@@ -121,7 +121,7 @@ def test_a_sparse_matrix_and_a_large_support_have_the_same_derivatives(monkeypat
         return jnp.sum(jaxqr.solve(X, y, 0.37, 0.5).coef ** 2)
 
     by_entry, by_row = jax.jit(jax.grad(size, (0, 1)))(X, y)
-    monkeypatch.setattr(support, "_MAX_FACTOR_SIZE", 0)
+    monkeypatch.setattr(linear_system, "_MAX_FACTOR_SIZE", 0)
     sparse = BCOO.fromdense(X)
     rebuilt = lambda values, y: size(BCOO((values, sparse.indices), shape=X.shape), y)  # noqa: E731
     by_value, by_row_again = jax.jit(jax.grad(rebuilt, (0, 1)))(sparse.data, y)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.sparse import Coo, Sparse
-from jaxqr.numerics import when
+from jaxqr.primitives.numerics import when
 
 Matrix = Array | Coo
 Design = Dense | Sparse

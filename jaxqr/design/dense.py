@@ -12,8 +12,7 @@ from jax import Array, lax
 from jaxqr.design.operators import Masked, Operator
 from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import shard_count
-from jaxqr.losses import pinball
-from jaxqr.numerics import argmax, count, dot, indices, long_dot, worst_rounding
+from jaxqr.primitives.numerics import argmax, count, dot, indices, long_dot, pinball, worst_rounding
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import dot, long_dot
+from jaxqr.primitives.numerics import dot, long_dot
 
 
 class Operator(Protocol):

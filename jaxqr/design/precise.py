@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxqr.design.placement import block_entries
 from jaxqr.design.sparse import Coo, pick
-from jaxqr.numerics import epsilon, indices
+from jaxqr.primitives.numerics import epsilon, indices
 
 # The longest sum that `precise_dot` is given.
 _LONGEST_SUM = 1024

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import divide, dot, epsilon
+from jaxqr.primitives.numerics import divide, dot, epsilon
 
 
 class Rough(NamedTuple):

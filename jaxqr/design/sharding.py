@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import PartitionSpec, auto_axes, use_abstract_mesh
 
-from jaxqr.numerics import indices, numpy_promotion
+from jaxqr.primitives.numerics import indices, numpy_promotion
 
 
 def shard_count(array: Array) -> int:

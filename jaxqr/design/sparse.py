@@ -9,8 +9,7 @@ from jax import Array, lax
 
 from jaxqr.design.dense import column_centers
 from jaxqr.design.operators import Operator
-from jaxqr.losses import pinball
-from jaxqr.numerics import LONG_SUM, count, indices, long_dot
+from jaxqr.primitives.numerics import LONG_SUM, count, indices, long_dot, pinball
 
 # Kept entries are packed into blocks: on a CPU of this size, elsewhere this many.
 _ENTRY_BLOCK, _ACCELERATOR_BLOCKS = 4096, 8

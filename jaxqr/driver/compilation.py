@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.arrays import is_traced
 from jaxqr.design import Coo
-from jaxqr.numerics import numpy_promotion
-from jaxqr.problem import Data
+from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import numpy_promotion
+from jaxqr.primitives.transfers import is_traced
 
 # Together these halve the compile time, and the program runs as fast.
 _QUICK_OPTIONS: dict[str, Any] = {

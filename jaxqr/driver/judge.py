@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.audit import Audited, audit
-from jaxqr.certificate import certify, into_box, usual_error
+from jaxqr.certificate.audit import Audited, audit
+from jaxqr.certificate.gap import certify, into_box, usual_error
 from jaxqr.design.rough import Rough
 from jaxqr.driver.progress import Progress
-from jaxqr.driver.worker import Attempt, Limits, Proposal, Verdict, Worker
-from jaxqr.numerics import entry, indices, when
-from jaxqr.problem import Problem
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit
+from jaxqr.primitives.numerics import entry, indices, when
 from jaxqr.solution import Status
-from jaxqr.subproblem import Fit
+from jaxqr.workers.contract import Attempt, Limits, Proposal, Verdict, Worker
 
 # An audit is worth its cost once rounding may be all but this share of the gap.
 _AUDIT_SHARE = 0.1

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.driver.progress import Progress
-from jaxqr.numerics import count, indices
-from jaxqr.problem import Problem
+from jaxqr.model.problem import Problem
+from jaxqr.primitives.numerics import count, indices
 from jaxqr.screening.anchor import Anchor, anchor_at, null_anchor
 from jaxqr.screening.box import box_bounds
 from jaxqr.screening.sphere import build_sphere

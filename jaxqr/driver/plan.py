@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxqr.design import Coo
 from jaxqr.design.sharding import shard_count
-from jaxqr.driver.iterating import Iterating
-from jaxqr.driver.pivoting import Pace, Pivoting
-from jaxqr.driver.rows import RowScreening
-from jaxqr.driver.worker import Limits, Worker
-from jaxqr.memory import available_bytes
-from jaxqr.problem import Data
+from jaxqr.inputs.memory import available_bytes
+from jaxqr.model.problem import Data
 from jaxqr.solvers import admm, padmm, simplex
 from jaxqr.solvers.iteration import Solver
+from jaxqr.workers.contract import Limits, Worker
+from jaxqr.workers.iterating import Iterating
+from jaxqr.workers.pivoting import Pace, Pivoting
+from jaxqr.workers.rows import RowScreening
 
 SOLVERS = ("auto", "simplex", "admm", "padmm")
 SCREENINGS = ("auto", "sphere", "box", "none")

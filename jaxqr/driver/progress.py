@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.audit import Audited
-from jaxqr.certificate import product_error, usual_error
-from jaxqr.numerics import divide, dot, entry, epsilon, indices, with_entry
-from jaxqr.problem import Problem
+from jaxqr.certificate.audit import Audited
+from jaxqr.certificate.gap import product_error, usual_error
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit
+from jaxqr.primitives.numerics import divide, dot, entry, epsilon, indices, with_entry
 from jaxqr.solution import Solution, Status
-from jaxqr.subproblem import Fit
 
 # An earlier fit whose loss is this many times the null fit's is no help as a start.
 _WORST_START = 4.0

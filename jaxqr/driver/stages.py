@@ -3,17 +3,17 @@
 from functools import partial
 from typing import Any, NamedTuple
 
-from jaxqr.arrays import on_host
 from jaxqr.driver.compilation import jit_by_data
 from jaxqr.driver.masks import Masks, screen_path
-from jaxqr.driver.pivoting import Pivoting
 from jaxqr.driver.plan import Plan
 from jaxqr.driver.progress import Progress, null_progress, warm_start
 from jaxqr.driver.sweep import Sweep
-from jaxqr.driver.worker import Limits
-from jaxqr.numerics import when
-from jaxqr.problem import Data, prepare
+from jaxqr.model.problem import Data, prepare
+from jaxqr.primitives.numerics import when
+from jaxqr.primitives.transfers import on_host
 from jaxqr.solution import Solution
+from jaxqr.workers.contract import Limits
+from jaxqr.workers.pivoting import Pivoting
 
 
 class Hints(NamedTuple):

@@ -13,11 +13,11 @@ from jaxqr.design.rough import Rough
 from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.progress import Progress
-from jaxqr.driver.worker import Limits, Request, Verdict, Worker
-from jaxqr.numerics import count, divide, entry, indices, when
-from jaxqr.problem import Problem
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit
+from jaxqr.primitives.numerics import count, divide, entry, indices, when
 from jaxqr.solution import Status
-from jaxqr.subproblem import Fit
+from jaxqr.workers.contract import Limits, Request, Verdict, Worker
 
 
 class _State(NamedTuple):

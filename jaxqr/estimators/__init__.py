@@ -1,6 +1,6 @@
 """scikit-learn estimators. They take and return NumPy arrays, and compute in float64."""
 
-from jaxqr.extras import require
+from jaxqr.primitives.optional import require
 
 require("sklearn", "sklearn", "tqdm")
 

@@ -12,14 +12,16 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxqr import alerts, solution
-from jaxqr.arrays import MatrixLike, VectorLike, on_device
+from jaxqr import solution
+from jaxqr.core.fit import Options
 from jaxqr.estimators.frames import check_frame, column_labels
 from jaxqr.estimators.padding import padded
 from jaxqr.estimators.summary import summary_table
-from jaxqr.fit import Options
-from jaxqr.inputs import build_data, check_count, levels
-from jaxqr.problem import Data
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_count, levels
+from jaxqr.model.problem import Data
+from jaxqr.primitives import warning
+from jaxqr.primitives.transfers import on_device
 from jaxqr.selection.reweighting import Penalty
 
 # QuantileRegressor's names, which all ask for the exact answer.
@@ -27,14 +29,14 @@ _LP_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simp
 _SPARSE_FORMATS = ("csr", "csc", "coo")
 
 
-class ConvergenceWarning(alerts.ConvergenceWarning, exceptions.ConvergenceWarning):
+class ConvergenceWarning(warning.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Filters for jaxqr's warning and for scikit-learn's both catch this one."""
 
 
 @contextmanager
 def fitting() -> Iterator[None]:
     """Compute in float64, and report all failures to converge in one warning."""
-    with jax.enable_x64(True), alerts.one_warning(ConvergenceWarning):
+    with jax.enable_x64(True), warning.one_warning(ConvergenceWarning):
         yield
 
 

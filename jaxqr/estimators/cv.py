@@ -8,12 +8,12 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from tqdm.auto import tqdm
 
-from jaxqr.alerts import warn
-from jaxqr.arrays import MatrixLike, VectorLike
+from jaxqr.core.lambda_max import default_grid
 from jaxqr.estimators.base import QuantileModel, fitting
-from jaxqr.grid import default_grid
-from jaxqr.inputs import check_choice, check_count, check_flag, non_negative
-from jaxqr.problem import Data
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import check_choice, check_count, check_flag, non_negative
+from jaxqr.model.problem import Data
+from jaxqr.primitives.warning import warn
 from jaxqr.selection.cross_validation import RULES, score_fold, summarise
 from jaxqr.selection.reweighting import Penalty
 

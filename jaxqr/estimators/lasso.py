@@ -5,11 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxqr.arrays import MatrixLike, VectorLike
 from jaxqr.estimators.base import QuantileModel, fitting
 from jaxqr.estimators.padding import extended
-from jaxqr.inputs import check_choice, check_flag, non_negative
-from jaxqr.problem import Data
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import check_choice, check_flag, non_negative
+from jaxqr.model.problem import Data
 from jaxqr.selection.scaling import column_spreads
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxqr.design import Coo, Matrix
-from jaxqr.problem import Data
+from jaxqr.model.problem import Data
 
 _LEAST_ROWS, _LEAST_COLUMNS = 128, 16
 # A larger X is fitted as it is: the copy would cost memory, and compilation matters less.

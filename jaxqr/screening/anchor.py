@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import divide, long_dot, worst_rounding
-from jaxqr.problem import Problem, entry_penalty
+from jaxqr.model.problem import Problem, entry_penalty
+from jaxqr.primitives.numerics import divide, long_dot, worst_rounding
 
 
 class Anchor(NamedTuple):

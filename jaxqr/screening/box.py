@@ -10,9 +10,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.losses import lasso_penalty
-from jaxqr.numerics import divide, dot
-from jaxqr.problem import Problem
+from jaxqr.model.loss import lasso_penalty
+from jaxqr.model.problem import Problem
+from jaxqr.primitives.numerics import divide, dot
 from jaxqr.screening.anchor import safety_margin
 
 # log μ is searched in this range, in units of column size over residual size.

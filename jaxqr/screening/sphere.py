@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.numerics import divide, dot
-from jaxqr.problem import Problem
+from jaxqr.model.problem import Problem
+from jaxqr.primitives.numerics import divide, dot
 from jaxqr.screening.anchor import Anchor, safety_margin
 
 

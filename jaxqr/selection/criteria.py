@@ -7,11 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.arrays import MatrixLike, VectorLike
-from jaxqr.inputs import build_data, check_choice, check_count
-from jaxqr.losses import pinball
-from jaxqr.numerics import count, dot
-from jaxqr.problem import Data
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_choice, check_count
+from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import count, dot, pinball
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.alerts import one_warning
-from jaxqr.arrays import MatrixLike, VectorLike, as_array, cast, is_traced, on_device, on_host
-from jaxqr.fit import Options
-from jaxqr.grid import GRID_SIZE, default_grid
-from jaxqr.inputs import build_data, check_choice, check_count, check_values
-from jaxqr.losses import pinball
-from jaxqr.narrowing import Originals
-from jaxqr.numerics import divide, dot
-from jaxqr.problem import Data
+from jaxqr.core.fit import Options
+from jaxqr.core.lambda_max import GRID_SIZE, default_grid
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, cast
+from jaxqr.inputs.checks import build_data, check_choice, check_count, check_values
+from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import divide, dot, pinball
+from jaxqr.primitives.transfers import is_traced, on_device, on_host
+from jaxqr.primitives.warning import one_warning
+from jaxqr.reports.narrowing import Originals
 from jaxqr.selection.reweighting import Penalty
 from jaxqr.solution import Solution
 

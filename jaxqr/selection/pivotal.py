@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.arrays import MatrixLike, VectorLike, as_matrix
+from jaxqr.core.dispatch import over_levels
 from jaxqr.design import Coo
-from jaxqr.dispatch import over_levels
-from jaxqr.inputs import build_data, check_count, levels, positive
-from jaxqr.numerics import divide, dot
-from jaxqr.problem import Data, entry_penalty, prepare
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix
+from jaxqr.inputs.checks import build_data, check_count, levels, positive
+from jaxqr.model.problem import Data, entry_penalty, prepare
+from jaxqr.primitives.numerics import divide, dot
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 
 # Draws are multiplied by X in batches with about this many entries.

@@ -8,14 +8,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.alerts import one_warning
-from jaxqr.arrays import MatrixLike, VectorLike, on_device
-from jaxqr.diagnosis import report_failures
-from jaxqr.fit import Options, fit_checked, only_lam
-from jaxqr.inputs import build_data, check_choice, check_count, check_flag, check_values, numbers
-from jaxqr.narrowing import Originals
-from jaxqr.numerics import divide, first_crossing
-from jaxqr.problem import Data, prepare
+from jaxqr.core.fit import Options, fit_checked, only_lam
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import (
+    build_data,
+    check_choice,
+    check_count,
+    check_flag,
+    check_values,
+    numbers,
+)
+from jaxqr.model.problem import Data, prepare
+from jaxqr.primitives.numerics import divide, first_crossing
+from jaxqr.primitives.transfers import on_device
+from jaxqr.primitives.warning import one_warning
+from jaxqr.reports.diagnosis import report_failures
+from jaxqr.reports.narrowing import Originals
 from jaxqr.selection.scaling import column_spreads
 from jaxqr.selection.weights import effective_rows
 from jaxqr.solution import Solution

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import centered, column_norms
-from jaxqr.numerics import divide, usual_rounding
-from jaxqr.problem import Data
+from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import divide, usual_rounding
 
 
 @jax.jit

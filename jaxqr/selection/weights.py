@@ -3,8 +3,8 @@
 import numpy as np
 from jax import Array
 
-from jaxqr.alerts import warn
-from jaxqr.arrays import on_host
+from jaxqr.primitives.transfers import on_host
+from jaxqr.primitives.warning import warn
 
 # Weights whose mean is above this hardly count repeated rows: if all are whole, and if not.
 _MOST_FOR_COUNTS, _MOST_FOR_FRACTIONS = 10, 2

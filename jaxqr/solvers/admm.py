@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.numerics import divide, dot, epsilon
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import divide, dot, epsilon
 from jaxqr.solvers.iteration import Iterate, check_iterate
 from jaxqr.solvers.metric import Metric, build_metric
-from jaxqr.subproblem import Subproblem
 
 _CHECK_EVERY = 32
 # Restart when the residual has fallen this far since the last restart ...

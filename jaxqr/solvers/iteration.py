@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import dual_length, estimate, usual_error
-from jaxqr.losses import soft_threshold
-from jaxqr.numerics import divide, dot, scramble, when
-from jaxqr.projection import project
-from jaxqr.subproblem import Subproblem
+from jaxqr.certificate.gap import dual_length, estimate, usual_error
+from jaxqr.certificate.projection import project
+from jaxqr.model.loss import soft_threshold
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import divide, dot, scramble, when
 
 _POWER_STEPS = 20
 # Power iteration approaches the norm from below.

@@ -14,9 +14,9 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxqr.design.dense import Chunks
 from jaxqr.design.operators import Block, Operator, WithIntercept
-from jaxqr.numerics import count, divide, dot, epsilon
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import count, divide, dot, epsilon
 from jaxqr.solvers.iteration import squared_norm
-from jaxqr.subproblem import Subproblem
 
 # The largest matrix that is factorised.
 MAX_FACTOR_SIZE = 4200

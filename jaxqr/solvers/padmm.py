@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.losses import soft_threshold
-from jaxqr.numerics import divide
+from jaxqr.model.loss import soft_threshold
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import divide
 from jaxqr.solvers.iteration import Iterate, check_iterate, squared_norm
-from jaxqr.subproblem import Subproblem
 
 # σ has the units of weight over y. This is its value when both are typically one.
 _SIGMA = 0.1

@@ -11,12 +11,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate import estimate
-from jaxqr.losses import Loss
-from jaxqr.numerics import argmax, divide, dot, entry, epsilon, first_crossing, indices, scramble
+from jaxqr.certificate.gap import estimate
+from jaxqr.model.loss import Loss
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import (
+    argmax,
+    divide,
+    dot,
+    entry,
+    epsilon,
+    first_crossing,
+    indices,
+    scramble,
+)
 from jaxqr.solvers.iteration import Iterate
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
-from jaxqr.subproblem import Subproblem
 
 # Tolerances, as powers of the dtype's epsilon; the float64 value is in brackets.
 _PERTURBATION = 0.64  # [1e-10] separates ties in y, on which pivoting would cycle

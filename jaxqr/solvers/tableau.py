@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import dot, entry, indices, with_entry
+from jaxqr.primitives.numerics import dot, entry, indices, with_entry
 
 
 class Updates(NamedTuple):

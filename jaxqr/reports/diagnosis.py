@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr.alerts import ConvergenceWarning, warn
-from jaxqr.arrays import on_host
 from jaxqr.driver.plan import Plan
-from jaxqr.driver.worker import Limits
-from jaxqr.host import HostProblem, flat_fits, one_fit
-from jaxqr.problem import Data
+from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import on_host
+from jaxqr.primitives.warning import ConvergenceWarning, warn
+from jaxqr.reports.host import HostProblem, flat_fits, one_fit
 from jaxqr.solution import Solution, Status
+from jaxqr.workers.contract import Limits
 
 USE_FLOAT64 = 'use float64 data with jax.config.update("jax_enable_x64", True)'
 # No more of X than this is copied to look for collinearity.

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqr.arrays import on_host
 from jaxqr.design import Coo, Matrix
-from jaxqr.problem import Data
+from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import on_host
 from jaxqr.solution import Solution
 
 

@@ -9,21 +9,20 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxqr.arrays import (
+from jaxqr.design.placement import platform_of
+from jaxqr.inputs.arrays import (
     MatrixLike,
     VectorLike,
     as_array,
     as_matrix,
     cast,
     check_finite,
-    is_traced,
-    on_host,
     warn_if_rounded_away,
     working_dtype,
 )
-from jaxqr.design.placement import platform_of
-from jaxqr.memory import check_memory
-from jaxqr.problem import Data
+from jaxqr.inputs.memory import check_memory
+from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import is_traced, on_host
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.arrays import MatrixLike, VectorLike
+from jaxqr.core.dispatch import over_levels
+from jaxqr.core.lambda_max import with_unpenalised_dual
 from jaxqr.design.sharding import partitioned
-from jaxqr.dispatch import over_levels
 from jaxqr.driver.plan import SCREENINGS
-from jaxqr.grid import with_unpenalised_dual
-from jaxqr.inputs import build_data, check_choice
-from jaxqr.problem import Data, prepare
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_choice
+from jaxqr.model.problem import Data, prepare
 from jaxqr.screening.anchor import null_anchor
 from jaxqr.screening.box import box_bounds
 from jaxqr.screening.sphere import build_sphere

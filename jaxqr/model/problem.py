@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design import Design, Matrix, centered, column_norms
-from jaxqr.losses import Loss, pinball
-from jaxqr.numerics import divide, dot, first_crossing, long_dot
+from jaxqr.model.loss import Loss
+from jaxqr.primitives.numerics import divide, dot, first_crossing, long_dot, pinball
 
 
 @jax.tree_util.register_dataclass

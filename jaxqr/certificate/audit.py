@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.certificate import (
+from jaxqr.certificate.gap import (
     DUAL_UNITS,
     Certificate,
     Evidence,
@@ -20,6 +20,7 @@ from jaxqr.certificate import (
     product_error,
     worst_overshoot,
 )
+from jaxqr.certificate.projection import project
 from jaxqr.design import Coo, Matrix, uncentered
 from jaxqr.design.operators import Block
 from jaxqr.design.precise import (
@@ -30,11 +31,10 @@ from jaxqr.design.precise import (
     precise_matvec,
     precise_rmatvec,
 )
-from jaxqr.losses import soft_threshold
-from jaxqr.numerics import argmax, divide, epsilon, indices
-from jaxqr.problem import Problem
-from jaxqr.projection import project
-from jaxqr.subproblem import Fit, Subproblem, all_columns, intercept_column, kept_columns
+from jaxqr.model.loss import soft_threshold
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit, Subproblem, all_columns, intercept_column, kept_columns
+from jaxqr.primitives.numerics import argmax, divide, epsilon, indices
 
 # A float32 column that differs from the others by a mere rounding still counts as its own. So an
 # equality must hold to this share of what rounding the column's entries would change.

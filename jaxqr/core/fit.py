@@ -7,17 +7,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.arrays import MatrixLike, VectorLike, on_device
-from jaxqr.diagnosis import report_failures
-from jaxqr.dispatch import fit_path
+from jaxqr.core.dispatch import fit_path
+from jaxqr.core.lambda_max import GRID_SIZE, default_grid, with_unpenalised_dual
 from jaxqr.driver.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.driver.stages import Hints
-from jaxqr.driver.worker import Limits
-from jaxqr.grid import GRID_SIZE, default_grid, with_unpenalised_dual
-from jaxqr.inputs import build_data, check_choice, iteration_limit, positive
-from jaxqr.narrowing import Originals, held_to_originals
-from jaxqr.problem import Data
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_choice, iteration_limit, positive
+from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import on_device
+from jaxqr.reports.diagnosis import report_failures
+from jaxqr.reports.narrowing import Originals, held_to_originals
 from jaxqr.solution import Solution
+from jaxqr.workers.contract import Limits
 
 
 def solve(

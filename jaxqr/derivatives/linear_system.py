@@ -9,9 +9,9 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
 from jaxqr.design.sharding import best_columns
-from jaxqr.numerics import divide, dot, epsilon
-from jaxqr.problem import Problem
-from jaxqr.subproblem import Subproblem, kept_columns, working_set
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Subproblem, kept_columns, working_set
+from jaxqr.primitives.numerics import divide, dot, epsilon
 
 # Beyond these sizes the support's columns are not copied, and conjugate gradients take over.
 _MAX_FACTOR_SIZE = 2100

@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.arrays import MatrixLike, VectorLike, on_host
+from jaxqr.core.dispatch import fit_path, over_levels
 from jaxqr.design.sharding import partitioned
-from jaxqr.dispatch import fit_path, over_levels
 from jaxqr.driver.plan import make_plan
 from jaxqr.driver.stages import Hints
-from jaxqr.inputs import build_data, check_choice
-from jaxqr.numerics import divide, epsilon, numpy_promotion
-from jaxqr.problem import Data, Problem, prepare
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_choice
+from jaxqr.model.problem import Data, Problem, prepare
+from jaxqr.primitives.numerics import divide, epsilon, numpy_promotion
+from jaxqr.primitives.transfers import on_host
 from jaxqr.screening.anchor import null_anchor
 
 GRID_SIZE = 100

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.numerics import count, divide, dot, epsilon
-from jaxqr.subproblem import Subproblem
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import count, divide, dot, epsilon
 
 _STEPS_PER_COLUMN = 8
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.losses import Loss, lasso_penalty
-from jaxqr.numerics import divide, epsilon, usual_rounding, worst_rounding
-from jaxqr.problem import Problem
-from jaxqr.subproblem import Columns, Subproblem, all_columns
+from jaxqr.model.loss import Loss, lasso_penalty
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Columns, Subproblem, all_columns
+from jaxqr.primitives.numerics import divide, epsilon, usual_rounding, worst_rounding
 
 # A residual beyond this many units of y counts as an outlier.
 _OUTLIER_UNITS = 100.0

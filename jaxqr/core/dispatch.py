@@ -12,14 +12,14 @@ from jax import Array
 from jax.custom_batching import sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
-from jaxqr.arrays import is_traced, on_device
-from jaxqr.derivatives import differentiable
+from jaxqr.derivatives.tangent import differentiable
 from jaxqr.design.sharding import partitioned, shard_count
 from jaxqr.driver.plan import Plan
 from jaxqr.driver.stages import Hints, run_stages
-from jaxqr.problem import Data
+from jaxqr.model.problem import Data
+from jaxqr.primitives.threads import map_on_cores
+from jaxqr.primitives.transfers import is_traced, on_device
 from jaxqr.solution import Solution
-from jaxqr.threads import map_on_cores
 
 
 def fit_path(plan: Plan, data: Data, hints: Hints) -> Solution:

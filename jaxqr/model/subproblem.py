@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design.operators import Block, Masked, Operator, WithIntercept
-from jaxqr.losses import Loss
-from jaxqr.numerics import indices
-from jaxqr.problem import Problem
+from jaxqr.model.loss import Loss
+from jaxqr.model.problem import Problem
+from jaxqr.primitives.numerics import indices
 
 
 class Columns(NamedTuple):

@@ -15,12 +15,12 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqr.derivatives.linear_system import solve_on_support
 from jaxqr.design import Coo, Matrix, uncentered
-from jaxqr.losses import Loss
-from jaxqr.numerics import divide, dot, epsilon, numpy_promotion
-from jaxqr.problem import Data, Problem, prepare
+from jaxqr.model.loss import Loss
+from jaxqr.model.problem import Data, Problem, prepare
+from jaxqr.primitives.numerics import divide, dot, epsilon, numpy_promotion
 from jaxqr.solution import Solution
-from jaxqr.support import solve_on_support
 
 # A residual below eps**0.7 units of y counts as zero.
 _ZERO_RESIDUAL = 0.7

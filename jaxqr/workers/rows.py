@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design.operators import Block
-from jaxqr.driver.iterating import FINAL_SHARE, single_proposal
-from jaxqr.driver.worker import Attempt, Proposal, Request
-from jaxqr.losses import lasso_penalty
-from jaxqr.numerics import divide, dot, epsilon, indices, scramble
-from jaxqr.problem import Problem
+from jaxqr.model.loss import lasso_penalty
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit, Subproblem, kept_columns
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices, scramble
 from jaxqr.solvers.iteration import Iterate, Solver
-from jaxqr.subproblem import Fit, Subproblem, kept_columns
+from jaxqr.workers.contract import Attempt, Proposal, Request
+from jaxqr.workers.iterating import FINAL_SHARE, single_proposal
 
 # Too narrow a band lets its fit overshoot, so the next centre is the best of these steps.
 _DAMPINGS = (1.0, 0.5, 0.2, 0.05, 0.01)

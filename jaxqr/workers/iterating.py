@@ -7,11 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design.sharding import best_columns
-from jaxqr.driver.worker import Attempt, Proposal, Request
-from jaxqr.numerics import count
-from jaxqr.problem import Problem
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit, Subproblem, kept_columns, working_set
+from jaxqr.primitives.numerics import count
 from jaxqr.solvers.iteration import Iterate, Solver
-from jaxqr.subproblem import Fit, Subproblem, kept_columns, working_set
+from jaxqr.workers.contract import Attempt, Proposal, Request
 
 # The subproblem aims a little lower than the whole problem's tolerance.
 FINAL_SHARE = 0.8

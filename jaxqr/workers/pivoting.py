@@ -9,12 +9,8 @@ from jax import Array, lax
 
 from jaxqr.design.operators import Block
 from jaxqr.design.sharding import best_columns
-from jaxqr.driver.worker import Attempt, Proposal, Request
-from jaxqr.numerics import count, entry, indices, when, with_entry
-from jaxqr.problem import Problem
-from jaxqr.solvers import simplex
-from jaxqr.solvers.tableau import Tableau, Updates, no_updates
-from jaxqr.subproblem import (
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import (
     Fit,
     Subproblem,
     intercept_column,
@@ -22,6 +18,10 @@ from jaxqr.subproblem import (
     take_columns,
     working_set,
 )
+from jaxqr.primitives.numerics import count, entry, indices, when, with_entry
+from jaxqr.solvers import simplex
+from jaxqr.solvers.tableau import Tableau, Updates, no_updates
+from jaxqr.workers.contract import Attempt, Proposal, Request
 
 # Each setback starts the basis afresh, with the ties in y separated this much less.
 _PERTURBATION_DECAY = 0.03

@@ -2,7 +2,7 @@
 
 import sys
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,33 +10,16 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxqr.alerts import warn
 from jaxqr.design import Coo, Matrix
+from jaxqr.primitives.transfers import is_traced
+from jaxqr.primitives.warning import warn
 
 # Arrays, nested lists, data frames, and for a matrix also SciPy's sparse types and BCOO.
 MatrixLike = Any
 VectorLike = Any
-Tree = TypeVar("Tree")
 
 # Warn when float32 leaves a column fewer than about three digits of its spread.
 _MIN_RELATIVE_SPREAD = 1e-4
-
-
-def is_traced(tree: object) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def on_host(array: Array) -> np.ndarray | None:
-    """Return an array's values, or None if it is traced or partly on other hosts."""
-    if is_traced(array):
-        return None
-    is_remote = isinstance(array, Array) and not array.is_fully_addressable
-    return None if is_remote and not array.is_fully_replicated else np.asarray(array)
-
-
-def on_device(tree: Tree) -> Tree:
-    """Copy host arrays over once. Inside a transformation, this makes them traced."""
-    return jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), tree)
 
 
 def as_array(name: str, value: VectorLike) -> Array:

@@ -5,11 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.numerics import divide
-
-
-def pinball(residual: Array, tau: Array | float) -> Array:
-    return residual * jnp.where(residual > 0, tau, tau - 1)
+from jaxqr.primitives.numerics import divide, pinball
 
 
 def soft_threshold(value: Array, threshold: Array) -> Array:

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.alerts import ConvergenceWarning, warn
-from jaxqr.arrays import MatrixLike, VectorLike, as_array, as_matrix, is_traced
 from jaxqr.design import Matrix
-from jaxqr.diagnosis import USE_FLOAT64
-from jaxqr.host import HostProblem, flat_fits, one_fit
-from jaxqr.problem import Data
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix
+from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import is_traced
+from jaxqr.primitives.warning import ConvergenceWarning, warn
+from jaxqr.reports.diagnosis import USE_FLOAT64
+from jaxqr.reports.host import HostProblem, flat_fits, one_fit
 from jaxqr.solution import Solution, Status
 
 _UNIT_ROUNDOFF = float(np.finfo(np.float32).eps) / 2

@@ -58,6 +58,10 @@ def divide(a: Array | float, b: Array, *, otherwise: Array | float = 0.0) -> Arr
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
 
+def pinball(residual: Array, tau: Array | float) -> Array:
+    return residual * jnp.where(residual > 0, tau, tau - 1)
+
+
 def indices(size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32)
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
-from jaxqr.problem import Problem
-from jaxqr.subproblem import Fit, Subproblem
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Fit, Subproblem
 
 
 class Limits(NamedTuple):

@@ -1,0 +1,1 @@
+"""The duality gap: the only thing that decides whether a fit has converged."""

@@ -1,0 +1,1 @@
+"""The public functions, and the route from checked data to the driver."""

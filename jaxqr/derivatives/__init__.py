@@ -1,0 +1,1 @@
+"""Derivatives of a fit, from its optimality conditions."""

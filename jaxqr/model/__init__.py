@@ -1,0 +1,1 @@
+"""The problem as data: the loss, the whole problem, and a part of it."""

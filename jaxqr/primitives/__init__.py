@@ -1,0 +1,1 @@
+"""Array routines, warnings and threads, which know nothing of quantile regression."""

@@ -1,0 +1,26 @@
+"""Arrays between the host, a device and a trace."""
+
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def is_traced(tree: object) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(array: Array) -> np.ndarray | None:
+    """Return an array's values, or None if it is traced or partly on other hosts."""
+    if is_traced(array):
+        return None
+    is_remote = isinstance(array, Array) and not array.is_fully_addressable
+    return None if is_remote and not array.is_fully_replicated else np.asarray(array)
+
+
+def on_device(tree: Tree) -> Tree:
+    """Copy host arrays over once. Inside a transformation, this makes them traced."""
+    return jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), tree)

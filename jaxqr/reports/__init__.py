@@ -1,0 +1,1 @@
+"""What an eager call tells its caller: why a fit fell short, and how far it has come."""

@@ -1,0 +1,1 @@
+"""Ways to choose a part of the problem, and to have a solver fit it."""
