@@ -189,12 +189,15 @@ def _from_r(file: str, source: Source) -> Dataset:
         return value
 
     X, y = at(source.X), at(source.y)
+    names: Any
     if isinstance(X, dict):
         columns = {name: column for name, column in X.items() if column is not y}
         X, names = np.column_stack(list(columns.values())), list(columns)
     else:
-        has_names = hasattr(X, "coords") and X.dims[1] in X.coords
-        X, names = np.asarray(X), X.coords[X.dims[1]].values if has_names else None
+        names = (
+            X.coords[X.dims[1]].values if hasattr(X, "coords") and X.dims[1] in X.coords else None
+        )
+        X = np.asarray(X)
     return _dataset(X, y, at(source.names) if isinstance(source.names, str) else names)
 
 

@@ -7,34 +7,17 @@ Nothing that centring or a long sum loses can reach it.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqr.certificate.gap import (
-    DUAL_UNITS,
-    Certificate,
-    Evidence,
-    dual_length,
-    entry_rounding,
-    measure_gap,
-    overshoot,
-    product_error,
-    worst_overshoot,
-)
+from jaxqr.certificate.feasibility import Errors, into_dual_set
+from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_gap
 from jaxqr.certificate.projection import project
 from jaxqr.design import Coo, Matrix, uncentered
-from jaxqr.design.operators import Block
-from jaxqr.design.precise import (
-    Pair,
-    exact_product,
-    exact_sum,
-    precise_dot,
-    precise_matvec,
-    precise_rmatvec,
-)
-from jaxqr.model.loss import soft_threshold
+from jaxqr.design.precise import Pair, exact_product, exact_sum, precise_dot, precise_products
+from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
-from jaxqr.model.subproblem import Fit, Subproblem, all_columns, intercept_column, kept_columns
-from jaxqr.primitives.numerics import argmax, divide, epsilon, indices
+from jaxqr.model.subproblem import Fit, Subproblem, intercept_column, kept_columns
+from jaxqr.primitives.numerics import argmax, divide, epsilon, indices, pick
 
 # A float32 column that differs from the others by a mere rounding still counts as its own. So an
 # equality must hold to this share of what rounding the column's entries would change.
@@ -42,94 +25,111 @@ _SINGLE_SHARE = 2.0**-10
 # A constraint is projected onto if shrinking would cost more than this share of the tolerance.
 _SHRINK_SHARE = 1 / 8
 _MAX_PROJECTION_STEPS = 2000
-# Only the working set is audited if X has this many times its columns. The others have slack.
-_LEAST_SAVING = 4
+# Of a dense X this much wider than tall, only the columns that matter are taken, so many at a time.
+_WIDE_RATIO, _BATCH = 8, 128
 
 
 class Audited(NamedTuple):
-    coef: Array
-    intercept: Array
+    """The fit as the caller gets it, with a feasible dual."""
+
+    fit: Fit
     certificate: Certificate
 
 
-def audit(
-    problem: Problem, working: Subproblem, lam: Array, fit: Fit, outside: Array, tol: Array
-) -> Audited:
-    """Round a fit for the caller, and bound its error from a dual point in the box.
+def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
+    """Round a centred fit for the caller, and bound its error from a dual point in the box."""
+    sub, loss = kept_columns(problem, None, pack=False), problem.loss
+    errors = Errors.of(loss, fit.dual, sub.root_weight)
+    centered = jnp.concatenate([fit.intercept[None], fit.coef])
+    coef = _for_the_caller(sub, centered) if problem.fit_intercept else centered
+    fitted, products, doubts = _given_products(problem, sub, lam, coef, fit.dual, errors)
+    residual = exact_sum(problem.y_given, -fitted.high).plus(Pair(-fitted.low, 0 * fitted.low))
+    total = products.high[0] + products.low[0]
+    correlation = products.plus(exact_product(-sub.centers, total)).rounded()
 
-    `outside` holds Xᵀθ for the columns that are not in `working`, and zero for the others.
-    """
-    X, loss, p, on_cpu = problem.X_given, problem.loss, fit.coef.size, problem.design.on_cpu
-    is_part = isinstance(working.operator, Block) and not isinstance(X, Coo)
-    if is_part := is_part and _LEAST_SAVING * working.ids.size < p:
-        sub, X = working, uncentered(X).take(working.ids[1:]).T
-    else:
-        sub = kept_columns(problem, jnp.ones(p, bool), pack=False)
-    coef, ones = sub.gather(fit.coef, fit.intercept), intercept_column(problem)
-    returned = _uncentered(sub, coef) if problem.fit_intercept else coef
-    residual = exact_sum(problem.y_given, -returned[0] * ones).plus(
-        precise_matvec(X, -returned[1:], on_cpu)
-    )
-
-    correlation = _correlation(X, ones, sub.centers, fit.dual, on_cpu)
-    shift, factor = _repair(sub, lam * sub.factors, fit.dual, correlation, tol)
+    shift, correlation, sizes = _repair(sub, lam, fit.dual, correlation, errors, tol)
     dual = fit.dual - shift
-    factor = jnp.maximum(factor, overshoot(jnp.abs(dual), loss.sides(dual)))
-    if is_part:
-        error = product_error(loss, fit.dual, False)[0] + dual_length(loss, shift)
-        columns = all_columns(problem)
-        columns = columns._replace(norms=columns.norms.at[sub.ids].set(0, mode="drop"))
-        factor = jnp.maximum(factor, worst_overshoot(loss, lam, dual, outside, columns, error))
-    correlation -= sub.operator.rmatvec(shift)
-    evidence = Evidence(residual.rounded(), dual, correlation, factor)
-    certificate = measure_gap(sub, lam, returned.at[0].set(coef[0]), evidence)
-    return Audited(sub.scatter(returned, p), returned[0], certificate)
+    in_box = jnp.min(divide(loss.sides(dual), jnp.abs(dual), otherwise=1.0), initial=1)
+    shrink = jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes + doubts))
+    evidence = Evidence(residual.rounded(), dual, correlation, shrink)
+    is_intercept = indices(coef.size) == 0
+    certificate = measure_gap(sub, lam, jnp.where(is_intercept, centered, coef), evidence)
+    feasible = jnp.where(certificate.gap < 1, jnp.clip(shrink * dual, loss.lower, loss.upper), 0)
+    return Audited(Fit(coef[1:], coef[0], feasible), certificate)
 
 
-def _correlation(X: Matrix, ones: Array, centers: Array, dual: Array, on_cpu: bool) -> Array:
-    """Return the products of the intercept's column and the centred ones with `dual`."""
-    total = precise_rmatvec(ones[:, None], dual, on_cpu)
-    products = Pair(
-        *map(jnp.concatenate, zip(total, precise_rmatvec(X, dual, on_cpu), strict=True))
-    )
-    return products.plus(exact_product(-centers, total.rounded())).rounded()
-
-
-def _repair(
-    sub: Subproblem, limits: Array, dual: Array, correlation: Array, tol: Array
-) -> tuple[Array, Array]:
-    """Return what to take off `dual` to meet the narrow constraints, and the columns' overshoot.
-
-    The shift is kept apart from `dual`, so the two hold digits that one float could not.
-    """
-    loss, excess = sub.loss, soft_threshold(correlation, limits)
-    # Repairing the worst column can move any other as far, relative to its norm.
-    moves = sub.norms * jnp.max(divide(jnp.abs(excess), sub.norms))
-    is_held = (moves >= _SHRINK_SHARE * tol * limits) & (jnp.abs(correlation) + moves >= limits)
-    unit, is_single = entry_rounding(loss, dual), dual.dtype == jnp.float32
-    target = unit * (_SINGLE_SHARE * sub.raw_norms if is_single else DUAL_UNITS * sub.norms)
-    shift, left, is_dependent = project(
-        sub, excess, is_held, loss.sides(dual), target, _MAX_PROJECTION_STEPS
-    )
-    if not is_single:
-        # A column within rounding of a combination of the others counts as that combination.
-        target += is_dependent * DUAL_UNITS * unit * sub.raw_norms
-    held_sizes = jnp.where(jnp.abs(left) <= target, 0, limits + jnp.abs(left))
-    sizes = jnp.where(is_held, held_sizes, jnp.abs(correlation - sub.operator.rmatvec(shift)))
-    return shift, overshoot(sizes, limits)
-
-
-def _uncentered(sub: Subproblem, coef: Array) -> Array:
+def _for_the_caller(sub: Subproblem, coef: Array) -> Array:
     """Put the nearest float to the caller's intercept in slot 0.
 
     Beside an offset that is coarse, so the coefficient that can best do so makes up the rest.
     """
-    shift = precise_dot(sub.centers, -coef)
-    intercept = exact_sum(sub.null_intercept, coef[0]).plus(shift)
-    spreads = sub.norms / sub.norms[0]
+    intercept = exact_sum(sub.null_intercept, coef[0]).plus(precise_dot(sub.centers, -coef))
     steps = divide(intercept.low * jnp.sign(sub.centers), jnp.abs(sub.centers))
-    harms = jnp.abs(steps) * spreads + epsilon(coef.dtype) * jnp.abs(coef * sub.centers) / 2
-    gains = jnp.where((sub.centers != 0) & (jnp.abs(coef) > jnp.abs(steps)), -harms, -jnp.inf)
-    best = argmax(gains)
-    helps = (indices(coef.size) == best) & (gains[best] > -jnp.abs(intercept.low))
-    return jnp.where(helps, coef + steps, coef).at[0].set(intercept.high)
+    harms = jnp.abs(steps) * sub.norms * (1 / sub.root_weight)
+    harms += epsilon(coef.dtype) * jnp.abs(coef * sub.centers) / 2
+    can_help = (sub.centers != 0) & (jnp.abs(coef) > jnp.abs(steps))
+    # Slot 0 stands for leaving things as they are.
+    slots = indices(coef.size)
+    harms = jnp.where(slots == 0, jnp.abs(intercept.low), jnp.where(can_help, harms, jnp.inf))
+    return jnp.where(slots == 0, intercept.high, coef + (slots == argmax(-harms)) * steps)
+
+
+def _given_products(
+    problem: Problem, sub: Subproblem, lam: Array, coef: Array, dual: Array, errors: Errors
+) -> tuple[Pair, Pair, Array | float]:
+    """Return the fitted values and Xᵀθ for the caller's X, and how far the latter may be off."""
+    X, (n, p) = problem.X_given, problem.design.shape
+
+    def products(X: Matrix, coef: Array) -> tuple[Pair, Pair]:
+        return precise_products(X, intercept_column(problem), coef, dual, problem.design.on_cpu)
+
+    if isinstance(X, Coo) or p <= _WIDE_RATIO * max(n, _BATCH):
+        return *products(X, coef), 0.0
+    rough, doubts = sub.operator.rmatvec(dual), errors.worst * sub.norms
+    matters = (coef != 0) | (sub.penalty.violations(lam, rough) + 4 * doubts > 0)
+    matters |= indices(p + 1) == 0
+
+    def add_batch(state: tuple[Pair, Pair, Array]) -> tuple[Pair, Pair, Array]:
+        fitted, exact, is_left = state
+        ids = best_columns(jnp.where(is_left[1:], 0.0, -jnp.inf), _BATCH, problem.design.shards)
+        slots = jnp.pad(ids + 1, (1, 0))
+        part, found = products(uncentered(X).take(ids).T, pick(coef * is_left, slots))
+        exact = Pair(*(old.at[slots].set(new) for old, new in zip(exact, found, strict=True)))
+        return fitted.plus(part), exact, is_left.at[slots].set(False)
+
+    start = Pair(0 * dual, 0 * dual), Pair(0 * rough, 0 * rough), matters
+    fitted, exact, _ = lax.while_loop(lambda state: state[2].any(), add_batch, start)
+    # The rough products are of centred columns, and the caller of this takes the centres off.
+    others = exact_product(sub.centers, exact.high[0] + exact.low[0]).plus(Pair(rough, 0 * rough))
+    merged = Pair(*(jnp.where(matters, a, b) for a, b in zip(exact, others, strict=True)))
+    return fitted, merged, jnp.where(matters, 0, doubts)
+
+
+def _repair(
+    sub: Subproblem, lam: Array, dual: Array, correlation: Array, errors: Errors, tol: Array
+) -> tuple[Array, Array, Array]:
+    """Find what to take off `dual` to meet the constraints that shrinking would pay dearly for.
+
+    Return that shift, the correlations after it, and their sizes, with zero for an equality that
+    holds. The shift is kept apart from `dual`, so the two hold digits that one float could not.
+    """
+    penalty, is_single = sub.penalty, dual.dtype == jnp.float32
+    nearest = penalty.limit_move(lam, correlation)
+    # Repairing the worst column can move any other as far, relative to its norm.
+    moves = sub.norms * jnp.max(divide(jnp.abs(correlation - nearest), sub.norms))
+    is_held = moves >= _SHRINK_SHARE * tol * penalty.strengths(lam)
+    is_held &= penalty.violations(lam, correlation) + moves >= 0
+    sizes = _SINGLE_SHARE * sub.raw_norms if is_single else SOLVING_UNITS * sub.norms
+    target = errors.of_entries * sizes
+    shift, left, is_dependent = project(
+        sub, correlation - nearest, is_held, sub.loss.sides(dual), target, _MAX_PROJECTION_STEPS
+    )
+    if not is_single:
+        # A column within rounding of a combination of the others counts as that combination.
+        target += is_dependent * SOLVING_UNITS * errors.of_entries * sub.raw_norms
+    correlation = jnp.where(is_held, nearest + left, correlation - sub.operator.rmatvec(shift))
+    return (
+        shift,
+        correlation,
+        jnp.where(is_held & (jnp.abs(left) <= target), 0, jnp.abs(correlation)),
+    )

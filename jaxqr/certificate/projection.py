@@ -38,7 +38,7 @@ def project(
     """
     operator, scales = sub.operator, jnp.where(is_held, divide(1.0, sub.norms), 0)
     # In these units the excess starts at one, so no square below can underflow.
-    size, root_total = jnp.max(jnp.abs(scales * excess)), jnp.sqrt(jnp.sum(sub.loss.weights))
+    size, root_total = jnp.max(jnp.abs(scales * excess)), sub.root_weight
     goal, mobility = divide(scales * target, size), divide(mobility, jnp.sum(mobility))
     noise = epsilon(size.dtype) * scales * (sub.norms + sub.raw_norms)
     n_steps = jnp.minimum(_STEPS_PER_COLUMN * count(scales > 0), max_steps)

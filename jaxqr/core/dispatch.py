@@ -14,34 +14,42 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqr.derivatives.tangent import differentiable
 from jaxqr.design.sharding import partitioned, shard_count
+from jaxqr.driver.loop import fit_level
 from jaxqr.driver.plan import Plan
-from jaxqr.driver.stages import Hints, run_stages
-from jaxqr.model.problem import Data
+from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.threads import map_on_cores
 from jaxqr.primitives.transfers import is_traced, on_device
+from jaxqr.reports.progress import progress_bar
+from jaxqr.screening.anchor import grid_top
 from jaxqr.solution import Solution
+from jaxqr.workers.contract import Hints
 
 
-def fit_path(plan: Plan, data: Data, hints: Hints) -> Solution:
+def fit_path(plan: Plan, data: Data, hints: Hints, *, progress: bool = False) -> Solution:
     """Fit `data.lams` at each level in `data.tau`."""
     data = on_device(data)
-    if is_traced((data, hints)) or not plan.is_sequential:
-        return _as_one_program(plan, data, hints)
-    if any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints))):
-        sharding = data.tau.sharding
+    is_sharded = any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints)))
+    if is_traced((data, hints, jax.device_put(0))) or is_sharded:
+        if progress:
+            raise ValueError("progress needs a direct call, with arrays that are not sharded.")
+        sharding = None if is_traced(data) or not plan.is_sequential else data.tau.sharding
         if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
             return _across_devices(plan, sharding, data, hints)
         return _as_one_program(plan, data, hints)
-    if data.tau.ndim == 0:
-        return run_stages(plan, data, hints)
+    if data.tau.ndim and not (plan.is_sequential or progress):
+        return _as_one_program(plan, data, hints)
 
-    by_level = jax.tree.map(np.asarray, _by_level(data))
+    with progress_bar(data.tau.size, data.lams.shape[-1], is_shown=progress) as watch:
+        if data.tau.ndim == 0:
+            return fit_level(plan, data, hints, partial(watch, 0))
+        by_level = jax.tree.map(np.asarray, _by_level(data))
 
-    def fit_level(index: int) -> Solution:
-        return run_stages(plan, replace(data, **jax.tree.map(lambda a: a[index], by_level)), hints)
+        def fit_one(index: int) -> Solution:
+            level = replace(data, **jax.tree.map(lambda a: a[index], by_level))
+            return fit_level(plan, level, hints, partial(watch, index))
 
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
-    return _stack(map_on_cores(fit_level, range(data.tau.size), bytes_each=size))
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
+        return _stack(map_on_cores(fit_one, range(data.tau.size), bytes_each=size))
 
 
 def over_levels(function: Callable[[Data], Any], data: Data) -> Any:
@@ -57,9 +65,18 @@ def _by_level(data: Data) -> dict[str, Array | None]:
 
 
 def _fit_levels(plan: Plan, data: Data, hints: Hints) -> Solution:
-    run = partial(run_stages, plan)
+    run = partial(fit_level, replace(plan, lams_are_shares=False))
     fit = differentiable(sequential_vmap(run) if plan.is_sequential else run)
-    return over_levels(lambda level: fit(level, hints), data)
+
+    def at_level(level: Data) -> Solution:
+        if plan.lams_are_shares:
+            # Out here, so that the grid has its derivative.
+            level = replace(
+                level, lams=level.lams * grid_top(prepare(level), level.unpenalised_dual)
+            )
+        return fit(level, hints)
+
+    return over_levels(at_level, data)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -8,17 +8,16 @@ import numpy as np
 from jax import Array
 
 from jaxqr.core.dispatch import fit_path
-from jaxqr.core.lambda_max import GRID_SIZE, default_grid, with_unpenalised_dual
+from jaxqr.core.lambda_max import GRID_SIZE, grid_shares, with_unpenalised_dual
 from jaxqr.driver.plan import SCREENINGS, SOLVERS, Plan, make_plan
-from jaxqr.driver.stages import Hints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_choice, iteration_limit, positive
+from jaxqr.inputs.checks import build_data, check_choice, check_flag, iteration_limit, positive
 from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
 from jaxqr.solution import Solution
-from jaxqr.workers.contract import Limits
+from jaxqr.workers.contract import Hints, Limits
 
 
 def solve(
@@ -102,6 +101,7 @@ def path(
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Fit every penalty in `lams`, each starting from the next larger one's solution.
 
@@ -111,6 +111,7 @@ def path(
     Args:
         lams: A 1-D array of penalties. The default is 100 of them, falling geometrically
             from `lambda_max` to 1% of it, or to 0.1% unless X has more columns than rows.
+        progress: Show a progress bar. A transformed or sharded call cannot, and raises instead.
 
     Examples:
         >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 0]], [1, 3, 5, 7, 900]
@@ -124,7 +125,9 @@ def path(
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
     options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
-    return fit_checked(data, options, init, on_default_grid=lams is None)
+    return fit_checked(
+        data, options, init, on_default_grid=lams is None, progress=check_flag("progress", progress)
+    )
 
 
 class Options(NamedTuple):
@@ -158,7 +161,12 @@ class Options(NamedTuple):
 
 
 def fit_checked(
-    data: Data, options: Options, init: Solution | None = None, *, on_default_grid: bool = False
+    data: Data,
+    options: Options,
+    init: Solution | None = None,
+    *,
+    on_default_grid: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Fit what `build_data` has checked, and report a failure if the call is eager."""
     plan = options.plan(data)
@@ -168,8 +176,8 @@ def fit_checked(
     if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
     if on_default_grid:
-        data = replace(data, lams=default_grid(data))
-    solution = fit_path(plan, data, Hints(limits, init))
+        data, plan = replace(data, lams=grid_shares(data)), replace(plan, lams_are_shares=True)
+    solution = fit_path(plan, data, Hints(limits, init), progress=progress)
     report_failures(data, solution, plan, limits)
     if options.originals is None:
         return solution

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +12,13 @@ from jax import Array, lax
 from jaxqr.core.dispatch import fit_path, over_levels
 from jaxqr.design.sharding import partitioned
 from jaxqr.driver.plan import make_plan
-from jaxqr.driver.stages import Hints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import build_data, check_choice
 from jaxqr.model.problem import Data, Problem, prepare
-from jaxqr.primitives.numerics import divide, epsilon, numpy_promotion
+from jaxqr.primitives.numerics import numpy_promotion
 from jaxqr.primitives.transfers import on_host
-from jaxqr.screening.anchor import null_anchor
+from jaxqr.screening.anchor import grid_top, tight_lambda_max
+from jaxqr.workers.contract import Hints
 
 GRID_SIZE = 100
 # The grid ends at this share of its top. With n < p, fits further down only interpolate.
@@ -80,8 +81,8 @@ def _shutting_out_penalised(data: Data) -> dict[str, Array]:
     def settings(data: Data) -> dict[str, Array]:
         problem = prepare(replace(data, tau=data.tau.ravel()[0]))
         # By Cauchy-Schwarz, no θ in the box reaches this.
-        unreachable = 2 * jnp.max(problem.norms) * jnp.sqrt(jnp.sum(problem.loss.weights))
-        return {"lams": unreachable[None], "penalty_factor": jnp.sign(problem.factors)}
+        unreachable = 2 * jnp.max(problem.norms) * problem.root_weight
+        return {"lams": unreachable[None], "penalty_factor": jnp.sign(data.factors)}
 
     data = lax.stop_gradient(data)
     return partitioned(settings, data.X, data)
@@ -92,14 +93,8 @@ def _lambda_max(data: Data, bound: str) -> Array:
     def at_level(data: Data) -> Array:
         problem = prepare(data)
         if bound == "paper":
-            lam = _worst_case_over_ties(problem)
-        elif data.unpenalised_dual is None:
-            lam = null_anchor(problem, None).lam
-        else:
-            # A solved θ₀ is less exact than the null fit's, and λ_max must not fall short.
-            slack = jnp.any(problem.factors == 0) * epsilon(data.y.dtype) ** 0.7
-            lam = null_anchor(problem, data.unpenalised_dual).lam * (1 + slack)
-        return jnp.where(problem.valid, lam, jnp.nan)
+            return jnp.where(problem.valid, _worst_case_over_ties(problem), jnp.nan)
+        return (grid_top if bound == "grid" else tight_lambda_max)(problem, data.unpenalised_dual)
 
     return partitioned(partial(over_levels, at_level), data.X, data)
 
@@ -110,20 +105,23 @@ def _worst_case_over_ties(problem: Problem) -> Array:
     tied, zeros = jnp.where(y == 0, weights, 0), jnp.zeros_like(problem.norms)
     half_range = problem.design.shifted_losses(1.0, zeros, y, tied, jnp.full_like(tau, 0.5))
     delta = jnp.abs(problem.design.rmatvec(middle)) + half_range
-    return jnp.max(
-        jnp.where(problem.norms > 0, divide(delta, problem.factors, otherwise=jnp.inf), 0)
-    )
+    return problem.penalty.dual_norm(jnp.where(problem.norms > 0, delta, 0))
+
+
+def grid_shares(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None) -> Any:
+    """Return the default grid, as shares of λ_max."""
+    is_wide = data.X.shape[0] < data.X.shape[1] if is_wide is None else is_wide
+    return np.geomspace(1, _WIDE_DEPTH if is_wide else _TALL_DEPTH, size).astype(data.y.dtype)
 
 
 def default_grid(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None) -> Array:
     """Return a geometric grid down from λ_max; with several levels, a row for each."""
-    is_wide = data.X.shape[0] < data.X.shape[1] if is_wide is None else is_wide
-    steps = np.geomspace(1, _WIDE_DEPTH if is_wide else _TALL_DEPTH, size).astype(data.y.dtype)
-    return _scaled(steps, _lambda_max(with_unpenalised_dual(data), "tight"))
+    return _scaled(
+        grid_shares(data, size, is_wide), _lambda_max(with_unpenalised_dual(data), "grid")
+    )
 
 
 @jax.jit
 @numpy_promotion()
-def _scaled(steps: Array, top: Array) -> Array:
-    # With λ_max = 0 every penalty gives the same fit.
-    return jnp.where(top == 0, 1, top)[..., None] * steps
+def _scaled(shares: Array, top: Array) -> Array:
+    return top[..., None] * shares

@@ -112,7 +112,7 @@ def _bounds(data: Data, rule: str, as_mask: bool) -> Array:
             box = partial(box_bounds, problem, coef=zeros, intercept=zeros[0])
             bounds = jnp.fmin(bounds, lax.map(lambda lam: box(lam, anchor.dual_value(lam)), lams))
         bounds = jnp.where(problem.valid, bounds, jnp.nan)
-        result = ~(bounds < lams[:, None] * problem.factors) if as_mask else bounds
+        result = ~(problem.penalty.violations(lams[:, None], bounds) < 0) if as_mask else bounds
         return result.reshape(*data.lams.shape, -1)
 
     return partitioned(partial(over_levels, at_level), data.X, data)

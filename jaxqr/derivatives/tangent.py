@@ -49,14 +49,19 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
         _dense(change.lams, data.lams),
     )
     d_h, d_weights = _dense(change.smoothing, h), _dense(change.sample_weight, data.y)
-    d_strength = d_lams[:, None] * data.factors + lams * _dense(change.penalty_factor, data.factors)
+    d_penalty = _dense(change.penalty_factor, data.factors), d_lams[:, None]
+
+    def penalty_terms(factors: Array, lams: Array) -> tuple[Array, Array]:
+        penalty = replace(data, penalty_factor=factors).penalty
+        return penalty.values(lams, coef), penalty.slopes(lams, coef)
+
+    d_penalties, d_pull = jax.jvp(penalty_terms, (data.factors, lams), d_penalty)[1]
     d_X = _matrix_tangent(data.X, change.X)
 
     intercept = solution.intercept - problem.offset(coef) + problem.null.intercept
     residual = data.y - intercept[:, None] - problem.design.matvec(coef)
     is_free, slope = _free_rows(problem, h, residual, solution.dual)
     d_residual = jnp.broadcast_to(d_y, residual.shape)
-    d_pull = d_strength * jnp.sign(coef)
     if d_X is not None:
         d_residual -= uncentered(d_X).matvec(coef)
         d_pull -= uncentered(d_X).rmatvec(solution.dual)
@@ -64,7 +69,7 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
     # The envelope theorem: the objective moves as if the solution stood still.
     d_rows = solution.dual * d_residual + d_weights * slope * (residual - h * slope / 2)
     d_rows += loss.weights * (d_tau * (residual - h * slope) - d_h * slope**2 / 2)
-    d_objective = jnp.sum(d_rows, axis=1) + jnp.sum(d_strength * jnp.abs(coef), axis=1)
+    d_objective = jnp.sum(d_rows, axis=1) + jnp.sum(d_penalties, axis=1)
 
     d_dual = d_weights * slope + jnp.where(is_free, 0, loss.weights * d_tau)
     d_pull = jnp.concatenate(

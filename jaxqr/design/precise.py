@@ -4,7 +4,7 @@ A result is a pair of floats whose exact sum is the value. Every multiplication 
 so it does not matter whether the compiler fuses it with an addition.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design.placement import block_entries
-from jaxqr.design.sparse import Coo, pick
-from jaxqr.primitives.numerics import epsilon, indices
+from jaxqr.design.sharding import shard_count
+from jaxqr.design.sparse import Coo
+from jaxqr.primitives.numerics import epsilon, indices, pick
 
 # The longest sum that `precise_dot` is given.
 _LONGEST_SUM = 1024
@@ -71,50 +72,52 @@ def _precise_sum(terms: Pair, axis: int) -> Pair:
     return Pair(jnp.sum(leading, axis), rest)
 
 
-def precise_matvec(X: Array | Coo, coef: Array, on_cpu: bool) -> Pair:
-    if isinstance(X, Coo):
-        return _segment_sums(exact_product(X.values, pick(coef, X.cols)), X.rows, X.shape[0])
-
-    def store(result: Pair, block: Array, start: Array, _: Array) -> Pair:
-        parts = zip(result, precise_dot(block, coef), strict=True)
-        return Pair(*(lax.dynamic_update_slice_in_dim(old, new, start, 0) for old, new in parts))
-
-    return _over_blocks(X, store, len(X), on_cpu)
-
-
-def precise_rmatvec(X: Array | Coo, dual: Array, on_cpu: bool) -> Pair:
-    if isinstance(X, Coo):
-        return _segment_sums(exact_product(X.values, pick(dual, X.rows)), X.cols, X.shape[1])
-
-    def add(result: Pair, block: Array, start: Array, is_new: Array) -> Pair:
-        part = jnp.where(is_new, lax.dynamic_slice_in_dim(dual, start, len(block)), 0)
-        terms = exact_product(block, part[:, None])
-        if len(block) > _LONGEST_SUM:
-            runs = Pair(*(values.reshape(-1, _LONGEST_SUM, X.shape[1]) for values in terms))
-            terms = _precise_sum(runs, axis=1)
-        return result.plus(_precise_sum(terms, axis=0))
-
-    return _over_blocks(X, add, X.shape[1], on_cpu)
-
-
-def _over_blocks(
-    X: Array, update: Callable[[Pair, Array, Array, Array], Pair], size: int, on_cpu: bool
-) -> Pair:
-    """Fold blocks of rows into a result, so that nothing as large as X is made.
-
-    The last block overlaps its neighbour.
-    """
+def precise_products(
+    X: Array | Coo, ones: Array, coef: Array, dual: Array, on_cpu: bool
+) -> tuple[Pair, Pair]:
+    """Return A·coef and Aᵀ·dual, where A is the column `ones` followed by those of X."""
     n, p = X.shape
+    if isinstance(X, Coo):
+        values, rows = jnp.append(ones, X.values), jnp.append(indices(n), X.rows)
+        cols = jnp.append(jnp.zeros(n, X.cols.dtype), X.cols + 1)
+        fitted = _segment_sums(exact_product(values, pick(coef, cols)), rows, n)
+        return fitted, _segment_sums(exact_product(values, pick(dual, rows)), cols, p + 1)
+
+    # Rows are taken in blocks, so that nothing as large as X is made.
     height = max(1, min(n, _LONGEST_SUM**2, block_entries(on_cpu) // p))
     height -= height % _LONGEST_SUM if height > _LONGEST_SUM else 0
+    if height == n:
+        return _block_products(X, ones, coef, dual)
 
-    def step(index: Array, result: Pair) -> Pair:
+    def add_block(index: Array, result: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
+        # The last block overlaps its neighbour.
         start = jnp.minimum(index * height, n - height)
-        block = lax.dynamic_slice_in_dim(X, start, height)
-        return update(result, block, start, start + indices(height) >= index * height)
+        block, first, part = (lax.dynamic_slice_in_dim(a, start, height) for a in (X, ones, dual))
+        part = jnp.where(start + indices(height) >= index * height, part, 0)
+        fitted, products = _block_products(block, first, coef, part)
+        store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return Pair(*map(store, result[0], fitted)), result[1].plus(products)
 
-    zeros = jnp.zeros(size, X.dtype)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // height)), step, Pair(zeros, zeros))
+    zeros = Pair(0 * dual, 0 * dual), Pair(jnp.zeros_like(coef), jnp.zeros_like(coef))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // height)), add_block, zeros)
+
+
+def _block_products(block: Array, ones: Array, coef: Array, dual: Array) -> tuple[Pair, Pair]:
+    # A column of its own would upset a sharded X, so there the ones are summed apart.
+    if shard_count(block) > 1:
+        fitted = precise_dot(block, coef[1:]).plus(Pair(coef[0] * ones, 0 * ones))
+        parts = zip(*(_column_sums(each, dual) for each in (ones[:, None], block)), strict=True)
+        return fitted, Pair(*map(jnp.concatenate, parts))
+    block = jnp.concatenate([ones[:, None], block], axis=1)
+    return precise_dot(block, coef), _column_sums(block, dual)
+
+
+def _column_sums(block: Array, dual: Array) -> Pair:
+    terms = exact_product(block, dual[:, None])
+    if len(block) > _LONGEST_SUM:
+        runs = Pair(*(values.reshape(-1, _LONGEST_SUM, block.shape[1]) for values in terms))
+        terms = _precise_sum(runs, axis=1)
+    return _precise_sum(terms, axis=0)
 
 
 def _segment_sums(terms: Pair, segments: Array, size: int) -> Pair:

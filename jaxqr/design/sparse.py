@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqr.design.dense import column_centers
 from jaxqr.design.operators import Operator
-from jaxqr.primitives.numerics import LONG_SUM, count, indices, long_dot, pinball
+from jaxqr.primitives.numerics import LONG_SUM, count, indices, long_dot, pick, pinball
 
 # Kept entries are packed into blocks: on a CPU of this size, elsewhere this many.
 _ENTRY_BLOCK, _ACCELERATOR_BLOCKS = 4096, 8
@@ -153,10 +153,6 @@ class PackedEntries(NamedTuple):
             return total.at[target[index]].add(terms, wrap_negative_indices=False)
 
         return lax.fori_loop(0, self.n_filled, add_block, jnp.zeros(size, vector.dtype))
-
-
-def pick(array: Array, ids: Array) -> Array:
-    return array.at[ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _product(values: Array, source: Array, target: Array, vectors: Array, size: int) -> Array:

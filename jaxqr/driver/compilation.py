@@ -1,4 +1,4 @@
-"""Compile small eager fits faster. On a CPU their first call is nearly all compilation."""
+"""Compile direct calls faster. On a CPU a first call is nearly all compilation."""
 
 from collections.abc import Callable
 from functools import cache
@@ -9,46 +9,56 @@ import numpy as np
 
 from jaxqr.design import Coo
 from jaxqr.model.problem import Data
-from jaxqr.primitives.numerics import numpy_promotion
+from jaxqr.primitives.numerics import LONG_SUM, numpy_promotion
 from jaxqr.primitives.transfers import is_traced
 
-# Together these halve the compile time, and the program runs as fast.
-_QUICK_OPTIONS: dict[str, Any] = {
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-    "xla_backend_optimization_level": 1,
-}
-# Long sums need the tree reductions' accuracy, and a sparse X needs the emitters' scatter.
-_MAX_ROWS = 2048
+_SKIPPED_PASSES = ("simplify-while-loops", "while-loop-invariant-code-motion")
+
+
+def _quick_options(is_sparse: bool, needs_tree_sums: bool) -> dict[str, Any]:
+    """Together these more than halve the compile time, and the program runs as fast."""
+    skipped = _SKIPPED_PASSES + (() if needs_tree_sums else ("tree_reduction_rewriter",))
+    return {
+        # Only the fusion emitters have a fast scatter.
+        "xla_cpu_use_fusion_emitters": is_sparse,
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_parallel_codegen_split_count": 1,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_disable_hlo_passes": ",".join(skipped),
+    }
 
 
 @cache
-def _known_options() -> dict[str, Any]:
+def _known_options() -> set[str]:
     """XLA drops options between releases, and then refuses them."""
-    program = jax.jit(lambda x: x).lower(np.int32(0))
+    with jax.default_device(jax.devices("cpu")[0]):
+        program = jax.jit(lambda x: x).lower(np.int32(0))
 
-    def is_known(name: str) -> bool:
+    def is_known(name: str, value: Any) -> bool:
         try:
-            program.compile({name: _QUICK_OPTIONS[name]})
+            program.compile({name: value})
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return {name: value for name, value in _QUICK_OPTIONS.items() if is_known(name)}
+    return {name for name, value in _quick_options(False, False).items() if is_known(name, value)}
 
 
 def jit_by_data(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
     """Like `jax.jit`, for a function whose first argument is the data."""
 
     @cache
-    def compiled(is_quick: bool) -> Callable[..., Any]:
-        options = _known_options() if is_quick else None
-        return jax.jit(numpy_promotion()(function), compiler_options=options, **settings)
+    def compiled(*kind: bool) -> Callable[..., Any]:
+        wanted = _quick_options(*kind) if kind else {}
+        options = {name: value for name, value in wanted.items() if name in _known_options()}
+        return jax.jit(numpy_promotion()(function), compiler_options=options or None, **settings)
 
     def call(data: Data, *arguments: Any) -> Any:
-        is_small = not isinstance(data.X, Coo) and data.X.shape[0] <= _MAX_ROWS
         # Only an outermost program may carry options.
-        is_outermost = not is_traced((data, arguments, jax.device_put(0)))
-        return compiled(is_small and is_outermost and data.on_cpu)(data, *arguments)
+        if not data.on_cpu or is_traced((data, arguments, jax.device_put(0))):
+            return compiled()(data, *arguments)
+        # Summed in order, many float32 terms lose too many digits.
+        needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32
+        return compiled(isinstance(data.X, Coo), needs_tree_sums)(data, *arguments)
 
     return call

@@ -7,26 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.audit import Audited, audit
-from jaxqr.certificate.gap import certify, into_box, usual_error
-from jaxqr.design.rough import Rough
-from jaxqr.driver.progress import Progress
+from jaxqr.certificate.checks import certify
+from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
-from jaxqr.model.subproblem import Fit
-from jaxqr.primitives.numerics import entry, indices, when
+from jaxqr.primitives.numerics import divide, dot, entry
 from jaxqr.solution import Status
-from jaxqr.workers.contract import Attempt, Limits, Proposal, Verdict, Worker
-
-# An audit is worth its cost once rounding may be all but this share of the gap.
-_AUDIT_SHARE = 0.1
+from jaxqr.workers.contract import History, Limits, Proposal, Worker
 
 
 class Review(NamedTuple):
     """The last three fields describe the last attempt reviewed; `correlation` is from its θ."""
 
-    progress: Progress
+    record: Record
     n_reviewed: Array
-    verdict: Verdict
+    history: History
     moves_on: Array
     correlation: Array
 
@@ -38,100 +32,95 @@ class Judge:
     limits: Limits
     proposal: Proposal
     first_position: Array
-    rough: Rough | None
 
-    def review(self, progress: Progress, verdict: Verdict) -> Review:
+    def review(self, record: Record, history: History) -> Review:
         """Take the attempts in order, up to the first that needs another try."""
-        design, duals = self.problem.design, self.proposal.attempts.dual
+        norms, duals = self.problem.norms, self.proposal.attempts.dual
         size = min(self.worker.group, len(duals))
         groups = jnp.pad(duals, ((0, -len(duals) % size), (0, 0))).reshape(-1, size, duals.shape[1])
-        is_outside = (
-            jnp.ones(design.shape[1], bool).at[self.proposal.sub.ids].set(False, mode="drop")
-        )
+        inside = divide(1.0, norms).at[self.proposal.sub.ids]
+        outside_scales = inside.set(0, mode="drop", wrap_negative_indices=False)
 
         def goes_on(review: Review) -> Array:
             return review.moves_on & (review.n_reviewed < self.proposal.n_lams)
 
         def review_group(review: Review) -> Review:
             first = review.n_reviewed
-            correlations = self._correlations(
-                entry(groups, lax.div(first, jnp.int32(size))), verdict
-            )
+            group = entry(groups, lax.div(first, jnp.int32(size)))
+            correlations = self._correlations(group, history)
             return lax.while_loop(
                 lambda review: goes_on(review) & (review.n_reviewed < first + size),
                 lambda review: self._one(
-                    review, entry(correlations, review.n_reviewed - first), is_outside
+                    review, entry(correlations, review.n_reviewed - first), outside_scales
                 ),
                 review,
             )
 
-        start = Review(progress, jnp.int32(0), verdict, jnp.bool_(True), self.problem.norms)
+        start = Review(record, jnp.int32(0), history, jnp.bool_(True), norms)
+        if len(duals) == 1:
+            return self._one(start, self.problem.design.rmatvec(duals[0]), outside_scales)
         return lax.while_loop(goes_on, review_group, start)
 
-    def _correlations(self, duals: Array, verdict: Verdict) -> Array:
+    def _correlations(self, duals: Array, history: History) -> Array:
         """Return Xᵀθ, or upper bounds on its size: those can only make a certificate stricter."""
-        exact = self.problem.design.rmatvec
-        if self.rough is None:
+        exact, rough = self.problem.design.rmatvec, self.problem.rough
+        if rough is None:
             return exact(duals)
         # If a retry found nothing to do, the bounds' own slack may be all that is left.
-        is_idle = (verdict.n_tries > 0) & (self.proposal.attempts.n_iter[0] == 0)
-        return lax.cond(is_idle, exact, self.rough.correlation_bounds, duals)
+        is_idle = (history.n_tries > 0) & (self.proposal.attempts.n_iter[0] == 0)
+        return lax.cond(is_idle, exact, rough.correlation_bounds, duals)
 
-    def _one(self, review: Review, correlation: Array, is_outside: Array) -> Review:
-        problem, index, progress = self.problem, review.n_reviewed, review.progress
+    def _one(self, review: Review, correlation: Array, outside_scales: Array) -> Review:
+        problem, sub, index = self.problem, self.proposal.sub, review.n_reviewed
         position = self.first_position + index
-        row = progress.row_at(position)
-        lam = entry(progress.solution.lam, row)
-        # Only the first attempt's λ has a history.
-        n_tries, n_setbacks = (jnp.where(index == 0, tally, 0) for tally in review.verdict[:2])
         attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
-        # Where the null fit looks optimal it goes first, so that λ_max gives zeros.
-        null = Attempt(
-            jnp.zeros_like(attempt.coef), problem.null.dual, jnp.int32(0), jnp.bool_(True)
-        )
-        attempt, correlation = jax.tree.map(
-            lambda a, b: jnp.where((lam >= progress.null_from) & (n_tries == 0), a, b),
-            (null, problem.null.correlation),
-            (attempt, correlation),
-        )
-        n_iter = entry(progress.solution.n_iter, row) + attempt.n_iter
-        is_spent = n_iter >= self.limits.max_iter
+        old = review.record.at(position)
+        violations = problem.penalty.violations(old.lam, correlation) * outside_scales
+        outside = jnp.max(jnp.where(outside_scales > 0, violations, -jnp.inf))
+        found = certify(problem, sub, old.lam, attempt.coef, attempt.dual, outside)
 
-        dual, shrink = into_box(problem.loss, attempt.dual)
-        outside = jnp.where(is_outside, shrink * correlation, 0)
-        limits = lam * problem.factors + usual_error(problem.loss, dual) * problem.norms
-        can_gain = jnp.any(jnp.abs(outside) > limits) & ((attempt.n_iter > 0) | (n_tries == 0))
-        is_final = (attempt.finished & ~can_gain) | is_spent
-        result, converged = self._certified(lam, attempt._replace(dual=dual), outside, is_final)
-
-        failure = jnp.where(is_spent, int(Status.MAX_ITER), int(Status.STALLED))
-        progress = progress.keep_best(position, result, attempt.coef[0], converged).record(
-            position, status=jnp.where(converged, int(Status.CONVERGED), failure), n_iter=n_iter
-        )
-        is_settled = converged | is_spent
-        pending = progress.pending & ~(is_settled & (indices(len(progress.order)) == position))
-
+        # Only the first attempt's λ has a history.
+        n_tries, n_setbacks = (jnp.where(index == 0, tally, 0) for tally in review.history[:2])
+        can_gain = found.lacks_columns & ((attempt.n_iter > 0) | (n_tries == 0))
         is_setback = self.worker.is_setback(attempt, n_tries, can_gain)
-        gap = result.certificate.strict_gap
-        verdict = Verdict(n_tries + 1, n_setbacks + is_setback, is_setback, gap)
-        moves_on = is_settled | (verdict.n_setbacks >= self.worker.patience)
-        return Review(progress._replace(pending=pending), index + 1, verdict, moves_on, correlation)
+        gap, n_iter = found.certificate.strict_gap, old.n_iter + attempt.n_iter
+        history = History(
+            n_tries + 1, n_setbacks + is_setback, is_setback, gap, found.certificate.objective
+        )
+        stage = first_true(
+            (gap <= self.limits.tol, Stage.SETTLED),
+            (
+                attempt.finished & ~found.lacks_columns & (found.hope <= self.limits.tol),
+                Stage.PLAUSIBLE,
+            ),
+            (n_iter >= self.limits.max_iter, Stage.FAILED),
+            (history.n_setbacks >= self.worker.patience, Stage.FAILED),
+            otherwise=Stage.OPEN,
+        )
 
-    def _certified(
-        self, lam: Array, attempt: Attempt, outside: Array, is_final: Array
-    ) -> tuple[Audited, Array]:
-        """Return the attempt as the caller would get it, and whether it has converged."""
-        problem, sub, tol = self.problem, self.proposal.sub, self.limits.tol
-        coef = sub.scatter(attempt.coef, outside.size)
-        intercept = attempt.coef[0] + problem.offset(attempt.coef, sub.ids)
-        first = certify(problem, sub, lam, attempt.coef, attempt.dual, outside)
-        promising = jnp.maximum(tol + first.rounding, _AUDIT_SHARE * first.strict_gap)
-        is_audited = is_final & (first.strict_gap > tol) & (first.best_case <= promising)
-
-        def look_closer(result: Audited) -> Audited:
-            fit = Fit(result.coef, attempt.coef[0], attempt.dual)
-            return audit(problem, sub, lam, fit, outside, tol)
-
-        result = when(is_audited, look_closer, Audited(coef, intercept, first))
-        excused = is_audited * jnp.minimum(result.certificate.rounding, self.limits.rounding_tol)
-        return result, result.certificate.strict_gap <= tol + excused
+        is_proved = stage == int(Stage.SETTLED)
+        is_best = (
+            is_proved
+            | (stage == int(Stage.PLAUSIBLE))
+            | (found.certificate.ceiling < old.objective)
+        )
+        new = {
+            "coef": sub.scatter(attempt.coef, correlation.size),
+            "intercept": attempt.coef[0] + sub.null_intercept - dot(attempt.coef, sub.centers),
+            "dual": jnp.where(is_proved, found.shrink, 1) * found.dual,
+            "objective": jnp.where(
+                is_proved, found.certificate.objective, found.certificate.ceiling
+            ),
+            "gap": found.certificate.gap,
+        }
+        record = review.record.write(
+            position,
+            stage,
+            status=first_true((is_proved, Status.CONVERGED), otherwise=Status.STALLED),
+            n_iter=n_iter,
+            centered_intercept=jnp.where(
+                is_best, attempt.coef[0], review.record.fit_at(position).intercept
+            ),
+            **{name: jnp.where(is_best, value, getattr(old, name)) for name, value in new.items()},
+        )
+        return Review(record, index + 1, history, stage != int(Stage.OPEN), correlation)

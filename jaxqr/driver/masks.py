@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.driver.progress import Progress
+from jaxqr.driver.record import Record
 from jaxqr.model.problem import Problem
-from jaxqr.primitives.numerics import count, indices
+from jaxqr.primitives.numerics import count, indices, pick
 from jaxqr.screening.anchor import Anchor, anchor_at, null_anchor
 from jaxqr.screening.box import box_bounds
 from jaxqr.screening.sphere import build_sphere
@@ -26,29 +26,31 @@ class Masks:
     def sphere(self, position: Array) -> Array:
         return self.first_kept <= position
 
-    def box(self, problem: Problem, progress: Progress, position: Array) -> Array:
+    def box(self, problem: Problem, record: Record, position: Array) -> Array:
         """Apply both rules, the box from the fit at the previous λ."""
         assert self.anchor is not None
         previous = jnp.maximum(position - 1, 0)
-        fit = progress.fit_at(previous)
-        previous_lam, lam = progress.solution.lam[progress.row_at(jnp.stack([previous, position]))]
-        # Only a dual point that an earlier λ has left is known to be feasible.
-        earlier = anchor_at(problem, fit.dual, previous_lam).dual_value(lam)
-        value = jnp.maximum(self.anchor.dual_value(lam), jnp.where(position > 0, earlier, 0))
+        fit, earlier, lam = record.fit_at(previous), record.at(previous), record.at(position).lam
+        # Only a dual point that has certified a larger λ is known to be feasible.
+        is_feasible = (position > 0) & earlier.converged
+        value = jnp.where(is_feasible, anchor_at(problem, fit.dual, earlier.lam).dual_value(lam), 0)
+        value = jnp.maximum(self.anchor.dual_value(lam), value)
         bounds = box_bounds(problem, lam, value, fit.coef, fit.intercept)
-        return self.sphere(position) & ~(bounds < lam * problem.factors)
+        return self.sphere(position) & ~(problem.penalty.violations(lam, bounds) < 0)
 
 
 def screen_path(
-    problem: Problem, progress: Progress, rule: str, unpenalised_dual: Array | None
-) -> tuple[Masks, Progress]:
+    problem: Problem, record: Record, rule: str, unpenalised_dual: Array | None
+) -> tuple[Masks, Record]:
     """Screen every λ at once, and note how many columns each keeps."""
     if rule == "none":
-        return Masks(jnp.zeros_like(problem.factors, jnp.int32), None, uses_box=False), progress
+        return Masks(jnp.zeros_like(problem.norms, jnp.int32), None, uses_box=False), record
     anchor = null_anchor(problem, unpenalised_dual)
-    solution, order = progress.solution, progress.order
-    first_kept = build_sphere(problem, anchor).first_kept(solution.lam[order], problem.factors)
-    positions = jnp.zeros_like(order).at[order].set(indices(order.size))
-    n_kept = jax.lax.map(lambda position: count(first_kept <= position), positions)
-    masks = Masks(first_kept, anchor, uses_box=rule == "box")
-    return masks, progress._replace(solution=replace(solution, n_kept=n_kept))
+    solution, order = record.solution, record.order
+    first_kept = build_sphere(problem, anchor).first_kept(
+        pick(solution.lam, order), problem.penalty
+    )
+    by_position = jax.lax.map(lambda position: count(first_kept <= position), indices(order.size))
+    n_kept = jnp.zeros_like(order).at[order].set(by_position, wrap_negative_indices=False)
+    masks = Masks(first_kept, anchor if rule == "box" else None, uses_box=rule == "box")
+    return masks, record._replace(solution=replace(solution, n_kept=n_kept))

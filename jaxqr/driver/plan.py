@@ -4,15 +4,19 @@ Shapes are static, so capacity comes in tiers: a worker whose buffers fill up le
 rest of the path to a larger one. The last worker of a plan has no limit.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqr.design import Coo
+from jaxqr.design.dense import COPY_BYTES
 from jaxqr.design.sharding import shard_count
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import is_traced
 from jaxqr.solvers import admm, padmm, simplex
 from jaxqr.solvers.iteration import Solver
 from jaxqr.workers.contract import Limits, Worker
@@ -26,6 +30,7 @@ SCREENINGS = ("auto", "sphere", "box", "none")
 # By solver: in float64, in float32.
 _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
 _MAX_ITER = 100_000
+_MAX_REFUTATIONS = 4
 # At the default tolerance, the rounding of a float64 fit's own numbers may add this to its gap.
 _ROUNDING_TOL = 1e-6
 # `python -m experiments.scale crossover` finds ADMM overtaking a cold start of pivoting at about
@@ -59,6 +64,34 @@ class Plan:
     default_tol: np.floating
     # Whether `vmap` should loop over a batch. Members in lockstep all wait for the slowest.
     is_sequential: bool
+    uses_rough: bool
+    # Whether the λ are given as shares of λ_max.
+    lams_are_shares: bool = False
+
+    @property
+    def can_retry(self) -> bool:
+        return len(self.workers) > 1 or self.workers[0].can_tighten
+
+    def next_turn(
+        self, turn: Any, n_refuted: Any, ran_out_of_room: Any, gave_up: Any, is_any_open: Any
+    ) -> Any:
+        """Return the index of the worker to sweep after `turn`; past the last if none can help."""
+        xp: Any = jnp if is_traced(is_any_open) else np
+        end = len(self.workers)
+
+        def first(is_able: Callable[[int, int], bool]) -> Any:
+            turns = [next((k for k in range(end) if is_able(last, k)), end) for last in range(end)]
+            return xp.asarray(turns, np.int32)[xp.maximum(turn, 0)]
+
+        # More room does not help a basis that rounding has stalled; another solver may.
+        pivots = [isinstance(worker, Pivoting) for worker in self.workers]
+        successor = first(lambda last, k: k > last and not (pivots[last] and pivots[k]))
+        # The audit has refuted a fit that looked optimal, so ask for a better one.
+        tightener = first(lambda last, k: k >= last and self.workers[k].can_tighten)
+        tightener = xp.where(n_refuted < _MAX_REFUTATIONS, tightener, end)
+        chosen = xp.where(gave_up, successor, tightener)
+        chosen = xp.where(ran_out_of_room | (turn < 0), turn + 1, chosen)
+        return xp.where(is_any_open, chosen, end).astype(np.int32)
 
     @property
     def default_limits(self) -> Limits:
@@ -89,7 +122,12 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
             workers += _iterating_workers(data, admm.solve, screening, least_capacity=reached)
     rule = "sphere" if screening == "auto" else screening
     tol = data.y.dtype.type(_TOLERANCES[name][not is_double])
-    return Plan(tuple(workers), name, rule, tol, is_sequential=on_cpu or pivots)
+    # Pivoting checks against X so often that a float32 copy pays, while it stays small.
+    is_small = n * p * data.y.dtype.itemsize <= COPY_BYTES
+    uses_rough = pivots and is_double and p > n and is_small and data.lams.shape[-1] > 1
+    return Plan(
+        tuple(workers), name, rule, tol, is_sequential=on_cpu or pivots, uses_rough=uses_rough
+    )
 
 
 def _tiers(n: int, largest: int) -> list[int]:
@@ -148,4 +186,8 @@ def _row_workers(data: Data, solve: Solver) -> list[RowScreening]:
     band = int(0.7 * (p + 1) ** 0.5 * n ** (2 / 3))
     is_sharded = not isinstance(data.X, Coo) and shard_count(data.X) > 1
     fits = band <= _MAX_BAND_SHARE * n and band * p <= _MAX_BLOCK_ENTRIES and not is_sharded
-    return [RowScreening(solve, band)] if fits and n >= _MIN_SCREENED_ROWS else []
+    return (
+        [RowScreening(solve, band, can_tighten=solve is not simplex.solve)]
+        if fits and n >= _MIN_SCREENED_ROWS
+        else []
+    )

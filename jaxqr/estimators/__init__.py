@@ -2,7 +2,7 @@
 
 from jaxqr.primitives.optional import require
 
-require("sklearn", "sklearn", "tqdm")
+require("sklearn", "sklearn")
 
 from jaxqr.estimators.cv import GridEdgeWarning, QuantileLassoCV  # noqa: E402
 from jaxqr.estimators.lasso import QuantileLasso  # noqa: E402

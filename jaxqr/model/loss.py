@@ -1,4 +1,4 @@
-"""The pinball loss, its smoothed form and the lasso penalty."""
+"""The pinball loss and its smoothed form."""
 
 from typing import NamedTuple
 
@@ -6,15 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.primitives.numerics import divide, pinball
-
-
-def soft_threshold(value: Array, threshold: Array) -> Array:
-    return value - jnp.clip(value, -threshold, threshold)
-
-
-def lasso_penalty(coef: Array, strength: Array) -> Array:
-    """Return each coefficient's penalty; `strength` is lambda times its penalty factor."""
-    return strength * jnp.abs(coef)
 
 
 class Loss(NamedTuple):

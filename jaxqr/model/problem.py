@@ -1,14 +1,18 @@
 """The problem as data: what the user gave, and the centred form that solvers see."""
 
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design import Design, Matrix, centered, column_norms
+from jaxqr.design.dense import Dense
+from jaxqr.design.rough import Rough
 from jaxqr.model.loss import Loss
+from jaxqr.penalties.base import Penalty
+from jaxqr.penalties.lasso import Lasso
 from jaxqr.primitives.numerics import divide, dot, first_crossing, long_dot, pinball
 
 
@@ -41,6 +45,10 @@ class Data:
         return ones if self.penalty_factor is None else self.penalty_factor
 
     @property
+    def penalty(self) -> Penalty:
+        return Lasso(self.factors)
+
+    @property
     def loss(self) -> Loss:
         weights = jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
         return Loss(self.y, self.tau, weights, self.smoothing)
@@ -58,30 +66,49 @@ class NullFit(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Problem:
-    """The same problem with X centred and y measured from the null fit's intercept."""
+    """The same problem with X centred and y measured from the null fit's intercept.
+
+    `root_weight` is the root of the weights' sum. `reach` is the most λ that a column can need
+    per unit of a dual point's length.
+    """
 
     X_given: Matrix
     y_given: Array
     design: Design
+    rough: Rough | None
     loss: Loss
-    factors: Array
+    penalty: Penalty
     norms: Array
     null: NullFit
+    root_weight: Array
+    reach: Array
     y_unit: Array
     valid: Array
     fit_intercept: bool = field(metadata={"static": True})
 
-    def offset(self, coef: Array, ids: Array | None = None) -> Array:
-        """Return what to add to a centred intercept for the user's; `coef` is on columns `ids`."""
-        center = self.design.center
-        if center is None:
-            return jnp.zeros(coef.shape[:-1], coef.dtype)
-        if ids is not None:
-            center = center.at[ids].get(mode="fill", fill_value=0)
-        return self.null.intercept - dot(coef, center)
+    @property
+    def centers(self) -> Array:
+        return jnp.zeros_like(self.norms) if self.design.center is None else self.design.center
+
+    def offset(self, coef: Array) -> Array:
+        """Return what to add to a centred intercept for the user's."""
+        return self.null.intercept - dot(coef, self.centers)
+
+    def without_X(self) -> "Problem":
+        nothing: Any = None
+        design = self.design
+        if isinstance(design, Dense) and design.values is self.X_given:
+            design = replace(design, values=nothing)
+        return replace(self, X_given=nothing, design=design)
+
+    def with_X(self, data: Data) -> "Problem":
+        X, design = lax.optimization_barrier(data.X), self.design
+        if isinstance(design, Dense) and design.values is None:
+            design = replace(design, values=X)
+        return replace(self, X_given=X, design=design)
 
 
-def prepare(data: Data) -> Problem:
+def prepare(data: Data, *, with_rough: bool = False) -> Problem:
     # XLA would otherwise fold an X that a jitted function captured, one slow element at a time.
     # It would also simplify a precise sum with a captured y, and so undo it.
     data = replace(data, X=lax.optimization_barrier(data.X), y=lax.optimization_barrier(data.y))
@@ -100,14 +127,20 @@ def prepare(data: Data) -> Problem:
     dual = _null_dual(loss, data.fit_intercept)
     objective = long_dot(loss.weights, pinball(loss.y, loss.tau))
     norms = column_norms(*lax.stop_gradient((design, loss.weights)))
+    rough = None
+    if with_rough and isinstance(design, Dense) and not design.blocked:
+        rough = Rough.build(design.values, loss.weights, norms)
     return Problem(
         X_given=data.X,
         y_given=data.y,
         design=design,
+        rough=rough,
         loss=loss,
-        factors=data.factors,
+        penalty=data.penalty,
         norms=norms,
         null=NullFit(intercept, dual, design.rmatvec(dual), objective),
+        root_weight=jnp.sqrt(jnp.sum(lax.stop_gradient(loss.weights))),
+        reach=lax.stop_gradient(data.penalty).dual_norm(norms),
         y_unit=lax.stop_gradient(loss).typical_size,
         valid=_is_valid(data, norms),
         fit_intercept=data.fit_intercept,
@@ -138,6 +171,6 @@ def _is_valid(data: Data, norms: Array) -> Array:
     return in_range & jnp.all(per_column) & jnp.all(jnp.isfinite(sizes) & (sizes >= 0))
 
 
-def entry_penalty(correlation: Array, factors: Array) -> Array:
+def entry_penalty(correlation: Array, penalty: Penalty) -> Array:
     """Return the least λ at which a dual point satisfies every penalised column."""
-    return jnp.max(divide(jnp.abs(correlation), factors))
+    return penalty.dual_norm(jnp.where(penalty.strengths(1.0) > 0, correlation, 0))

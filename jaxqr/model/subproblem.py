@@ -3,24 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr.design.operators import Block, Masked, Operator, WithIntercept
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
-from jaxqr.primitives.numerics import indices
-
-
-class Columns(NamedTuple):
-    """What a certificate needs to know about each column."""
-
-    norms: Array
-    factors: Array
-    centers: Array
+from jaxqr.penalties.base import Penalty
+from jaxqr.primitives.numerics import indices, pick
 
 
 class Fit(NamedTuple):
-    """Coefficients for all of X, the intercept of the centred problem, and a dual point."""
+    """Coefficients for all of X, an intercept and a dual point."""
 
     coef: Array
     intercept: Array
@@ -30,22 +23,20 @@ class Fit(NamedTuple):
 class Subproblem(NamedTuple):
     """Columns in fixed slots. Slot 0 is the intercept's, and is zero if none is fitted.
 
-    `ids` holds each slot's column of X, or p for slot 0 and for empty slots.
+    `ids` holds each slot's column of X, or p for slot 0 and for empty slots. The fields from
+    `loss` on are those of the whole problem.
     """
 
     operator: Operator
     ids: Array
     norms: Array
-    factors: Array
     centers: Array
+    penalty: Penalty
     loss: Loss
+    root_weight: Array
     y_unit: Array
     null_intercept: Array
     null_objective: Array
-
-    @property
-    def described(self) -> Columns:
-        return Columns(self.norms, self.factors, self.centers)
 
     @property
     def columns(self) -> Array:
@@ -56,31 +47,37 @@ class Subproblem(NamedTuple):
     @property
     def raw_norms(self) -> Array:
         """About the columns' norms before centring, which set how finely they were rounded."""
-        return self.norms + self.norms[0] * jnp.abs(self.centers)
+        return self.norms + self.root_weight * jnp.abs(self.centers)
 
     def gather(self, coef: Array, intercept: Array) -> Array:
-        values = coef.at[self.ids].get(mode="fill", fill_value=0)
-        return jnp.where(indices(values.size) == 0, intercept, values)
+        return jnp.where(indices(self.ids.size) == 0, intercept, pick(coef, self.ids))
 
     def scatter(self, values: Array, p: int) -> Array:
-        return jnp.zeros(p, values.dtype).at[self.ids].add(values, mode="drop")
+        places = jnp.zeros(p, values.dtype).at[self.ids]
+        return places.add(values, mode="drop", wrap_negative_indices=False)
 
 
 def restricted(problem: Problem, operator: Operator, ids: Array) -> Subproblem:
     """Describe the columns that `operator` multiplies by; `ids` includes slot 0."""
-    intercept_norm = jnp.sqrt(jnp.sum(lax.stop_gradient(problem.loss.weights)))
-    is_intercept = indices(ids.size) == 0
-    norms, factors, centers = (
-        values.at[ids].get(mode="fill", fill_value=0) for values in all_columns(problem)
+    norms, centers = (pick(values, ids) for values in (problem.norms, problem.centers))
+    return _described(problem, operator, ids, norms, centers)
+
+
+def _described(
+    problem: Problem, operator: Operator, ids: Array, norms: Array, centers: Array
+) -> Subproblem:
+    return Subproblem(
+        operator=operator,
+        ids=ids,
+        norms=jnp.where(indices(ids.size) == 0, problem.root_weight * problem.fit_intercept, norms),
+        centers=centers,
+        penalty=problem.penalty.take(ids),
+        loss=problem.loss,
+        root_weight=problem.root_weight,
+        y_unit=problem.y_unit,
+        null_intercept=problem.null.intercept,
+        null_objective=problem.null.objective,
     )
-    norms = jnp.where(is_intercept, intercept_norm * problem.fit_intercept, norms)
-    null = problem.null.intercept, problem.null.objective
-    return Subproblem(operator, ids, norms, factors, centers, problem.loss, problem.y_unit, *null)
-
-
-def all_columns(problem: Problem) -> Columns:
-    norms, center = problem.norms, problem.design.center
-    return Columns(norms, problem.factors, jnp.zeros_like(norms) if center is None else center)
 
 
 def intercept_column(problem: Problem) -> Array:
@@ -98,15 +95,20 @@ def working_set(problem: Problem, ids: Array) -> Subproblem:
     return restricted(problem, Block(block), _behind_intercept(problem, ids))
 
 
-def kept_columns(problem: Problem, keep: Array, *, pack: bool) -> Subproblem:
-    """Use every column in the mask; if `pack`, through a copy in which the others cost nothing."""
-    design = problem.design
-    if pack:
-        operator, ids = design.restrict(keep)
-    else:
-        operator, ids = Masked(design, keep), jnp.where(keep, indices(keep.size), keep.size)
-    operator = WithIntercept(intercept_column(problem), operator)
-    return restricted(problem, operator, _behind_intercept(problem, ids))
+def kept_columns(problem: Problem, keep: Array | None, *, pack: bool) -> Subproblem:
+    """Use every column in the mask, or all. If `pack`, the others cost nothing, through a copy."""
+    design, (_, p), ones = problem.design, problem.design.shape, intercept_column(problem)
+    if pack and keep is not None:
+        packed, ids = design.restrict(keep)
+        return restricted(problem, WithIntercept(ones, packed), _behind_intercept(problem, ids))
+    operator: Operator = design if keep is None else Masked(design, keep)
+    ids, norms, centers = indices(p), problem.norms, problem.centers
+    if keep is not None:
+        ids, norms = jnp.where(keep, ids, p), jnp.where(keep, norms, 0)
+    padded = (jnp.pad(values, (1, 0)) for values in (norms, centers))
+    return _described(
+        problem, WithIntercept(ones, operator), _behind_intercept(problem, ids), *padded
+    )
 
 
 def _behind_intercept(problem: Problem, ids: Array) -> Array:

@@ -99,6 +99,11 @@ def entry(array: Array, index: Array, axis: int = 0) -> Array:
     )
 
 
+def pick(array: Array, ids: Array) -> Array:
+    """Return `array[ids]`, with zeros for the indices past its end."""
+    return array.at[ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
 def with_entry(array: Array, index: Array, value: Array) -> Array:
     value = value.astype(array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)

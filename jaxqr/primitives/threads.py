@@ -33,5 +33,9 @@ def map_on_cores(
 
     # The first runs alone, so that the others find its compilation done.
     first = run(items[0])
-    with ThreadPoolExecutor(n_threads) as pool:
+    pool = ThreadPoolExecutor(n_threads)
+    try:
         return [first, *pool.map(run, items[1:])]
+    finally:
+        # After Ctrl-C, do not wait for the rest.
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.model.problem import Problem, entry_penalty
-from jaxqr.primitives.numerics import divide, long_dot, worst_rounding
+from jaxqr.primitives.numerics import divide, epsilon, long_dot, worst_rounding
 
 
 class Anchor(NamedTuple):
@@ -30,12 +30,25 @@ def null_anchor(problem: Problem, unpenalised_dual: Array | None) -> Anchor:
     """Anchor at the fit of the unpenalised columns if it is given, else at the null fit."""
     if unpenalised_dual is not None:
         correlation = problem.design.rmatvec(unpenalised_dual)
-        return anchor_at(problem, unpenalised_dual, entry_penalty(correlation, problem.factors))
-    correlation = problem.null.correlation
-    lam = entry_penalty(correlation, problem.factors)
+        return anchor_at(problem, unpenalised_dual, entry_penalty(correlation, problem.penalty))
     # No shrinking repairs an unpenalised column's equality, short of shrinking to zero.
-    violated = jnp.any((problem.factors == 0) & (correlation != 0))
-    return anchor_at(problem, problem.null.dual, jnp.where(violated, jnp.inf, lam))
+    return anchor_at(
+        problem, problem.null.dual, problem.penalty.dual_norm(problem.null.correlation)
+    )
+
+
+def tight_lambda_max(problem: Problem, unpenalised_dual: Array | None) -> Array:
+    lam = null_anchor(problem, unpenalised_dual).lam
+    if unpenalised_dual is not None:
+        # A solved θ₀ is less exact than the null fit's, and λ_max must not fall short.
+        lam *= 1 + jnp.any(problem.penalty.strengths(1.0) == 0) * epsilon(lam.dtype) ** 0.7
+    return jnp.where(problem.valid, lam, jnp.nan)
+
+
+def grid_top(problem: Problem, unpenalised_dual: Array | None) -> Array:
+    """With λ_max = 0 every penalty gives the same fit, and the grid starts at one."""
+    top = tight_lambda_max(problem, unpenalised_dual)
+    return jnp.where(top == 0, 1, top)
 
 
 def safety_margin(problem: Problem) -> float:

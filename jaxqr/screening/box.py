@@ -10,7 +10,6 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.model.loss import lasso_penalty
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.screening.anchor import safety_margin
@@ -27,7 +26,7 @@ def box_bounds(
     """Bound |X_jᵀθ*| from any fit (with a centred intercept) and a dual value feasible at `lam`."""
     y, tau, weights, _ = problem.loss
     residual = y - intercept - problem.design.matvec(coef)
-    penalty = jnp.sum(lasso_penalty(coef, lam * problem.factors))
+    penalty = jnp.sum(problem.penalty.values(lam, coef))
     root_total = jnp.sqrt(jnp.sum(weights))
     residual_size = dot(weights, jnp.abs(residual))
     margin = safety_margin(problem)

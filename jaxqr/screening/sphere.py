@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.model.problem import Problem
+from jaxqr.penalties.base import Penalty
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.screening.anchor import Anchor, safety_margin
 
@@ -56,27 +57,32 @@ class Sphere(NamedTuple):
         over_features = jax.vmap(self.bound, in_axes=(0, None, None))
         return jax.vmap(over_features, in_axes=(None, 0, 0))(self.columns, *self.slab(lams))
 
-    def first_kept(self, falling_lams: Array, factors: Array) -> Array:
-        """Return the place on a falling grid from which each column is kept.
+    def first_kept(self, falling_lams: Array, penalty: Penalty) -> Array:
+        """Return the position on a falling grid from which each column is kept.
 
         Bounds rise as λ falls, so bisection needs log L bounds per column, not L.
         """
         size = falling_lams.size
-        rounds, by_place = size.bit_length(), (falling_lams, *self.slab(falling_lams))
+        rounds, by_position = size.bit_length(), (falling_lams, *self.slab(falling_lams))
 
         def advance(step: Array, discarded: Array) -> Array:
             trial = discarded + (1 << (rounds - 1 - step)).astype(jnp.int32)
-            lam, low, high = (values.at[trial - 1].get(mode="clip") for values in by_place)
-            zero = jax.vmap(self.bound)(self.columns, low, high) < lam * factors
+            lam, low, high = (
+                values.at[trial - 1].get(mode="clip", wrap_negative_indices=False)
+                for values in by_position
+            )
+            zero = penalty.violations(lam, jax.vmap(self.bound)(self.columns, low, high)) < 0
             return jnp.where(zero & (trial <= size), trial, discarded)
 
-        return lax.fori_loop(0, rounds, advance, jnp.zeros_like(factors, jnp.int32))
+        return lax.fori_loop(0, rounds, advance, jnp.zeros_like(self.columns.norm, jnp.int32))
 
 
 def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     """Work in coordinates θ_i / √s_i, in which the sample weights leave the ball round."""
-    y, tau, weights, _ = problem.loss
-    total = jnp.sum(weights)
+    _, tau, weights, _ = problem.loss
+    # In units of its largest value, the squares of y neither overflow nor vanish.
+    y_scale = jnp.max(jnp.abs(lax.stop_gradient(problem.loss.y)), initial=jnp.finfo(tau.dtype).tiny)
+    y, total = problem.loss.y / y_scale, jnp.sum(weights)
     relative = safety_margin(problem)
     if problem.fit_intercept:
         # Σθ = 0 moves the centre to the origin and shrinks the ball.
@@ -85,18 +91,19 @@ def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     else:
         center, radius = tau - 0.5, jnp.sqrt(total) / 2
     sums, along_y = problem.design.rmatvec(jnp.stack([weights, weights * y]))
-    squares = problem.norms**2 * (1 + relative)
+    # What centring leaves of each column's length, as a share: squared lengths could underflow.
+    inverses, left = divide(1.0, problem.norms), jnp.full_like(problem.norms, 1 + relative)
     if problem.fit_intercept:
-        squares = jnp.maximum(squares - sums**2 / total, 0)
-    norms, y_norm = jnp.sqrt(squares), jnp.sqrt(dot(weights, y**2))
-    cos = jnp.clip(divide(divide(along_y, norms), y_norm), -1, 1)
+        left = jnp.maximum(left - (sums * inverses / jnp.sqrt(total)) ** 2, 0)
+    norms, y_norm = problem.norms * jnp.sqrt(left), jnp.sqrt(dot(weights, y**2))
+    cos = jnp.clip(divide(along_y, norms * y_norm), -1, 1)
     # Square roots near zero magnify rounding, so their margins go inside.
     sin = jnp.sqrt(1 - cos**2 + relative)
     return Sphere(
         columns=Column(norms, cos, sin, center * sums),
         radius=radius * (1 + relative),
-        y_norm=y_norm,
-        y_at_center=center * dot(weights, y),
+        y_norm=y_scale * y_norm,
+        y_at_center=center * y_scale * dot(weights, y),
         null_objective=problem.null.objective,
         anchor=anchor,
         margin=relative * jnp.sqrt(total),

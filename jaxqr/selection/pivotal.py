@@ -85,7 +85,7 @@ def _simulate(data: Data, key: Array, confidence: Array, multiplier: Array, n_dr
                 slopes = _mean_slopes(jax.random.fold_in(key, 1), slopes, weights, data.tau)
             if data.fit_intercept:
                 slopes -= dot(weights, slopes) / jnp.sum(weights)
-            return entry_penalty(problem.design.rmatvec(weights * slopes), problem.factors)
+            return entry_penalty(problem.design.rmatvec(weights * slopes), problem.penalty)
 
         batch = max(1, min(n_draws, _BATCH_ENTRIES // entries))
         draws = lax.map(noise, jax.random.split(key, n_draws), batch_size=batch)

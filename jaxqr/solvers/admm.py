@@ -37,10 +37,11 @@ class _Point(NamedTuple):
 
 
 class _Epoch(NamedTuple):
-    """Where an epoch began, and each variable's kink and slopes as seen from there."""
+    """Where an epoch began. The kinks, and the sides of the rows' box, are as seen from there."""
 
     coef: Array
     dual: Array
+    correlation: Array
     kinks: Array
     lower: Array
     upper: Array
@@ -69,7 +70,7 @@ class _Splitting(NamedTuple):
 
     @property
     def slope_scales(self) -> Array:
-        return self.metric.scales * jnp.sum(self.sub.loss.weights)
+        return self.metric.scales * self.sub.root_weight**2
 
     @property
     def curvatures(self) -> Array | float:
@@ -84,29 +85,33 @@ class _Splitting(NamedTuple):
 
     def begin(self, coef: Array, dual: Array, step: Array, misfit: Array) -> _Epoch:
         """Begin where the variables are `misfit` away from `coef` and its fitted values."""
-        sub, loss, strengths = self.sub, self.sub.loss, self.lam * self.sub.factors
+        sub, loss = self.sub, self.sub.loss
         residual = jnp.where(loss.weights > 0, loss.y - sub.operator.matvec(coef), 0)
         kinks = jnp.concatenate([residual - loss.curvature * dual, -coef])
-        slopes = jnp.concatenate([dual, -sub.operator.rmatvec(dual)])
-        lower, upper = (
-            divide(jnp.concatenate(sides) - slopes, self.slope_scales)
-            for sides in ([loss.lower, -strengths], [loss.upper, strengths])
-        )
-        anchor = _Point(misfit, jnp.zeros_like(misfit))
+        by_row = self.slope_scales[: dual.size]
         return _Epoch(
-            coef, dual, self.metric.scales * kinks / sub.y_unit, lower, upper, anchor, step
+            coef=coef,
+            dual=dual,
+            correlation=sub.operator.rmatvec(dual),
+            kinks=self.metric.scales * kinks / sub.y_unit,
+            lower=divide(loss.lower - dual, by_row),
+            upper=divide(loss.upper - dual, by_row),
+            anchor=_Point(misfit, jnp.zeros_like(misfit)),
+            step=step,
         )
 
-    def slopes(self, epoch: _Epoch, point: _Point) -> Array:
-        """Return the moves of the slopes at which the proximal step ends."""
-        free = (epoch.kinks - point.primal + epoch.step * point.dual) / (
-            epoch.step + self.curvatures
+    def slopes(self, epoch: _Epoch, point: _Point) -> tuple[Array, Array]:
+        """Return the moves of the slopes in a proximal step, and those that reach the kinks."""
+        n, distances = epoch.dual.size, epoch.kinks - point.primal + epoch.step * point.dual
+        free = distances * (1 / (epoch.step + self.curvatures))
+        columns = self.sub.penalty.limit_move(
+            self.lam, -free[n:], epoch.correlation, self.slope_scales[n:]
         )
-        return jnp.clip(free, epoch.lower, epoch.upper)
+        return jnp.concatenate([jnp.clip(free[:n], epoch.lower, epoch.upper), -columns]), free
 
     def apply(self, epoch: _Epoch, point: _Point) -> _Point:
         """Return one ADMM step from `point`."""
-        move = epoch.step * (self.slopes(epoch, point) - point.dual)
+        move = epoch.step * (self.slopes(epoch, point)[0] - point.dual)
         correction = self.metric.normal(point.primal + 2 * move)
         return _Point(point.primal + move, point.dual + correction / epoch.step)
 
@@ -114,17 +119,20 @@ class _Splitting(NamedTuple):
         self, epoch: _Epoch, point: _Point, image: _Point
     ) -> tuple[Array, Array, Array, Array]:
         """Return a step's coefficients, its dual, that dual in the box, and its misfit."""
-        loss, n, slopes = self.sub.loss, epoch.dual.size, self.slopes(epoch, point)
-        is_inside = (epoch.lower < slopes) & (slopes < epoch.upper)
+        loss, n = self.sub.loss, epoch.dual.size
+        slopes, free = self.slopes(epoch, point)
+        is_inside = slopes == free
         primal = image.primal
         if self.metric.is_exact:
             # The proximal step knows the zeros, but overshoots with a column that is almost free.
             primal -= self.metric.normal(primal)
         change = divide(primal[n:], self.metric.scales[n:]) * self.sub.y_unit
-        coef = jnp.where(is_inside[n:], 0, epoch.coef + change)
+        # Without a penalty there is no kink, even where the slope does not move.
+        is_zero = is_inside[n:] & (self.sub.penalty.strengths(self.lam) > 0)
+        coef = jnp.where(is_zero, 0, epoch.coef + change)
         dual = epoch.dual + (self.slope_scales * image.dual)[:n]
         # A slope is exact at a side of the box, but inside it is noisier than the iterate.
-        side = jnp.where(slopes[:n] > epoch.lower[:n], loss.upper, loss.lower)
+        side = jnp.where(free[:n] > epoch.lower, loss.upper, loss.lower)
         boxed = jnp.where(is_inside[:n], jnp.clip(dual, loss.lower, loss.upper), side)
         change = coef - epoch.coef
         moved = jnp.concatenate([self.sub.operator.matvec(change), change]) / self.sub.y_unit
@@ -142,8 +150,8 @@ class _Splitting(NamedTuple):
 
     def noise(self, coef: Array, dual: Array) -> tuple[Array, Array]:
         """Return the lengths of one rounding of the fit, and of its slopes."""
-        sub, total = self.sub, jnp.sum(self.sub.loss.weights)
-        primal = jnp.linalg.norm(coef * sub.norms / (sub.y_unit * jnp.sqrt(total)))
+        sub = self.sub
+        primal = jnp.linalg.norm(coef * sub.norms / (sub.y_unit * sub.root_weight))
         slopes = jnp.linalg.norm(divide(dual, self.slope_scales[: dual.size]))
         return epsilon(coef.dtype) * primal, epsilon(coef.dtype) * slopes
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.gap import dual_length, estimate, usual_error
+from jaxqr.certificate.checks import estimate
+from jaxqr.certificate.feasibility import Errors
 from jaxqr.certificate.projection import project
-from jaxqr.model.loss import soft_threshold
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, dot, scramble, when
+from jaxqr.primitives.numerics import divide, dot, epsilon, scramble, when
 
 _POWER_STEPS = 20
 # Power iteration approaches the norm from below.
@@ -75,12 +75,13 @@ def _onto_equalities(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> A
 
     Rows move in proportion to their room in the box.
     """
-    loss, limits = sub.loss, lam * sub.factors
-    typical = dual_length(loss, dual) / dual.size**0.5
-    excess = soft_threshold(sub.operator.rmatvec(dual), limits)
+    loss, limits = sub.loss, sub.penalty.strengths(lam)
+    errors, correlation = Errors.of(loss, dual, sub.root_weight), sub.operator.rmatvec(dual)
+    typical = errors.of_entries / epsilon(dual.dtype)
+    excess = correlation - sub.penalty.limit_move(lam, correlation)
     # Holding the slack ones still as well could ask for more than the rows can give.
     is_tight = (excess != 0) | (coef != 0)
     is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | (limits == 0)
     mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights
-    target = usual_error(loss, dual) * sub.norms / 4
+    target = errors.usual * sub.norms / 4
     return dual - project(sub, excess, is_held, mobility, target, _MAX_PROJECTION_STEPS)[0]

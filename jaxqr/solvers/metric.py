@@ -41,7 +41,7 @@ class Metric(NamedTuple):
 def build_metric(sub: Subproblem, lam: Array) -> Metric:
     n, columns = sub.loss.y.size, _dense_columns(sub.operator)
     by_row = jnp.sqrt(sub.loss.weights / jnp.sum(sub.loss.weights))
-    spreads = sub.norms / jnp.sqrt(jnp.sum(sub.loss.weights))
+    spreads = sub.norms / sub.root_weight
     if columns is None or min(columns.shape) > MAX_FACTOR_SIZE:
         return _diagonal(sub, by_row, spreads)
     # Many columns share the weight of the rows, or they would drown them.
@@ -50,7 +50,7 @@ def build_metric(sub: Subproblem, lam: Array) -> Metric:
     if len(columns) >= n:
         return _by_rows(sub, columns, by_row, spreads * jnp.sqrt(share))
     # A column with little penalty is left almost free, which also undoes any collinearity.
-    strengths = divide(lam * sub.factors / jnp.sum(sub.loss.weights), spreads)
+    strengths = divide(sub.penalty.strengths(lam) / jnp.sum(sub.loss.weights), spreads)
     least = epsilon(lam.dtype) ** (2 * _LEAST_SCALE)
     shares = jnp.maximum(jnp.minimum(share, _PENALTY_SCALE * strengths), least)
     return _by_columns(columns, by_row, spreads, jnp.sqrt(shares))

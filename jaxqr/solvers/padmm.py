@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.model.loss import soft_threshold
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide
 from jaxqr.solvers.iteration import Iterate, check_iterate, squared_norm
@@ -34,7 +33,8 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
 
     def iterate(_: Array, state: _State) -> _State:
         pull = X.rmatvec(state.dual + sigma * (state.residual - state.split))
-        coef = soft_threshold(state.coef + step * pull, step * lam * sub.factors)
+        moved = state.coef + step * pull
+        coef = moved - sub.penalty.limit_move(step * lam, moved)
         residual = residual_of(coef)
         shifted = residual + state.dual / sigma
         dual = loss.proximal_dual(shifted, 1 / sigma)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.gap import estimate
+from jaxqr.certificate.checks import estimate
 from jaxqr.model.loss import Loss
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import (
@@ -89,7 +89,7 @@ def scaled_columns(loss: Loss, columns: Array, norms: Array) -> Array:
 
 
 def costs_at(sub: Subproblem, lam: Array, distances: Array) -> Costs:
-    strength = lam * sub.factors * column_scales(sub.loss, sub.norms)
+    strength = sub.penalty.strengths(lam) * column_scales(sub.loss, sub.norms)
     weights = jnp.mean(sub.loss.weights) * row_scales(sub.loss)
     return Costs(
         lower=jnp.concatenate([weights * (sub.loss.tau - 1), -strength]),

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit, Subproblem
+from jaxqr.solution import Solution
 
 
 class Limits(NamedTuple):
@@ -16,13 +17,21 @@ class Limits(NamedTuple):
     rounding_tol: Array
 
 
-class Verdict(NamedTuple):
-    """How the attempts at one λ have fared so far."""
+class Hints(NamedTuple):
+    """Inputs that steer the search and have no derivative."""
+
+    limits: Limits
+    init: Solution | None = None
+
+
+class History(NamedTuple):
+    """How the attempts at one λ have fared so far. The last three fields are of the latest."""
 
     n_tries: Array
     n_setbacks: Array
     was_setback: Array
     gap: Array
+    objective: Array
 
 
 class Request(NamedTuple):
@@ -39,7 +48,7 @@ class Request(NamedTuple):
     fit: Fit
     keep: Array
     priority: Array
-    verdict: Verdict
+    history: History
 
 
 class Attempt(NamedTuple):
@@ -72,8 +81,8 @@ class Worker(Protocol):
         """How many attempts one product with X checks."""
 
     @property
-    def checks_often(self) -> bool:
-        """Whether checks against X are a large part of this worker's time."""
+    def can_tighten(self) -> bool:
+        """Whether asking for a smaller gap gives a better fit, as it does not from pivoting."""
 
     @property
     def patience(self) -> int:

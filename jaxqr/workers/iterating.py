@@ -13,8 +13,6 @@ from jaxqr.primitives.numerics import count
 from jaxqr.solvers.iteration import Iterate, Solver
 from jaxqr.workers.contract import Attempt, Proposal, Request
 
-# The subproblem aims a little lower than the whole problem's tolerance.
-FINAL_SHARE = 0.8
 # While the working set may be wrong, a round cuts the gap only by this factor.
 _ROUND_GAIN = 0.01
 _FIRST_TOLERANCE = 1e-3
@@ -30,7 +28,7 @@ class Iterating:
     pack: bool = False
     lookahead: int = 1
     group: int = 1
-    checks_often: bool = False
+    can_tighten: bool = True
     patience: int = 30
 
     def start(self, problem: Problem, fit: Fit | None) -> Array:
@@ -38,12 +36,12 @@ class Iterating:
         return jnp.ones_like(problem.y_unit)
 
     def advance(self, problem: Problem, step: Array, request: Request) -> tuple[Array, Proposal]:
-        fit, verdict = request.fit, request.verdict
+        fit, history = request.fit, request.history
         sub = self._subproblem(problem, request)
-        tol = FINAL_SHARE * request.tol
+        tol = request.tol
         is_partial = self.capacity is not None and self.capacity < problem.design.shape[1]
         if is_partial:
-            rough = jnp.where(verdict.n_tries > 0, _ROUND_GAIN * verdict.gap, _FIRST_TOLERANCE)
+            rough = jnp.where(history.n_tries > 0, _ROUND_GAIN * history.gap, _FIRST_TOLERANCE)
             leaves_out = count(request.priority > -jnp.inf) >= sub.ids.size
             tol = jnp.fmax(tol, rough * leaves_out)
         start = Iterate(sub.gather(fit.coef, fit.intercept), fit.dual, step, jnp.int32(0))

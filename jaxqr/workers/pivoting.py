@@ -66,7 +66,7 @@ class Pivoting:
     capacity: int
     pace: Pace
     lookahead: int = 16
-    checks_often: bool = True
+    can_tighten: bool = False
     patience: int = 4
 
     @property
@@ -88,7 +88,7 @@ class Pivoting:
         return _State(columns, ids, columns, basis, by_row, has_basis=jnp.bool_(False))
 
     def advance(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Proposal]:
-        needs_basis = request.verdict.was_setback | ~state.has_basis
+        needs_basis = request.history.was_setback | ~state.has_basis
         state = when(needs_basis, lambda state: _fresh_basis(problem, state, request), state)
         state = self._swap_columns(problem, state, request.priority)
         sub = _subproblem(problem, state)
@@ -178,7 +178,7 @@ def _subproblem(problem: Problem, state: _State) -> Subproblem:
 
 def _fresh_basis(problem: Problem, state: _State, request: Request) -> _State:
     sub, fit = _subproblem(problem, state), request.fit
-    perturbation = _PERTURBATION_DECAY ** request.verdict.n_setbacks.astype(fit.dual.dtype)
+    perturbation = _PERTURBATION_DECAY ** request.history.n_setbacks.astype(fit.dual.dtype)
     coef = sub.gather(fit.coef, fit.intercept)
     base, basis, distances = simplex.crash(sub, coef, fit.dual, perturbation)
     return _State(state.columns, state.ids, base, basis, distances, has_basis=jnp.bool_(True))

@@ -12,13 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design.operators import Block
-from jaxqr.model.loss import lasso_penalty
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit, Subproblem, kept_columns
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, scramble
 from jaxqr.solvers.iteration import Iterate, Solver
 from jaxqr.workers.contract import Attempt, Proposal, Request
-from jaxqr.workers.iterating import FINAL_SHARE, single_proposal
+from jaxqr.workers.iterating import single_proposal
 
 # Too narrow a band lets its fit overshoot, so the next centre is the best of these steps.
 _DAMPINGS = (1.0, 0.5, 0.2, 0.05, 0.01)
@@ -37,9 +36,9 @@ class _State(NamedTuple):
 class RowScreening:
     solve: Solver
     n_rows: int
+    can_tighten: bool
     lookahead: int = 1
     group: int = 1
-    checks_often: bool = False
     patience: int = 10
 
     def start(self, problem: Problem, fit: Fit | None) -> _State:
@@ -62,7 +61,7 @@ class RowScreening:
 
         slopes = jnp.concatenate([divide(request.fit.dual, loss.weights)[rows], _sides(loss.tau)])
         start = Iterate(center, slopes * sub.loss.weights, state.step, jnp.int32(0))
-        result = self.solve(sub, lam, start, FINAL_SHARE * request.tol, request.budgets[0])
+        result = self.solve(sub, lam, start, request.tol, request.budgets[0])
         slopes = divide(result.dual, sub.loss.weights)
         shares = dot(slopes[self.n_rows :], groups).at[rows].add(slopes[: self.n_rows] * weights)
         # A pilot's sample is reweighted, so its dual may lie outside the rows' own box.
@@ -119,7 +118,7 @@ def _damped(whole: Subproblem, lam: Array, center: Array, coef: Array, residual:
 
     def gain(damping: Array) -> Array:
         losses = whole.loss.values(residual - damping * change) - whole.loss.values(residual)
-        penalties = lasso_penalty(center + damping * (coef - center), lam * whole.factors)
+        penalties = whole.penalty.values(lam, center + damping * (coef - center))
         return jnp.sum(losses) + jnp.sum(penalties)
 
     dampings = jnp.array(_DAMPINGS, lam.dtype)

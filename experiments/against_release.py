@@ -1,0 +1,99 @@
+"""Time this tree against an earlier commit, on one core and in turn: first calls, then later ones."""
+
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from experiments import reporting, workloads
+from experiments.measuring import fresh_process, import_jaxqr, timed
+
+_ROOT = Path(__file__).resolve().parents[1]
+FIRST_CALLS = ("README", "QuantileLasso", "jit(grad(solve))", "tall")
+LATER_CALLS = ("paper", "wide", "medium")
+# Later calls take turns for this long.
+_SECONDS = 20
+
+
+def _simulated(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p))
+    return X, 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_t(2, n)
+
+
+@cache
+def _call(source: str, name: str) -> Callable[[], Any]:
+    sys.path.insert(0, source)
+    import jax
+
+    jaxqr = import_jaxqr()
+    assert Path(jaxqr.__file__).is_relative_to(source)
+    if name == "README":
+        return partial(jaxqr.path, *_simulated(100, 2000), 0.5)
+    if name == "QuantileLasso":
+        return partial(jaxqr.estimators.QuantileLasso().fit, *_simulated(442, 20))
+    if name == "jit(grad(solve))":
+        jax.config.update("jax_enable_x64", False)
+        gradient = jax.grad(lambda X, y: (jaxqr.solve(X, y, 0.5, 5.0).coef ** 2).sum(), (0, 1))
+        return partial(jax.jit(gradient), *map(np.float32, _simulated(100, 300)))
+    work = workloads.named(name)
+    return partial(jaxqr.path, jax.device_put(work.X), *work[1:4], fit_intercept=work.fit_intercept)
+
+
+def _seconds(source: str, name: str) -> float:
+    return timed(_call(source, name))[0]
+
+
+def first_calls(sources: list[str], name: str, turns: int) -> np.ndarray:
+    def once(source: str) -> float:
+        with fresh_process(one_core=True) as process:
+            return process.submit(_seconds, source, name).result()
+
+    return np.array([[once(source) for source in sources] for _ in range(turns)])
+
+
+def later_calls(sources: list[str], name: str) -> np.ndarray:
+    with ExitStack() as stack:
+        processes = [stack.enter_context(fresh_process(one_core=True)) for _ in sources]
+        times: list[list[float]] = []
+        while len(times) < 4 or np.sum(times[1:]) < _SECONDS:
+            pairs = zip(processes, sources, strict=True)
+            times.append([each.submit(_seconds, source, name).result() for each, source in pairs])
+    return np.array(times[1:])
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = reporting.parser(__doc__, quick=False)
+    parser.add_argument("--commit", default="48cf37e")
+    parser.add_argument("--first", nargs="*", choices=FIRST_CALLS, default=FIRST_CALLS)
+    parser.add_argument("--later", nargs="*", choices=workloads.NAMES, default=LATER_CALLS)
+    parser.add_argument("--turns", type=int, default=3, help="of first calls")
+    arguments = parser.parse_args(argv)
+    command = ["git", "-C", str(_ROOT), "archive", arguments.commit, "jaxqr"]
+    archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        sources = [folder, str(_ROOT)]
+        runs = [(name, "first", partial(first_calls, turns=arguments.turns)) for name in arguments.first]
+        runs += [(name, "later", partial(later_calls)) for name in arguments.later]
+        rows = []
+        for name, kind, measure in tqdm(runs):
+            times = measure(sources, name)
+            ratio = np.median(times[:, 0] / times[:, 1])
+            rows.append([name, kind, *np.median(times, axis=0).tolist(), float(ratio)])
+    header = ["workload", "call", f"{arguments.commit}, s", "now, s", "speed-up"]
+    reporting.publish(reporting.table(header, rows), arguments.out / "against-release.md")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""A penalty a file, each behind the interface of `base.Penalty`."""

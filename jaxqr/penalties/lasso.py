@@ -1,0 +1,37 @@
+"""The lasso, λ Σ w_j |β_j|. Its dual set is the box |X_jᵀθ| ≤ λ w_j."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr.primitives.numerics import divide, pick
+
+
+class Lasso(NamedTuple):
+    factors: Array
+
+    def values(self, lam: Array, coef: Array) -> Array:
+        return self.strengths(lam) * jnp.abs(coef)
+
+    def slopes(self, lam: Array, coef: Array) -> Array:
+        return self.strengths(lam) * jnp.sign(coef)
+
+    def strengths(self, lam: Array | float) -> Array:
+        return lam * self.factors
+
+    def dual_norm(self, correlation: Array) -> Array:
+        unpenalised = jnp.where(correlation == 0, 0, jnp.inf).astype(correlation.dtype)
+        return jnp.max(divide(jnp.abs(correlation), self.factors, otherwise=unpenalised), axis=-1)
+
+    def violations(self, lam: Array, correlation: Array) -> Array:
+        return jnp.abs(correlation) - self.strengths(lam)
+
+    def limit_move(
+        self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
+    ) -> Array:
+        ends = -self.strengths(lam) - start, self.strengths(lam) - start
+        return jnp.clip(move, *(end if scales is None else divide(end, scales) for end in ends))
+
+    def take(self, ids: Array) -> "Lasso":
+        return Lasso(pick(self.factors, ids))
