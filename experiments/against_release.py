@@ -84,7 +84,9 @@ def main(argv: list[str] | None = None) -> None:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
         sources = [folder, str(_ROOT)]
-        runs = [(name, "first", partial(first_calls, turns=arguments.turns)) for name in arguments.first]
+        runs = [
+            (name, "first", partial(first_calls, turns=arguments.turns)) for name in arguments.first
+        ]
         runs += [(name, "later", partial(later_calls)) for name in arguments.later]
         rows = []
         for name, kind, measure in tqdm(runs):

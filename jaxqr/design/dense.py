@@ -1,9 +1,9 @@
 """A dense X, on one device or sharded by columns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +48,11 @@ class Dense:
         if not center:
             return plain
         centers = column_centers(plain.rmatvec(weights / jnp.sum(weights)), X[argmax(weights)], n)
-        return cls(X if blocked else X - centers, centers, blocked, on_cpu)
+        return cls(X, centers, blocked, on_cpu).of(X)
+
+    def of(self, X: Any) -> "Dense":
+        """Return this view of X."""
+        return replace(self, values=X if self.blocked or self.center is None else X - self.center)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -60,14 +64,14 @@ class Dense:
 
     def matvec(self, coef: Array) -> Array:
         if not self.blocked:
-            return dot(coef, self.values.T)
+            return _times(self.values, coef)
         width, blocks = self._blocking()
 
         def add_block(index: Array, total: Array) -> Array:
             block, start = self._block(index)
             part = lax.dynamic_slice_in_dim(coef, start, width, axis=-1)
             unseen = start + indices(width) >= index * width
-            return total + dot(jnp.where(unseen, part, 0), block.T)
+            return total + _times(block, jnp.where(unseen, part, 0))
 
         total = jnp.zeros((*coef.shape[:-1], self.shape[0]), coef.dtype)
         return lax.fori_loop(0, blocks, add_block, total)
@@ -76,7 +80,7 @@ class Dense:
         return self._map_columns(lambda block: long_dot(dual, block))
 
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
-        return self._map_columns(lambda block: long_dot(weights, (scale * block) ** 2))
+        return self._map_columns(lambda block: jnp.sum(weights[:, None] * (scale * block) ** 2, 0))
 
     def squared_row_norms(self, scales: Array) -> Array:
         return jnp.sum((scales * self._centered(self.values, slice(None))) ** 2, axis=1)
@@ -176,6 +180,11 @@ class Chunks(NamedTuple):
     def _spans(self) -> list[tuple[Array, int, int]]:
         edges = _chunk_edges(sum(len(chunk) for chunk in self.chunks))
         return list(zip(self.chunks, edges[:-1], edges[1:], strict=True))
+
+
+def _times(X: Array, coef: Array) -> Array:
+    # For one vector, XLA would make the transpose.
+    return dot(X, coef) if coef.ndim == 1 else dot(coef, X.T)
 
 
 def _zero_product(chunk: Array, _: Array) -> Array:

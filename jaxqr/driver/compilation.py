@@ -55,7 +55,7 @@ def jit_by_data(function: Callable[..., Any], **settings: Any) -> Callable[..., 
 
     def call(data: Data, *arguments: Any) -> Any:
         # Only an outermost program may carry options.
-        if not data.on_cpu or is_traced((data, arguments, jax.device_put(0))):
+        if not data.on_cpu or is_traced(data.y):
             return compiled()(data, *arguments)
         # Summed in order, many float32 terms lose too many digits.
         needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32

@@ -10,7 +10,7 @@ from jaxqr.estimators.padding import extended
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_flag, non_negative
 from jaxqr.model.problem import Data
-from jaxqr.selection.scaling import column_spreads
+from jaxqr.reports.host import HostProblem
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 
@@ -90,9 +90,10 @@ class QuantileLasso(QuantileModel):
                 raise ValueError(f"alpha has {alphas.size} values, but quantile has {tau.size}.")
             return np.broadcast_to(alphas, tau.shape)
         check_choice("alpha", self.alpha, ["auto"])
-        p, weights = self.n_features_in_, data.loss.weights
-        factors = np.asarray(data.factors)[:p]
-        spreads = np.ones(p) if self.standardize else np.asarray(column_spreads(data))[:p]
+        problem, p = HostProblem.of(data), self.n_features_in_
+        assert problem is not None
+        weights, factors = problem.weights, problem.factors[:p]
+        spreads = np.ones(p) if self.standardize else problem.spreads()[:p]
         penalised = factors > 0
         if not penalised.any():
             return np.zeros_like(tau)

@@ -95,17 +95,17 @@ class Problem:
         return self.null.intercept - dot(coef, self.centers)
 
     def without_X(self) -> "Problem":
+        """Leave out the dense X, centred or not: between programs it would be one more copy."""
         nothing: Any = None
         design = self.design
-        if isinstance(design, Dense) and design.values is self.X_given:
-            design = replace(design, values=nothing)
+        design = replace(design, values=nothing) if isinstance(design, Dense) else design
         return replace(self, X_given=nothing, design=design)
 
     def with_X(self, data: Data) -> "Problem":
         X, design = lax.optimization_barrier(data.X), self.design
-        if isinstance(design, Dense) and design.values is None:
-            design = replace(design, values=X)
-        return replace(self, X_given=X, design=design)
+        return replace(
+            self, X_given=X, design=design.of(X) if isinstance(design, Dense) else design
+        )
 
 
 def prepare(data: Data, *, with_rough: bool = False) -> Problem:

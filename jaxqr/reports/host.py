@@ -46,6 +46,22 @@ class HostProblem(NamedTuple):
     def centers(self, block: np.ndarray) -> np.ndarray:
         return self.fit_intercept * (self.weights @ block) / self.weights.sum()
 
+    def spreads(self) -> np.ndarray:
+        """Return what `column_spreads` does, without a compilation."""
+        shares, X = self.weights / self.weights.sum(), self.X
+        means = shares @ X
+        if isinstance(X, np.ndarray):
+            # A few rows at a time, so that X is not copied.
+            runs = np.array_split(np.arange(len(X)), 1 + X.size // 2**22)
+            variances = sum(shares[rows] @ (X[rows] - means) ** 2 for rows in runs)
+        else:
+            apart = X.copy()
+            apart.data -= np.repeat(means, np.diff(X.indptr))
+            stored = X.copy()
+            stored.data[:] = 1
+            variances = shares @ apart.power(2) + np.maximum(1 - shares @ stored, 0) * means**2
+        return np.where(variances > (1e-13 * means) ** 2, np.sqrt(variances), 1)
+
     def losses(self, residual: np.ndarray, tau: float) -> np.ndarray:
         slopes = np.where(residual > 0, tau, tau - 1)
         if self.smoothing:

@@ -1,5 +1,7 @@
 """The one rule by which sample weights say how much data there is."""
 
+from typing import Any
+
 import numpy as np
 from jax import Array
 
@@ -10,12 +12,12 @@ from jaxqr.primitives.warning import warn
 _MOST_FOR_COUNTS, _MOST_FOR_FRACTIONS = 10, 2
 
 
-def effective_rows(weights: Array) -> Array:
+def effective_rows(weights: Any) -> Array:
     """Count a weight of k as k rows, yet never count fewer rows than have any weight."""
     return weights.sum().clip(min=(weights > 0).sum().astype(weights.dtype))
 
 
-def warn_unless_counts(weights: Array | None, user: str) -> None:
+def warn_unless_counts(weights: Any, user: str) -> None:
     """Warn if `user`, which goes by `effective_rows`, seems to have been given survey weights."""
     values = None if weights is None else on_host(weights)
     if values is None:

@@ -18,8 +18,9 @@ from jaxqr.model.subproblem import (
     take_columns,
     working_set,
 )
-from jaxqr.primitives.numerics import count, entry, indices, when, with_entry
-from jaxqr.solvers import simplex
+from jaxqr.primitives.numerics import count, entry, indices, pick, when, with_entry
+from jaxqr.solvers.basis import Basis, Costs, Scales, crash, read_vertex, tableau_rows
+from jaxqr.solvers.simplex import descend
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
 from jaxqr.workers.contract import Attempt, Proposal, Request
 
@@ -30,18 +31,27 @@ _PIVOTS_PER_SLOT, _SPARE_PIVOTS = 50, 2000
 
 
 class _State(NamedTuple):
-    """`columns` and `ids` are by slot; the tableau `base` is by non-basic place."""
+    """`columns` and `ids` are by slot; `base` is the tableau."""
 
     columns: Array
     ids: Array
     base: Array
-    basis: simplex.Basis
+    basis: Basis
     distances: Array
     has_basis: Array
 
 
+class _Swaps(NamedTuple):
+    """The first `size` of the columns `ids` are to take over these tableau rows and slots."""
+
+    ids: Array
+    tableau_rows: Array
+    slots: Array
+    size: Array
+
+
 class _Descent(NamedTuple):
-    basis: simplex.Basis
+    basis: Basis
     updates: Updates
     attempts: Attempt
     n_lams: Array
@@ -75,101 +85,114 @@ class Pivoting:
 
     def start(self, problem: Problem, fit: Fit | None) -> _State:
         n, p = problem.design.shape
-        if fit is None:
+        if self.capacity == p:
+            columns, ids = _columns_and_ids(working_set(problem, indices(p)))
+        elif fit is None:
             ids = jnp.full(self.capacity + 1, p, jnp.int32)
             columns = jnp.pad(intercept_column(problem)[None], ((0, self.capacity), (0, 0)))
         else:
             sizes = jnp.where(fit.coef != 0, jnp.abs(fit.coef) * problem.norms, -jnp.inf)
             support = best_columns(sizes / problem.y_unit, self.capacity, problem.design.shards)
-            sub = working_set(problem, support)
-            ids, columns = sub.ids, sub.columns
+            columns, ids = _columns_and_ids(working_set(problem, support))
         by_row, by_slot = (jnp.zeros(size, columns.dtype) for size in (n, ids.size))
-        basis = simplex.Basis(indices(n), indices(ids.size), by_row, by_slot, by_slot)
+        basis = Basis(indices(n), indices(ids.size), by_row, by_slot, by_slot)
         return _State(columns, ids, columns, basis, by_row, has_basis=jnp.bool_(False))
 
     def advance(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Proposal]:
+        n, p = problem.design.shape
         needs_basis = request.history.was_setback | ~state.has_basis
         state = when(needs_basis, lambda state: _fresh_basis(problem, state, request), state)
-        state = self._swap_columns(problem, state, request.priority)
+        if self.capacity < p:
+            state = self._swap(problem, state, self._choose_swaps(problem, state, request.priority))
         sub = _subproblem(problem, state)
         descent = self._descend(sub, state, request)
         base = Tableau(state.base, descent.updates).flushed()
 
-        n, p = problem.design.shape
         spare = count(descent.basis.nonbasic > n)
         is_full = (spare < self.pace.intake // 2) & (self.capacity < min(p, n + self.pace.slack))
         proposal = Proposal(sub, descent.attempts, descent.n_lams, is_full)
         return state._replace(base=base, basis=descent.basis), proposal
 
     def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
-        is_cycling = (
-            n_tries > (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.pace.stride
-        )
-        return (attempt.finished & ~can_gain) | is_cycling
+        most_tries = (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.pace.stride
+        return (attempt.finished & ~can_gain) | (n_tries > most_tries)
 
-    def _swap_columns(self, problem: Problem, state: _State, priority: Array) -> _State:
-        """Replace the least promising non-basic columns by better ones from outside."""
-        n, p = problem.design.shape
-        basis, intake = state.basis, min(self.pace.intake, p)
-        outside = priority.at[state.ids].set(-jnp.inf, mode="drop")
+    def _choose_swaps(self, problem: Problem, state: _State, priority: Array) -> _Swaps:
+        """Pair the best columns outside with the least promising non-basic ones inside."""
+        (n, p), basis = problem.design.shape, state.basis
+        intake, priority = min(self.pace.intake, p), priority.astype(jnp.float32)
+        outside = priority.at[state.ids].set(-jnp.inf, mode="drop", wrap_negative_indices=False)
         arrivals = best_columns(outside, intake, problem.design.shards)
 
+        def priorities(values: Array, ids: Array) -> Array:
+            return jnp.where(ids < p, pick(values, ids), -jnp.inf)
+
         slots = jnp.maximum(basis.nonbasic - n, 0)
-        inside = priority.at[state.ids[slots]].get(mode="fill", fill_value=-jnp.inf)
-        inside = jnp.where((slots > 0) & (basis.urgency == 0), inside, jnp.inf).astype(jnp.float32)
-        places = lax.top_k(-inside, intake)[1]
-        offers = outside.at[arrivals].get(mode="fill", fill_value=-jnp.inf).astype(jnp.float32)
-        # Offers fall and the places' own priorities rise, so the gainful swaps come first.
-        n_swaps = count(offers > inside[places])
-        batch = min(self.pace.batch, intake)
-        arrivals = jnp.pad(arrivals, (0, -intake % batch)).reshape(-1, batch)
+        may_leave = (slots > 0) & (basis.urgency == 0)
+        inside = jnp.where(may_leave, priorities(priority, pick(state.ids, slots)), jnp.inf)
+        negated, rows = lax.top_k(-inside, intake)
+        # One list falls and the other rises, so the gainful swaps come first.
+        return _Swaps(arrivals, rows, slots, count(priorities(outside, arrivals) > -negated))
+
+    def _swap(self, problem: Problem, state: _State, swaps: _Swaps) -> _State:
+        batch, scales = min(self.pace.batch, swaps.ids.size), Scales.of(_subproblem(problem, state))
+        batches = jnp.pad(swaps.ids, (0, -swaps.ids.size % batch)).reshape(-1, batch)
 
         def swap_batch(index: Array, state: _State) -> _State:
-            ids = entry(arrivals, index)
+            ids = entry(batches, index)
             columns = take_columns(problem, ids)
-            norms = problem.norms.at[ids].get(mode="clip")
-            scaled = simplex.scaled_columns(problem.loss, columns, norms)
-            rows = simplex.tableau_rows(state.base, basis, scaled)
+            rows = tableau_rows(
+                state.base, state.basis, scales.scaled(columns, pick(problem.norms, ids))
+            )
 
             def store(k: Array, state: _State) -> _State:
-                place = entry(places, index * batch + k)
-                slot = entry(slots, place)
+                q = entry(swaps.tableau_rows, index * batch + k)
+                slot = entry(swaps.slots, q)
                 return state._replace(
                     columns=with_entry(state.columns, slot, entry(columns, k)),
                     ids=with_entry(state.ids, slot, entry(ids, k)),
-                    base=with_entry(state.base, place, entry(rows, k)),
+                    base=with_entry(state.base, q, entry(rows, k)),
                 )
 
-            return lax.fori_loop(0, jnp.minimum(batch, n_swaps - index * batch), store, state)
+            return lax.fori_loop(0, jnp.minimum(batch, swaps.size - index * batch), store, state)
 
-        state = lax.fori_loop(0, (n_swaps + batch - 1) // batch, swap_batch, state)
-        return state._replace(basis=simplex.with_edge_lengths(basis, state.base))
+        return lax.fori_loop(
+            0, lax.div(swaps.size + batch - 1, jnp.int32(batch)), swap_batch, state
+        )
 
     def _descend(self, sub: Subproblem, state: _State, request: Request) -> _Descent:
         """Go from one λ to the next while the buffer of pivots lasts."""
+        scales = Scales.of(sub)
+        unit_costs = Costs.of(sub, scales, state.distances)
 
         def at_next_lam(descent: _Descent) -> _Descent:
-            index = descent.n_lams
-            costs = simplex.costs_at(sub, entry(request.lams, index), state.distances)
-            tableau = Tableau(state.base, descent.updates)
-            walk = simplex.descend(tableau, descent.basis, costs, entry(request.budgets, index))
-            coef, dual = simplex.read_vertex(sub, state.base, walk, costs)
+            index, tableau = descent.n_lams, Tableau(state.base, descent.updates)
+            costs = unit_costs.at(entry(request.lams, index))
+            walk, n_pivots = descend(tableau, descent.basis, costs, entry(request.budgets, index))
+            tableau = Tableau(state.base, walk.updates)
+            coef, dual = read_vertex(sub, scales, tableau, walk.basis, walk.prices, costs)
             attempts = jax.tree.map(
                 lambda stacked, new: with_entry(stacked, index, new),
                 descent.attempts,
-                Attempt(coef, dual, walk.n_pivots, ~walk.entering.exists),
+                Attempt(coef, dual, n_pivots, walk.is_optimal),
             )
             # After many pivots the working set is stale, and further work likely wasted.
             is_fresh = walk.updates.size < 2 * self.pace.stride // 3
-            goes_on = ~walk.entering.exists & is_fresh & (index + 1 < request.n_lams)
+            goes_on = walk.is_optimal & is_fresh & (index + 1 < request.n_lams)
             return _Descent(walk.basis, walk.updates, attempts, index + 1, goes_on)
 
         size = request.lams.size
         coefs, duals = (jnp.zeros((size, width), state.base.dtype) for width in state.base.shape)
         attempts = Attempt(coefs, duals, jnp.zeros(size, jnp.int32), jnp.zeros(size, bool))
-        updates = no_updates(state.base, self.pace.stride)
-        start = _Descent(state.basis, updates, attempts, jnp.int32(0), jnp.bool_(True))
+        basis, updates = state.basis.measured(state.base), no_updates(state.base, self.pace.stride)
+        start = _Descent(basis, updates, attempts, jnp.int32(0), jnp.bool_(True))
+        if size == 1:
+            return at_next_lam(start)
         return lax.while_loop(lambda descent: descent.goes_on, at_next_lam, start)
+
+
+def _columns_and_ids(sub: Subproblem) -> tuple[Array, Array]:
+    return sub.columns, sub.ids
 
 
 def _subproblem(problem: Problem, state: _State) -> Subproblem:
@@ -180,5 +203,5 @@ def _fresh_basis(problem: Problem, state: _State, request: Request) -> _State:
     sub, fit = _subproblem(problem, state), request.fit
     perturbation = _PERTURBATION_DECAY ** request.history.n_setbacks.astype(fit.dual.dtype)
     coef = sub.gather(fit.coef, fit.intercept)
-    base, basis, distances = simplex.crash(sub, coef, fit.dual, perturbation)
+    base, basis, distances = crash(sub, Scales.of(sub), coef, fit.dual, perturbation)
     return _State(state.columns, state.ids, base, basis, distances, has_basis=jnp.bool_(True))
