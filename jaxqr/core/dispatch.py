@@ -29,7 +29,8 @@ def fit_path(plan: Plan, data: Data, hints: Hints, *, progress: bool = False) ->
     """Fit `data.lams` at each level in `data.tau`."""
     data = on_device(data)
     is_sharded = any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints)))
-    if is_traced((data, hints, jax.device_put(0))) or is_sharded:
+    # Inside a `jit` that has captured every argument, only a new operation shows the trace.
+    if is_sharded or is_traced((data, hints, jax.device_put(data.tau))):
         if progress:
             raise ValueError("progress needs a direct call, with arrays that are not sharded.")
         sharding = None if is_traced(data) or not plan.is_sequential else data.tau.sharding

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxqr.certificate.checks import certify
 from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
-from jaxqr.primitives.numerics import divide, dot, entry
+from jaxqr.primitives.numerics import divide, dot, entry, when
 from jaxqr.solution import Status
 from jaxqr.workers.contract import History, Limits, Proposal, Worker
 
@@ -98,29 +98,22 @@ class Judge:
             otherwise=Stage.OPEN,
         )
 
-        is_proved = stage == int(Stage.SETTLED)
+        certificate, is_proved = found.certificate, stage == int(Stage.SETTLED)
+
+        def keep(record: Record) -> Record:
+            return record.write(
+                position,
+                coef=sub.scatter(attempt.coef, correlation.size),
+                intercept=attempt.coef[0] + sub.null_intercept - dot(attempt.coef, sub.centers),
+                centered_intercept=attempt.coef[0],
+                dual=jnp.where(is_proved, found.shrink, 1) * found.dual,
+                objective=jnp.where(is_proved, certificate.objective, certificate.ceiling),
+                gap=certificate.gap,
+                status=first_true((is_proved, Status.CONVERGED), otherwise=Status.STALLED),
+            )
+
         is_best = (
-            is_proved
-            | (stage == int(Stage.PLAUSIBLE))
-            | (found.certificate.ceiling < old.objective)
+            is_proved | (stage == int(Stage.PLAUSIBLE)) | (certificate.ceiling < old.objective)
         )
-        new = {
-            "coef": sub.scatter(attempt.coef, correlation.size),
-            "intercept": attempt.coef[0] + sub.null_intercept - dot(attempt.coef, sub.centers),
-            "dual": jnp.where(is_proved, found.shrink, 1) * found.dual,
-            "objective": jnp.where(
-                is_proved, found.certificate.objective, found.certificate.ceiling
-            ),
-            "gap": found.certificate.gap,
-        }
-        record = review.record.write(
-            position,
-            stage,
-            status=first_true((is_proved, Status.CONVERGED), otherwise=Status.STALLED),
-            n_iter=n_iter,
-            centered_intercept=jnp.where(
-                is_best, attempt.coef[0], review.record.fit_at(position).intercept
-            ),
-            **{name: jnp.where(is_best, value, getattr(old, name)) for name, value in new.items()},
-        )
+        record = when(is_best, keep, review.record).write(position, stage, n_iter=n_iter)
         return Review(record, index + 1, history, stage != int(Stage.OPEN), correlation)

@@ -69,29 +69,28 @@ class Plan:
     lams_are_shares: bool = False
 
     @property
-    def can_retry(self) -> bool:
+    def can_refit(self) -> bool:
         return len(self.workers) > 1 or self.workers[0].can_tighten
 
-    def next_turn(
-        self, turn: Any, n_refuted: Any, ran_out_of_room: Any, gave_up: Any, is_any_open: Any
+    def next_worker(
+        self, last: Any, n_refuted: Any, out_of_room: Any, refuted: Any, gave_up: Any
     ) -> Any:
-        """Return the index of the worker to sweep after `turn`; past the last if none can help."""
-        xp: Any = jnp if is_traced(is_any_open) else np
-        end = len(self.workers)
+        """Return the index of the next worker, given why λ are still open; past the last if none."""
+        xp: Any = jnp if is_traced(gave_up) else np
+        end, pivots = len(self.workers), [isinstance(each, Pivoting) for each in self.workers]
 
         def first(is_able: Callable[[int, int], bool]) -> Any:
-            turns = [next((k for k in range(end) if is_able(last, k)), end) for last in range(end)]
-            return xp.asarray(turns, np.int32)[xp.maximum(turn, 0)]
+            found = [next((k for k in range(j, end) if is_able(j, k)), end) for j in range(end)]
+            return xp.asarray(found, np.int32)[last]
 
         # More room does not help a basis that rounding has stalled; another solver may.
-        pivots = [isinstance(worker, Pivoting) for worker in self.workers]
-        successor = first(lambda last, k: k > last and not (pivots[last] and pivots[k]))
-        # The audit has refuted a fit that looked optimal, so ask for a better one.
-        tightener = first(lambda last, k: k >= last and self.workers[k].can_tighten)
-        tightener = xp.where(n_refuted < _MAX_REFUTATIONS, tightener, end)
-        chosen = xp.where(gave_up, successor, tightener)
-        chosen = xp.where(ran_out_of_room | (turn < 0), turn + 1, chosen)
-        return xp.where(is_any_open, chosen, end).astype(np.int32)
+        successor = first(lambda j, k: k > j and not (pivots[j] and pivots[k]))
+        # Where no worker can aim higher, the same one starts afresh, once.
+        tightener = first(lambda j, k: self.workers[k].can_tighten)
+        tightener = xp.where((tightener == end) & (n_refuted == 0), last, tightener)
+        chosen = xp.where(refuted & (n_refuted < _MAX_REFUTATIONS), tightener, end)
+        chosen = xp.where(gave_up & (successor < end), successor, chosen)
+        return xp.where(out_of_room, last + 1, chosen).astype(np.int32)
 
     @property
     def default_limits(self) -> Limits:

@@ -35,14 +35,15 @@ def enter(problem: Problem, worker: Worker, record: Record, fit: Fit, is_cold: b
     """Stand at the first open λ. If `is_cold`, `fit` is the null fit."""
     correlation = problem.null.correlation if is_cold else problem.design.rmatvec(fit.dual)
     zero, no = jnp.int32(0), jnp.bool_(False)
+    position = record.next_of(record.stages == int(Stage.OPEN))
     return Cursor(
         work=worker.start(problem, None if is_cold else fit),
-        position=record.next_of(record.stages == int(Stage.OPEN)),
+        position=position,
         fit=fit,
         correlation=correlation,
         keep=jnp.ones_like(correlation, bool),
         history=History(zero, zero, no, *jnp.zeros(2, problem.y_unit.dtype)),
-        is_over=no,
+        is_over=position == record.order.size,
     )
 
 
@@ -82,7 +83,7 @@ class Sweep:
         # Go on from the last attempt, unless it broke down or an earlier sweep has left a start.
         was_tried = moves_on & (record.at(position).n_iter > 0)
         goes_back = was_tried | jnp.isnan(history.objective)
-        fit = jax.tree.map(lambda a, b: jnp.where(goes_back, a, b), record.fit_at(position), latest)
+        fit = when(goes_back, lambda _: record.fit_at(position), latest)
         # A successor starts from this worker's attempt, so a λ is never left untried.
         is_over = (position == is_open.size) | (proposal.is_full & ~moves_on & self.gives_way)
         history = jax.tree.map(

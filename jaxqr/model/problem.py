@@ -103,9 +103,10 @@ class Problem:
 
     def with_X(self, data: Data) -> "Problem":
         X, design = lax.optimization_barrier(data.X), self.design
-        return replace(
-            self, X_given=X, design=design.of(X) if isinstance(design, Dense) else design
-        )
+        if isinstance(design, Dense):
+            # Beside its float32 copy X is seldom multiplied, and a centred copy would not pay.
+            design = replace(design, blocked=design.blocked or self.rough is not None).of(X)
+        return replace(self, X_given=X, design=design)
 
 
 def prepare(data: Data, *, with_rough: bool = False) -> Problem:

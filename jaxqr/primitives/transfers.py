@@ -23,4 +23,7 @@ def on_host(array: Array) -> np.ndarray | None:
 
 def on_device(tree: Tree) -> Tree:
     """Copy host arrays over once. Inside a transformation, this makes them traced."""
-    return jax.tree.map(lambda a: a if isinstance(a, Array) else jax.device_put(a), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    # One call for all, since each call has a fixed cost.
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, Array)]))
+    return structure.unflatten(leaf if isinstance(leaf, Array) else next(moved) for leaf in leaves)

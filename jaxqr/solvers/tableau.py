@@ -7,7 +7,7 @@ matrix. So pivots only append their two vectors, and one matrix product applies 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxqr.primitives.numerics import dot, entry, indices, with_entry
 
@@ -44,19 +44,13 @@ class Tableau(NamedTuple):
         return Tableau(self.base, Updates(with_entry(left, size, ratios), right, size + 1)), ratios
 
     def matvec(self, vector: Array) -> Array:
-        return dot(self.base, vector) - _through(self.updates.right, self.updates.left, vector)
+        return dot(self.base, vector) - dot(dot(self.updates.right, vector), self.updates.left)
 
     def rmatvec(self, vector: Array) -> Array:
-        return dot(vector, self.base) - _through(self.updates.left, self.updates.right, vector)
+        return dot(vector, self.base) - dot(dot(self.updates.left, vector), self.updates.right)
 
     def flushed(self) -> Array:
         return self.base - dot(self.updates.left.T, self.updates.right)
-
-
-def _through(first: Array, second: Array, vector: Array) -> Array:
-    """Return secondᵀ first vector. As a column throughout, it needs no kernel to reshape it."""
-    inner = dot(first, vector[:, None])
-    return lax.dot_general(second, inner, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST)[:, 0]
 
 
 def no_updates(base: Array, capacity: int) -> Updates:

@@ -145,20 +145,22 @@ class Pivoting:
                 state.base, state.basis, scales.scaled(columns, pick(problem.norms, ids))
             )
 
-            def store(k: Array, state: _State) -> _State:
+            def store(k: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
                 q = entry(swaps.tableau_rows, index * batch + k)
-                slot = entry(swaps.slots, q)
-                return state._replace(
-                    columns=with_entry(state.columns, slot, entry(columns, k)),
-                    ids=with_entry(state.ids, slot, entry(ids, k)),
-                    base=with_entry(state.base, q, entry(rows, k)),
+                return (
+                    with_entry(buffers[0], entry(swaps.slots, q), entry(columns, k)),
+                    with_entry(buffers[1], q, entry(rows, k)),
                 )
 
-            return lax.fori_loop(0, jnp.minimum(batch, swaps.size - index * batch), store, state)
+            size = jnp.minimum(batch, swaps.size - index * batch)
+            stored, base = lax.fori_loop(0, size, store, (state.columns, state.base))
+            return state._replace(columns=stored, base=base)
 
-        return lax.fori_loop(
-            0, lax.div(swaps.size + batch - 1, jnp.int32(batch)), swap_batch, state
-        )
+        is_made = indices(swaps.ids.size) < swaps.size
+        slots = jnp.where(is_made, pick(swaps.slots, swaps.tableau_rows), state.ids.size)
+        ids = state.ids.at[slots].set(swaps.ids, mode="drop", wrap_negative_indices=False)
+        n_batches = lax.div(swaps.size + batch - 1, jnp.int32(batch))
+        return lax.fori_loop(0, n_batches, swap_batch, state)._replace(ids=ids)
 
     def _descend(self, sub: Subproblem, state: _State, request: Request) -> _Descent:
         """Go from one λ to the next while the buffer of pivots lasts."""
