@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.design import Dense, Design
 from jaxqr.primitives.numerics import divide, dot, epsilon
 
 
@@ -14,6 +15,13 @@ class Rough(NamedTuple):
     values: Array
     norms: Array
     roots: Array
+
+    @classmethod
+    def of(cls, design: Design, weights: Array, norms: Array) -> "Rough | None":
+        """Return the copy of a dense design that is itself a copy, and so is small."""
+        if isinstance(design, Dense) and not design.blocked:
+            return cls.build(design.values, weights, norms)
+        return None
 
     @classmethod
     def build(cls, centered: Array, weights: Array, norms: Array) -> "Rough":

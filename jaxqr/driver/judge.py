@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.certificate.checks import certify
+from jaxqr.design.rough import Rough
 from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot, entry, when
@@ -29,6 +30,7 @@ class Review(NamedTuple):
 class Judge:
     problem: Problem
     worker: Worker
+    rough: Rough | None
     limits: Limits
     proposal: Proposal
     first_position: Array
@@ -63,7 +65,7 @@ class Judge:
 
     def _correlations(self, duals: Array, history: History) -> Array:
         """Return Xᵀθ, or upper bounds on its size: those can only make a certificate stricter."""
-        exact, rough = self.problem.design.rmatvec, self.problem.rough
+        exact, rough = self.problem.design.rmatvec, self.rough
         if rough is None:
             return exact(duals)
         # If a retry found nothing to do, the bounds' own slack may be all that is left.

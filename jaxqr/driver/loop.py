@@ -29,7 +29,6 @@ from jaxqr.workers.contract import Hints
 # A direct call comes up for air, and for Ctrl-C, about this often. The first pause comes after
 # about so many entries have been touched.
 _PAUSE_SECONDS, _FIRST_PAUSE_ENTRIES = 0.5, 2**30
-_NEVER = 2**30
 
 
 class _State(NamedTuple):
@@ -45,14 +44,18 @@ def fit_level(
     plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None] = lambda n_done: None
 ) -> Solution:
     """Fit `data.lams` at a single τ. At each pause, `watch` is told how many are done."""
-    problem, masks, record = steps.begin(data, plan, hints.limits)
-    level = _Level(plan, data, hints, problem, masks, watch, is_direct=not is_traced(data))
+    is_direct = not is_traced(data)
+    # A brief sweep needs no pauses, and runs faster in one program with the beginning.
+    has_swept = is_direct and plan.is_brief
+    problem, masks, record = steps.begin(data, plan, hints, has_swept)
+    level = _Level(plan, data, hints, problem, masks, watch, is_direct)
     state = _State(record, None, np.int32(0), np.int32(0))
-    if level.is_direct:
-        while level.goes_on(state):
-            state = level.take_turn(state)
-    else:
-        state = lax.while_loop(level.goes_on, level.take_turn, level.with_room_for_results(state))
+    if not is_direct:
+        state = level.with_room_for_results(state)
+        return lax.while_loop(level.goes_on, level.take_turn, state).record.solution
+    state = level.end_turn(state) if has_swept else state
+    while level.goes_on(state):
+        state = level.take_turn(state)
     return state.record.solution
 
 
@@ -71,6 +74,9 @@ class _Level(NamedTuple):
     def take_turn(self, state: _State) -> _State:
         for index in range(len(self.plan.workers)):
             state = self._when(state.worker == index, partial(self._sweep, index), state)
+        return self.end_turn(state)
+
+    def end_turn(self, state: _State) -> _State:
         swept = self._stages(state)
         state = self._when(awaits_audit(swept).any(), self._audit, state)
         is_open = self._stages(state) == int(Stage.OPEN)
@@ -86,13 +92,13 @@ class _Level(NamedTuple):
         record, cursor = state.record, steps.enter(*shared, self.hints.init, state.record)
         advance = partial(steps.advance, *shared, self.masks, self.hints.limits, state.n_refuted)
         if not self.is_direct:
-            return state._replace(record=advance(np.int32(_NEVER), record, cursor)[0])
+            return state._replace(record=advance(None, record, cursor)[0])
         # Pauses fall between rounds, so when they come has no bearing on the result.
         n, p = self.data.X.shape
         n_iter = _FIRST_PAUSE_ENTRIES / (n * min(n, p) + n * p / 16)
         while True:
             start = time.perf_counter()
-            record, cursor = advance(np.int32(min(1 + n_iter, _NEVER)), record, cursor)
+            record, cursor = advance(np.int32(min(1 + n_iter, 2**30)), record, cursor)
             if np.asarray(cursor.is_over):
                 return state._replace(record=record)
             n_iter *= min(_PAUSE_SECONDS / (time.perf_counter() - start), 8)

@@ -54,6 +54,8 @@ _MIN_SCREENED_ROWS = 4000
 _CACHED_ROWS = 256
 # With this many columns per row, a pass over X costs far more than the pivots between two.
 _VERY_WIDE = 100
+# Pivoting is brief with a tableau of so many entries, and so many of X read over the whole path.
+_BRIEF_TABLEAU, _BRIEF_CHECKS = 2**16, 2**29
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,8 @@ class Plan:
     # Whether `vmap` should loop over a batch. Members in lockstep all wait for the slowest.
     is_sequential: bool
     uses_rough: bool
+    # Whether the first worker's sweep is sure to take no more than moments.
+    is_brief: bool
     # Whether the λ are given as shares of λ_max.
     lams_are_shares: bool = False
 
@@ -124,8 +128,17 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
     # Pivoting checks against X so often that a float32 copy pays, while it stays small.
     is_small = n * p * data.y.dtype.itemsize <= COPY_BYTES
     uses_rough = pivots and is_double and p > n and is_small and data.lams.shape[-1] > 1
+    is_brief = (
+        pivots and n * min(n, p) <= _BRIEF_TABLEAU and n * p * data.lams.shape[-1] <= _BRIEF_CHECKS
+    )
     return Plan(
-        tuple(workers), name, rule, tol, is_sequential=on_cpu or pivots, uses_rough=uses_rough
+        tuple(workers),
+        name,
+        rule,
+        tol,
+        is_sequential=on_cpu or pivots,
+        uses_rough=uses_rough,
+        is_brief=is_brief,
     )
 
 

@@ -1,6 +1,6 @@
 """The loop's steps, each a program of its own.
 
-A problem passes between them without the caller's X, which a program would otherwise copy.
+A problem passes between them without its X, which a program would otherwise copy.
 """
 
 from functools import partial
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.design.rough import Rough
 from jaxqr.driver import sweep
 from jaxqr.driver.auditing import Result, audit_path
 from jaxqr.driver.compilation import jit_by_data
@@ -19,34 +20,32 @@ from jaxqr.driver.warm import null_start, warm_start
 from jaxqr.model.problem import Data, Problem, prepare
 from jaxqr.screening.anchor import grid_top
 from jaxqr.solution import Solution
-from jaxqr.workers.contract import Limits
+from jaxqr.workers.contract import Hints, Limits
 
 # A worker aims at this share of the tolerance, and lower by the second after each refutation.
 _FIRST_AIM, _TIGHTENING = 0.8, 0.35
 
 
-@partial(jit_by_data, static_argnums=1)
-def begin(data: Data, plan: Plan, limits: Limits) -> tuple[Problem, Masks, Record]:
-    problem, lams = prepare(data, with_rough=plan.uses_rough), data.lams
+@partial(jit_by_data, static_argnums=(1, 3))
+def begin(data: Data, plan: Plan, hints: Hints, sweeps: bool) -> tuple[Problem, Masks, Record]:
+    """Record the null fit, and screen. If it `sweeps`, the first worker goes on to the end."""
+    problem, lams = prepare(data), data.lams
     if plan.lams_are_shares:
         lams *= grid_top(problem, data.unpenalised_dual)
-    record = null_record(problem, lams, limits.tol)
-    return problem.without_X(), *screen_path(problem, record, plan.rule, data.unpenalised_dual)
+    record = null_record(problem, lams, hints.limits.tol)
+    masks, record = screen_path(problem, record, plan.rule, data.unpenalised_dual)
+    if sweeps:
+        cursor = _enter(plan, 0, problem, hints.init, record)
+        work = _sweep(plan, 0, problem, masks, hints.limits, jnp.int32(0))
+        record, _ = work.run(record, cursor, None)
+    return problem.without_X(), masks, record
 
 
 @partial(jit_by_data, static_argnums=(1, 2))
 def enter(
     data: Data, plan: Plan, index: int, problem: Problem, init: Solution | None, record: Record
 ) -> sweep.Cursor:
-    problem, worker = problem.with_X(data), plan.workers[index]
-    if index == 0 and init is None and not worker.can_tighten:
-        return sweep.enter(problem, worker, record, null_start(problem), is_cold=True)
-    position = record.next_of(record.stages == int(Stage.OPEN))
-    stored, fit = record.at(position), record.fit_at(position)
-    if index == 0 and init is not None:
-        given = warm_start(problem, stored.lam, init)
-        fit = jax.tree.map(lambda a, b: jnp.where(stored.n_iter > 0, a, b), fit, given)
-    return sweep.enter(problem, worker, record, fit, is_cold=False)
+    return _enter(plan, index, problem.with_X(data), init, record)
 
 
 @partial(jit_by_data, static_argnums=(1, 2), donate_argnums=(8, 9))
@@ -58,13 +57,11 @@ def advance(
     masks: Masks,
     limits: Limits,
     n_refuted: Array,
-    pause_after: Array,
+    pause_after: Array | None,
     record: Record,
     cursor: sweep.Cursor,
 ) -> tuple[Record, sweep.Cursor]:
-    aim = limits.tol * _FIRST_AIM * _TIGHTENING ** n_refuted.astype(limits.tol.dtype)
-    gives_way = index + 1 < len(plan.workers)
-    work = sweep.Sweep(problem.with_X(data), plan.workers[index], masks, limits, aim, gives_way)
+    work = _sweep(plan, index, problem.with_X(data), masks, limits, n_refuted)
     return work.run(record, cursor, pause_after)
 
 
@@ -73,3 +70,28 @@ def audit(
     data: Data, problem: Problem, limits: Limits, record: Record, earlier: Result | None
 ) -> tuple[Record, Result | None]:
     return audit_path(problem.with_X(data), limits, record, earlier)
+
+
+def _enter(
+    plan: Plan, index: int, problem: Problem, init: Solution | None, record: Record
+) -> sweep.Cursor:
+    worker = plan.workers[index]
+    if index == 0 and init is None and not worker.can_tighten:
+        return sweep.enter(problem, worker, record, null_start(problem), is_cold=True)
+    position = record.next_of(record.stages == int(Stage.OPEN))
+    stored, fit = record.at(position), record.fit_at(position)
+    if index == 0 and init is not None:
+        given = warm_start(problem, stored.lam, init)
+        fit = jax.tree.map(lambda a, b: jnp.where(stored.n_iter > 0, a, b), fit, given)
+    return sweep.enter(problem, worker, record, fit, is_cold=False)
+
+
+def _sweep(
+    plan: Plan, index: int, problem: Problem, masks: Masks, limits: Limits, n_refuted: Array
+) -> sweep.Sweep:
+    aim = limits.tol * _FIRST_AIM * _TIGHTENING ** n_refuted.astype(limits.tol.dtype)
+    rough = (
+        Rough.of(problem.design, problem.loss.weights, problem.norms) if plan.uses_rough else None
+    )
+    gives_way = index + 1 < len(plan.workers)
+    return sweep.Sweep(problem, plan.workers[index], masks, rough, limits, aim, gives_way)

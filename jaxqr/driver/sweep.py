@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design.rough import Rough
 from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.record import Record, Stage
@@ -54,12 +55,22 @@ class Sweep:
     problem: Problem
     worker: Worker
     masks: Masks
+    rough: Rough | None
     limits: Limits
     aim: Array
     gives_way: bool
 
-    def run(self, record: Record, cursor: Cursor, pause_after: Array) -> tuple[Record, Cursor]:
+    def run(
+        self, record: Record, cursor: Cursor, pause_after: Array | None
+    ) -> tuple[Record, Cursor]:
         """Go on until the sweep is over, or a round ends past `pause_after` iterations."""
+
+        if pause_after is None:
+            return lax.while_loop(
+                lambda state: ~state[1].is_over,
+                lambda state: self._round(*state)[:2],
+                (record, cursor),
+            )
 
         def goes_on(state: tuple[Record, Cursor, Array]) -> Array:
             return ~state[1].is_over & (state[2] < pause_after)
@@ -73,7 +84,7 @@ class Sweep:
     def _round(self, record: Record, cursor: Cursor) -> tuple[Record, Cursor, Array]:
         request, record = self._request(record, cursor)
         work, proposal = self.worker.advance(self.problem, cursor.work, request)
-        judge = Judge(self.problem, self.worker, self.limits, proposal, cursor.position)
+        judge = Judge(self.problem, self.worker, self.rough, self.limits, proposal, cursor.position)
         record, n_reviewed, history, moves_on, correlation = judge.review(record, cursor.history)
 
         last = jax.tree.map(lambda stacked: entry(stacked, n_reviewed - 1), proposal.attempts)

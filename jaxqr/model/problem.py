@@ -9,7 +9,6 @@ from jax import Array, lax
 
 from jaxqr.design import Design, Matrix, centered, column_norms
 from jaxqr.design.dense import Dense
-from jaxqr.design.rough import Rough
 from jaxqr.model.loss import Loss
 from jaxqr.penalties.base import Penalty
 from jaxqr.penalties.lasso import Lasso
@@ -75,7 +74,6 @@ class Problem:
     X_given: Matrix
     y_given: Array
     design: Design
-    rough: Rough | None
     loss: Loss
     penalty: Penalty
     norms: Array
@@ -103,13 +101,12 @@ class Problem:
 
     def with_X(self, data: Data) -> "Problem":
         X, design = lax.optimization_barrier(data.X), self.design
-        if isinstance(design, Dense):
-            # Beside its float32 copy X is seldom multiplied, and a centred copy would not pay.
-            design = replace(design, blocked=design.blocked or self.rough is not None).of(X)
-        return replace(self, X_given=X, design=design)
+        return replace(
+            self, X_given=X, design=design.of(X) if isinstance(design, Dense) else design
+        )
 
 
-def prepare(data: Data, *, with_rough: bool = False) -> Problem:
+def prepare(data: Data) -> Problem:
     # XLA would otherwise fold an X that a jitted function captured, one slow element at a time.
     # It would also simplify a precise sum with a captured y, and so undo it.
     data = replace(data, X=lax.optimization_barrier(data.X), y=lax.optimization_barrier(data.y))
@@ -128,14 +125,10 @@ def prepare(data: Data, *, with_rough: bool = False) -> Problem:
     dual = _null_dual(loss, data.fit_intercept)
     objective = long_dot(loss.weights, pinball(loss.y, loss.tau))
     norms = column_norms(*lax.stop_gradient((design, loss.weights)))
-    rough = None
-    if with_rough and isinstance(design, Dense) and not design.blocked:
-        rough = Rough.build(design.values, loss.weights, norms)
     return Problem(
         X_given=data.X,
         y_given=data.y,
         design=design,
-        rough=rough,
         loss=loss,
         penalty=data.penalty,
         norms=norms,
