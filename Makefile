@@ -10,9 +10,10 @@ demo: $(VENV)/with-experiments
 		$(if $(SOLVER),--solver $(SOLVER)) $(if $(DTYPE),--dtype $(DTYPE))
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not stress"
 
 stress: $(VENV)/with-test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m stress
 	$(BIN)/python -m experiments.stress
 	$(BIN)/python -m experiments.single_precision
 

@@ -1,8 +1,12 @@
 """Settings for the tests and the doctests."""
 
 import os
+from importlib.metadata import version
 
 os.environ["MPLBACKEND"] = "Agg"
+# The older emitters compile twice as fast. XLA aborts on a flag that it has since dropped.
+if version("jaxlib").startswith("0.10."):
+    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
 
 import jax
 from hypothesis import settings

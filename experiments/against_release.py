@@ -1,4 +1,4 @@
-"""Time this tree against an earlier commit, on one core and in turn: first calls, then later ones."""
+"""Time first and later calls against those of an earlier commit, on one core and in turn."""
 
 import io
 import subprocess

@@ -33,19 +33,27 @@ def coefficient_path(
         fits: The `Solution` of `path`, or a fitted `QuantileLassoCV`, whose choice is marked.
         quantile: The level to draw, if `fits` has several.
         feature_names: Labels for the legend. An estimator knows its own.
-        n_labelled: How many features to colour and name, taking those that matter early.
+        n_labelled: How many features to colour and name: the largest in an estimator's chosen
+            model, or those that matter early in a path.
         ax: The axes to draw on.
     """
     if isinstance(fits, Solution):
         tau, penalties, coef = _path_fields(fits, quantile, fits.coef)
         label, chosen = "λ", None
+        # The other end of a path interpolates, and its largest coefficients mean little.
+        sizes = np.abs(coef[np.argsort(-penalties)[: max(1, len(coef) // 2)]]).sum(axis=0)
     else:
-        tau, penalties, coef, chosen = _cv_fields(fits, quantile, "coef_path_", "alpha_")
-        label = "alpha"
+        names = "coef_path_", "alpha_", "coef_"
+        tau, penalties, coef, chosen, selected = _cv_fields(fits, quantile, *names)
+        label, sizes, n_labelled = (
+            "alpha",
+            np.abs(selected),
+            min(n_labelled, int(np.count_nonzero(selected))),
+        )
     ax = _penalty_axes(ax, penalties, label, "coefficient", tau)
     order = np.argsort(-penalties)
     penalties, coef = penalties[order], coef[order]
-    ranking = np.argsort(-np.abs(coef[: max(1, len(coef) // 2)]).sum(axis=0), kind="stable")
+    ranking = np.argsort(-sizes, kind="stable")
     _draw_features(ax, penalties, coef, ranking, _names(fits, feature_names, coef), n_labelled)
     if chosen is not None:
         ax.axvline(float(chosen), color="black", linestyle=":")

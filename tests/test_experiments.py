@@ -1,5 +1,7 @@
 import hashlib
 import json
+import re
+import sys
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -12,6 +14,7 @@ import rdata
 import scipy.io
 import scipy.sparse as sp
 
+import jaxqr
 from experiments import datasets
 from experiments.paper import runs
 
@@ -89,30 +92,84 @@ def _run(module, folder, *arguments):
     import_module(f"experiments.{module}").main([*arguments, "--out", str(folder)])
 
 
+def _needs(name):
+    if not datasets.local_file(name):
+        pytest.skip(f"the data set {name} is absent")
+
+
+def _table(text):
+    lines = [line for line in text.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in line.strip("|").split("|")] for line in lines[2:]]
+
+
+def _is_picture(file):
+    return file.read_bytes().startswith(b"\x89PNG")
+
+
 @pytest.mark.parametrize(
-    ("module", "arguments", "needs", "picture", "text"),
-    [
-        ("demo", ["--quick"], None, "demo.png", "100 of 100"),
-        ("examples.fan", [], "engel", "fan.png", "0.9"),
-        ("examples.tuning", ["--quick"], None, "tuning.png", "a factor per feature"),
-        ("examples.feature_map", ["--quick"], None, "feature-map.png", "trained features: 0."),
-        (
-            "paper.__main__",
-            ["real", "--quick"],
-            "colon",
-            "paper-speedups.png",
-            "100, to 0.01",
-        ),
-    ],
+    ("options", "tol"), [([], 1e-9), (["--solver", "admm", "--dtype", "float32"], 1e-4)]
 )
-def test_commands(module, arguments, needs, picture, text, tmp_path, capsys):
-    if needs and not datasets.local_file(needs):
-        pytest.skip(f"the data set {needs} is absent")
-    _run(module, tmp_path, *arguments)
-    assert text in capsys.readouterr().out
-    assert (tmp_path / picture).read_bytes().startswith(b"\x89PNG")
+def test_the_demo(options, tol, tmp_path, capsys, monkeypatch):
+    # As on Windows.
+    monkeypatch.setitem(sys.modules, "resource", None)
+    for name in ("experiments.demo", "experiments.measuring"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
+    _run("demo", tmp_path, "--quick", *options)
+    rows = _table(capsys.readouterr().out)
+    assert [row[:2] for row in rows] == [[tau, "100 of 100"] for tau in ("0.25", "0.5", "0.75")]
+    for _, _, kept, non_zero, gap, *_ in rows:
+        kept, non_zero = (np.array(cell.split(" / "), int) for cell in (kept, non_zero))
+        assert np.all((non_zero > 0) & (non_zero <= kept))
+        assert kept[0] < kept[2] == 200
+        assert tol / 1e6 < float(gap) <= tol
+    assert _is_picture(tmp_path / "demo.png")
 
 
+def test_the_fan_splits_the_rows_at_each_level(tmp_path, capsys):
+    _needs("engel")
+    _run("examples.fan", tmp_path)
+    levels, shares = np.array(_table(capsys.readouterr().out), float).T
+    np.testing.assert_allclose(levels, np.linspace(0.1, 0.9, 9))
+    assert np.all((levels - 1e-3 <= shares) & (shares <= levels + 12 / 235))
+    assert _is_picture(tmp_path / "fan.png")
+
+
+@pytest.mark.stress
+def test_tuning_improves_on_its_start(tmp_path, capsys):
+    _run("examples.tuning", tmp_path, "--quick")
+    rows = _table(capsys.readouterr().out)
+    assert rows[2][0] == "optax, a factor per feature"
+    # The noise, t(4), has a pinball loss of 0.5 at the median; the null fit has about 1.5.
+    grid, one, each = (float(row[2]) for row in rows)
+    assert 0.5 < grid < 0.65
+    assert grid < min(one, each) <= max(one, each) < 1.3
+    assert _is_picture(tmp_path / "tuning.png")
+
+
+@pytest.mark.stress
+def test_training_through_the_solver_lowers_the_test_loss(tmp_path, capsys):
+    _run("examples.feature_map", tmp_path, "--quick")
+    initial, trained = map(float, re.findall(r"features: (\S+)", capsys.readouterr().out))
+    assert 0 < trained < 0.9 * initial
+    assert _is_picture(tmp_path / "feature-map.png")
+
+
+@pytest.mark.stress
+def test_the_papers_table_reports_what_the_rule_discards(tmp_path, capsys):
+    _needs("colon")
+    _run("paper.__main__", tmp_path, "real", "--quick")
+    rows = _table(capsys.readouterr().out)
+    assert [row[3] for row in rows] == ["100, to 0.01"] * 3
+    X, y, _ = datasets.load("colon")
+    X, y, options = X[:33, :200], y[:33], {"fit_intercept": False}
+    lams = jaxqr.lambda_max(X, y, 0.5, bound="paper", **options) * np.linspace(1, 0.01, 100)
+    zeros = np.sum(jaxqr.path(X, y, 0.5, lams, **options).coef == 0, axis=1)
+    discarded = np.sum(~jaxqr.screen(X, y, 0.5, lams, **options), axis=1)
+    assert float(rows[1][2]) == pytest.approx(np.mean(discarded / zeros), abs=1e-3)
+    assert _is_picture(tmp_path / "paper-speedups.png")
+
+
+@pytest.mark.stress
 def test_the_simulation_resumes_after_an_interruption(tmp_path):
     _run("paper.__main__", tmp_path, "simulation", "--quick")
     log = tmp_path / "paper-simulation-quick.jsonl"
@@ -124,6 +181,7 @@ def test_the_simulation_resumes_after_an_interruption(tmp_path):
     assert all(result.get("converged", True) for result in resumed.values())
 
 
+@pytest.mark.stress
 def test_the_benchmark_checks_objectives_and_notes_what_a_peer_cannot_do(tmp_path):
     _run(
         "benchmark.command", tmp_path, "--quick", "--turns", "1", "--methods", "warm HiGHS", "skglm"

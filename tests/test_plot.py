@@ -41,3 +41,11 @@ def test_pictures_of_an_estimator():
     np.testing.assert_array_equal(curves["x0"], model.coef_path_[1, :, 0])
     curves = _curves(plot.coefficients_by_quantile(model))
     np.testing.assert_array_equal(curves["x0"], model.coef_[::-1, 0])
+
+
+@pytest.mark.filterwarnings("ignore::jaxqr.estimators.GridEdgeWarning")
+def test_a_cross_validated_path_names_the_chosen_features():
+    model = QuantileLassoCV(rule="1se").fit(*regression(TALL))
+    chosen = [f"x{j}" for j in np.argsort(-np.abs(model.coef_)) if model.coef_[j]]
+    assert 0 < len(chosen) < np.count_nonzero(model.coef_path_[-1])
+    assert [text.get_text() for text in plot.coefficient_path(model).get_legend().texts] == chosen

@@ -1,9 +1,15 @@
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import jaxqr
+from jaxqr.design import centered
+from jaxqr.driver.plan import make_plan
+from jaxqr.inputs.checks import build_data
 from tests.oracle import assert_optimal
 from tests.problems import TALL, WIDE, pick, regression
 
@@ -106,6 +112,39 @@ def test_rearranged_quantiles_never_cross():
 @pytest.fixture
 def as_on_an_accelerator(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+
+@pytest.mark.usefixtures("as_on_an_accelerator")
+def test_the_plan_and_the_memory_check_follow_the_arrays():
+    X, y = regression(TALL)
+    cpu, options = jax.devices("cpu")[0], {"penalty_factor": None, "sample_weight": None}
+
+    def solver(X):
+        return make_plan(
+            build_data(X, y, 0.5, [1.0], lam_ndims=(1,), fit_intercept=True, **options),
+            "auto",
+            "auto",
+        ).solver
+
+    assert (solver(X), solver(jax.device_put(X, cpu))) == ("admm", "simplex")
+    with jax.default_device(cpu):
+        assert solver(X) == "simplex"
+    # The accelerator is not there, so only the host has a limit to run into.
+    huge = sp.coo_array((60, 10**7)), jax.device_put(y, cpu), 0.5, np.ones(10**6)
+    build_data(huge[0], y, *huge[2:], fit_intercept=True, lam_ndims=(1,), **options)
+    with pytest.raises(MemoryError):
+        jaxqr.path(*huge)
+
+
+@pytest.mark.parametrize(("on_cpu", "n_blocks"), [(True, 3059), (False, 1)])
+def test_only_a_cpu_takes_a_large_matrix_in_small_blocks(on_cpu, n_blocks):
+    def product(X, weights):
+        design = centered(X, weights, fit_intercept=True, on_cpu=on_cpu)
+        return design.rmatvec(weights)
+
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((200, 10**6), (200,)))
+    lengths = re.findall(r"length=(\d+)", str(jax.make_jaxpr(product)(*shapes)))
+    assert max(map(int, lengths), default=1) == n_blocks
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")

@@ -16,14 +16,14 @@ from experiments.stress.problems import Shape
 
 # Each shape, with its share of the problems.
 SHAPES = {
-    Shape(20_000, 8): 0.04,
+    Shape(20_000, 8): 0.03,
     Shape(3000, 20): 0.08,
-    Shape(80, 400): 0.06,
+    Shape(40, 1100): 0.03,
     Shape(600, 40, is_sparse=True): 0.08,
     Shape(60, 120, fit_intercept=False, is_sparse=True): 0.08,
     Shape(30, 100): 0.2,
     Shape(500, 10, fit_intercept=False): 0.12,
-    Shape(120, 12): 0.22,
+    Shape(120, 12): 0.26,
     Shape(15, 4): 0.12,
 }
 FAULTS = (

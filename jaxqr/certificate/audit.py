@@ -91,7 +91,9 @@ def _given_products(
 
     def add_batch(state: tuple[Pair, Pair, Array]) -> tuple[Pair, Pair, Array]:
         fitted, exact, is_left = state
-        ids = best_columns(jnp.where(is_left[1:], 0.0, -jnp.inf), _BATCH, problem.design.shards)
+        ids = best_columns(
+            jnp.where(is_left[1:], jnp.float32(0), -jnp.inf), _BATCH, problem.design.shards
+        )
         slots = jnp.pad(ids + 1, (1, 0))
         part, found = products(uncentered(X).take(ids).T, pick(coef * is_left, slots))
         exact = Pair(*(old.at[slots].set(new) for old, new in zip(exact, found, strict=True)))

@@ -66,7 +66,9 @@ def _by_level(data: Data) -> dict[str, Array | None]:
 
 
 def _fit_levels(plan: Plan, data: Data, hints: Hints) -> Solution:
-    run = partial(fit_level, replace(plan, lams_are_shares=False))
+    def run(level: Data, hints: Hints) -> Solution:
+        return fit_level(replace(plan, lams_are_shares=False), level, hints)
+
     fit = differentiable(sequential_vmap(run) if plan.is_sequential else run)
 
     def at_level(level: Data) -> Solution:

@@ -21,7 +21,9 @@ def _quick_options(is_sparse: bool, needs_tree_sums: bool) -> dict[str, Any]:
     return {
         # Only the fusion emitters have a fast scatter.
         "xla_cpu_use_fusion_emitters": is_sparse,
-        "xla_backend_optimization_level": 1,
+        "xla_backend_optimization_level": 0
+        if jax.config.read("jax_disable_most_optimizations")
+        else 1,
         "xla_cpu_parallel_codegen_split_count": 1,
         "xla_llvm_disable_expensive_passes": True,
         "xla_disable_hlo_passes": ",".join(skipped),

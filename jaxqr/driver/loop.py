@@ -103,7 +103,7 @@ class _Level(NamedTuple):
                 return state._replace(record=record)
             n_iter *= min(_PAUSE_SECONDS / (time.perf_counter() - start), 8)
             n_iter = max(n_iter, 1)
-            self.watch(np.count_nonzero(np.asarray(record.stages) != int(Stage.OPEN)))
+            self.watch(int(np.sum(np.asarray(record.stages) != int(Stage.OPEN))))
 
     def _audit(self, state: _State) -> _State:
         record, earlier, *_ = self.with_room_for_results(state)

@@ -79,7 +79,7 @@ class Plan:
     def next_worker(
         self, last: Any, n_refuted: Any, out_of_room: Any, refuted: Any, gave_up: Any
     ) -> Any:
-        """Return the index of the next worker, given why λ are still open; past the last if none."""
+        """Return the next worker's index, given why λ are still open; past the last if none."""
         xp: Any = jnp if is_traced(gave_up) else np
         end, pivots = len(self.workers), [isinstance(each, Pivoting) for each in self.workers]
 
@@ -120,9 +120,11 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
         tiers = _pivoting_workers(data, is_capped=solver == "auto")
         workers += tiers
         reached = tiers[-1].capacity if tiers else 0
-        # In float32 a basis can be too ill-conditioned to certify; ADMM then finishes that λ.
-        if solver == "auto" and (reached < min(p, n + _pace(data).slack) or not is_double):
+        if solver == "auto" and reached < min(p, n + _pace(data).slack):
             workers += _iterating_workers(data, admm.solve, screening, least_capacity=reached)
+        elif solver == "auto" and not is_double:
+            # A float32 basis can be too ill-conditioned to certify; ADMM then finishes that λ.
+            workers += _iterating_workers(data, admm.solve, screening, least_capacity=reached)[:1]
     rule = "sphere" if screening == "auto" else screening
     tol = data.y.dtype.type(_TOLERANCES[name][not is_double])
     # Pivoting checks against X so often that a float32 copy pays, while it stays small.

@@ -1,4 +1,4 @@
-"""One worker's pass down the path, in rounds: it proposes fits, and the judge takes or returns them."""
+"""One worker's pass down the path. In each round it proposes fits, and the judge checks them."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -50,7 +50,7 @@ def enter(problem: Problem, worker: Worker, record: Record, fit: Fit, is_cold: b
 
 @dataclass(frozen=True)
 class Sweep:
-    """`aim` is the gap that the worker is asked for. If it `gives_way`, it stops when it is full."""
+    """`aim` is the gap to ask of the worker. If it `gives_way`, it stops when it is full."""
 
     problem: Problem
     worker: Worker

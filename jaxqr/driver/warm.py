@@ -18,7 +18,7 @@ def null_start(problem: Problem) -> Fit:
 
 
 def warm_start(problem: Problem, lam: Array, init: Solution) -> Fit:
-    """Return the earlier fit that is nearest in τ, then in λ, or the null fit if that is no help."""
+    """Return the earlier fit that is nearest in τ, then in λ, or the null fit if it is no help."""
     dtype, loss = problem.y_unit.dtype, problem.loss
     apart = jnp.abs(init.tau.ravel().astype(dtype) - loss.tau)
     distances = jnp.where(

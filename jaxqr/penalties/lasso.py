@@ -21,7 +21,7 @@ class Lasso(NamedTuple):
         return lam * self.factors
 
     def dual_norm(self, correlation: Array) -> Array:
-        unpenalised = jnp.where(correlation == 0, 0, jnp.inf).astype(correlation.dtype)
+        unpenalised = jnp.where(correlation == 0, jnp.zeros_like(correlation), jnp.inf)
         return jnp.max(divide(jnp.abs(correlation), self.factors, otherwise=unpenalised), axis=-1)
 
     def violations(self, lam: Array, correlation: Array) -> Array:

@@ -26,4 +26,6 @@ def on_device(tree: Tree) -> Tree:
     leaves, structure = jax.tree.flatten(tree)
     # One call for all, since each call has a fixed cost.
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, Array)]))
-    return structure.unflatten(leaf if isinstance(leaf, Array) else next(moved) for leaf in leaves)
+    return jax.tree.unflatten(
+        structure, [a if isinstance(a, Array) else next(moved) for a in leaves]
+    )

@@ -135,9 +135,11 @@ def read_vertex(
     Each is refined once against the columns themselves, which removes the tableau's drift.
     """
     n, variables = basis.basic.size, jnp.concatenate([basis.basic, basis.nonbasic])
-    where = jnp.zeros_like(variables).at[variables]
-    where = where.set(
-        indices(variables.size), mode="promise_in_bounds", wrap_negative_indices=False
+    # Each variable's column of the tableau, or n plus its row.
+    where = (
+        jnp.zeros_like(variables)
+        .at[variables]
+        .set(indices(variables.size), mode="promise_in_bounds", wrap_negative_indices=False)
     )
 
     values = pick(basis.values, where)

@@ -61,13 +61,11 @@ def _leaving(walk: Walk, costs: Costs, edge: Array, length: Array) -> tuple[Arra
     # zero is priced as negative, so it breaks only when it rises.
     is_ahead = (basis.values > 0) == (edge * descent > 0)
     is_ahead &= rises > eps**_SMALLEST_RISE * jnp.minimum(jnp.abs(descent), 1)
-    ordinary = jnp.where(is_ahead, jnp.abs(basis.values), jnp.inf), rises, jnp.abs(descent)
+    distances, target = jnp.where(is_ahead, jnp.abs(basis.values), jnp.inf), jnp.abs(descent)
     # A warm start's variable stops at the first row that the warm fit passes through.
-    forced = costs.distances(basis.basic), 1, 0
     is_forced = entry(basis.urgency, q) > 0
-    distances, rises, target = (
-        jnp.where(is_forced, *pair) for pair in zip(forced, ordinary, strict=True)
-    )
+    distances = jnp.where(is_forced, costs.distances(basis.basic), distances)
+    rises, target = jnp.where(is_forced, 1, rises), jnp.where(is_forced, 0, target)
 
     is_usable = edge**2 > eps ** (2 * _SMALLEST_PIVOT) * length
     breakpoints = jnp.where(is_usable, distances / jnp.abs(edge), jnp.inf)

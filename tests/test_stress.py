@@ -1,0 +1,42 @@
+"""A small slice of `make stress`."""
+
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxqr
+from experiments.stress.checks import check
+from experiments.stress.problems import Shape
+from tests.problems import TALL
+
+
+@pytest.mark.parametrize("method", ["auto, float64", "auto, float32", "admm, float32"])
+def test_no_promise_is_broken(method):
+    outcomes = [each for seed in range(40) for each in check(Shape(*TALL), seed, [method])]
+    assert [each for each in outcomes if each.faults] == []
+    assert all(each.converged for each in outcomes if not each.is_hard)
+    assert sum(each.is_hard for each in outcomes) > 20
+
+
+def test_the_checks_notice_a_wrong_fit_and_a_wrong_discard(monkeypatch):
+    path = jaxqr.path
+
+    def spoiled(**arguments):
+        fits = path(**arguments)
+        return replace(fits, intercept=np.asarray(fits.intercept) + 100)
+
+    monkeypatch.setattr(jaxqr, "path", spoiled)
+    monkeypatch.setattr(jaxqr, "screen", lambda **_: np.zeros((4, TALL[1]), bool))
+    outcomes = check(Shape(*TALL), 1, ["auto, float64"])
+    assert len({fault for each in outcomes for fault in each.faults}) == 5
+
+
+def test_with_a_users_default_settings():
+    command = [sys.executable, "-W", "error", "-m", "tests.as_a_user"]
+    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
