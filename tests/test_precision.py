@@ -11,8 +11,8 @@ import pytest
 import jaxqr
 from experiments.stress import oracle
 from experiments.stress.problems import Case
-from tests.oracle import assert_optimal
-from tests.problems import TALL, powers, regression
+from tests.oracle import assert_optimal, highs, objective
+from tests.problems import TALL, pick, powers, regression
 
 MUST_CONVERGE = ("gaussian", "smoothed", "old event", "quintic in years", "near twins", "tiny unit")
 
@@ -169,3 +169,15 @@ def test_more_iterations_never_give_a_worse_fit(solver):
     null = jaxqr.solve(X, y, 0.1, 1e9).objective
     assert np.all(np.diff([null, *(fit.objective for fit in fits[1:])]) <= 1e-12)
     assert fits[0].objective <= null
+
+
+def test_a_very_wide_float32_path_is_audited_on_the_columns_that_matter():
+    X, y = regression((20, 1100))
+    X, y = np.float32(X + 40), np.float32(y)
+    fits = jaxqr.path(X, y, 0.4, [1.0, 0.1], solver="simplex")
+    for index, lam in enumerate([1.0, 0.1]):
+        fit = pick(fits, index)
+        reached = objective(X.astype(float), y, 0.4, lam, fit.coef, fit.intercept)
+        assert fit.converged
+        assert 1 - highs(X, y, 0.4, lam)[0] / reached <= fit.gap
+        assert fit.objective == pytest.approx(reached, rel=1e-6)

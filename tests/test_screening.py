@@ -11,9 +11,10 @@ SMALL = (8, 12)
 
 
 @pytest.mark.parametrize("fit_intercept", [False, True])
-def test_no_rule_discards_a_column_that_an_optimum_needs(fit_intercept):
+@pytest.mark.parametrize("n_seeds", [200, pytest.param(1000, marks=pytest.mark.stress)])
+def test_no_rule_discards_a_column_that_an_optimum_needs(fit_intercept, n_seeds):
     n_discarded = 0
-    for seed in range(1000):
+    for seed in range(n_seeds):
         X, y, tau, share, options = awkward(SMALL, seed)
         # Values that both dtypes hold exactly make one problem of the two.
         X, y, tau, options = _in_float32((X, y, tau, options))
@@ -31,7 +32,7 @@ def test_no_rule_discards_a_column_that_an_optimum_needs(fit_intercept):
         screened, _ = highs(X * keep, y, tau, lam, **options)
         assert screened == pytest.approx(best, rel=1e-9, abs=1e-9), seed
         n_discarded += np.sum(~keep)
-    assert n_discarded > 1000
+    assert n_discarded > n_seeds
 
 
 def _in_float32(values):

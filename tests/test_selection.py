@@ -162,6 +162,7 @@ def test_weights_count_as_rows_everywhere():
             survey(sample_weight=1000.0 * counts)
 
 
+@pytest.mark.stress
 def test_tuning_a_single_penalty_finds_the_best_of_a_grid():
     X, y = regression((120, 7))
     train, validation = (X[:60], y[:60]), (X[60:], y[60:])

@@ -21,7 +21,10 @@ def _mesh(kind=AxisType.Explicit):
     return jax.make_mesh((4,), ("devices",), axis_types=(kind,))
 
 
-@pytest.mark.parametrize(("kind", "solver"), [(AxisType.Explicit, "auto"), (AxisType.Auto, "admm")])
+@pytest.mark.parametrize(
+    ("kind", "solver"),
+    [(AxisType.Explicit, "auto"), pytest.param(AxisType.Auto, "admm", marks=pytest.mark.stress)],
+)
 def test_sharded_columns_stay_sharded(kind, solver):
     X, y = regression(SHAPE)
     sharded = jax.device_put(X, NamedSharding(_mesh(kind), P(None, "devices")))
@@ -68,6 +71,7 @@ def test_folds_under_shard_map():
         jax.jit(jax.shard_map(fit_folds, **specs))(sharded)
 
 
+@pytest.mark.stress
 def test_two_processes():
     isolated = ["unshare", "--net", "--map-root-user"]
     if (

@@ -24,8 +24,8 @@ def test_degenerate_problems_match_highs(solver, shape, fit_intercept, dtype, rt
     for seed in range(n_seeds):
         X, y, tau, share, options = awkward(shape, seed)
         X, y, options["fit_intercept"] = X.astype(dtype), y.astype(dtype), fit_intercept
-        # float32 may stall, and say so, on a fit that nearly interpolates.
-        share = max(share, 0.05) if dtype == np.float32 else share
+        # Further down, rounding the coefficients to float32 can alone cost more than the tolerance.
+        share = max(share, 0.01) if dtype == np.float32 and shape == WIDE else share
         lam = share * np.abs(X.T @ (options["sample_weight"] * np.sign(y - np.median(y)))).max() / 2
         fit = jaxqr.solve(X, y, tau, lam, solver=solver, **options)
         assert fit.coef.dtype == dtype

@@ -96,6 +96,6 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
         otherwise=jnp.where(is_exact, 0, jnp.ones_like(objective)),
     )
     # A gap of one needs no θ at all.
-    gap = jnp.fmin(shares[0] + jnp.where(is_exact, 0, evidence.spill + _SUM_UNITS * eps), 1)
+    gap = jnp.fmin(jnp.where(is_exact, shares[0], shares[0] + evidence.spill + _SUM_UNITS * eps), 1)
     best_case = jnp.where(is_rounding, 0, jnp.maximum(shares[2], shares[3]))
     return Certificate(objective, ceiling, gap, jnp.fmax(gap, shares[1]), best_case, shares[4])

@@ -7,7 +7,7 @@ Every other row has θ fixed at a side of the box.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,58 +38,41 @@ def differentiable(fit: Callable[[Data, Any], Solution]) -> Callable[[Data, Any]
     return wrapped
 
 
+class _Rows(NamedTuple):
+    """Each row's residual and slope θ / s, and whether it is free; by λ, then by row."""
+
+    residual: Array
+    slope: Array
+    is_free: Array
+
+
+class _Moves(NamedTuple):
+    """The tangents of the inputs, and what they do while the fit stands still."""
+
+    tau: Array
+    smoothing: Array
+    weights: Array
+    residual: Array
+    penalty: Array
+    # Of each column's imbalance between the penalty's slope and X_jᵀθ.
+    pull: Array
+
+
 @numpy_promotion()
 def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
     problem = prepare(data)
-    loss, coef, lams = data.loss, solution.coef, data.lams[:, None]
     h = jnp.zeros_like(data.tau) if data.smoothing is None else data.smoothing
-    d_y, d_tau, d_lams = (
-        _dense(change.y, data.y),
-        _dense(change.tau, h),
-        _dense(change.lams, data.lams),
-    )
-    d_h, d_weights = _dense(change.smoothing, h), _dense(change.sample_weight, data.y)
-    d_penalty = _dense(change.penalty_factor, data.factors), d_lams[:, None]
-
-    def penalty_terms(factors: Array, lams: Array) -> tuple[Array, Array]:
-        penalty = replace(data, penalty_factor=factors).penalty
-        return penalty.values(lams, coef), penalty.slopes(lams, coef)
-
-    d_penalties, d_pull = jax.jvp(penalty_terms, (data.factors, lams), d_penalty)[1]
-    d_X = _matrix_tangent(data.X, change.X)
-
-    intercept = solution.intercept - problem.offset(coef) + problem.null.intercept
-    residual = data.y - intercept[:, None] - problem.design.matvec(coef)
-    is_free, slope = _free_rows(problem, h, residual, solution.dual)
-    d_residual = jnp.broadcast_to(d_y, residual.shape)
-    if d_X is not None:
-        d_residual -= uncentered(d_X).matvec(coef)
-        d_pull -= uncentered(d_X).rmatvec(solution.dual)
-
-    # The envelope theorem: the objective moves as if the solution stood still.
-    d_rows = solution.dual * d_residual + d_weights * slope * (residual - h * slope / 2)
-    d_rows += loss.weights * (d_tau * (residual - h * slope) - d_h * slope**2 / 2)
-    d_objective = jnp.sum(d_rows, axis=1) + jnp.sum(d_penalties, axis=1)
-
-    d_dual = d_weights * slope + jnp.where(is_free, 0, loss.weights * d_tau)
-    d_pull = jnp.concatenate(
-        [-jnp.sum(d_dual, axis=1, keepdims=True), d_pull - problem.design.rmatvec(d_dual)], axis=1
-    )
-    rows = jnp.where(is_free, loss.weights, 0)
-    d_fit, d_free = solve_on_support(problem, coef, rows, d_residual - d_h * slope, d_pull)
-    d_intercept, d_coef = d_fit[:, 0], d_fit[:, 1:]
-    if problem.design.center is not None:
-        d_intercept -= dot(d_coef, problem.design.center)
-
+    rows, moves = _rows(problem, h, solution), _moves(data, solution, change)
+    d_intercept, d_coef, d_dual = _fit_tangent(problem, solution.coef, rows, moves)
     trust = jnp.where(solution.converged, jnp.ones_like(solution.gap), jnp.nan)
     no_tangent: Any = np.zeros(data.lams.shape, jax.dtypes.float0)
     return Solution(
         coef=trust[:, None] * d_coef,
         intercept=trust * d_intercept,
-        dual=trust[:, None] * (d_dual + d_free),
-        lam=d_lams,
-        tau=jnp.broadcast_to(d_tau, d_lams.shape),
-        objective=trust * d_objective,
+        dual=trust[:, None] * d_dual,
+        lam=_dense(change.lams, data.lams),
+        tau=jnp.broadcast_to(moves.tau, data.lams.shape),
+        objective=trust * _objective_tangent(problem.loss, h, solution.dual, rows, moves),
         gap=jnp.zeros_like(trust),
         status=no_tangent,
         n_iter=no_tangent,
@@ -97,16 +80,65 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
     )
 
 
-def _free_rows(problem: Problem, h: Array, residual: Array, dual: Array) -> tuple[Array, Array]:
-    """Return which rows are free, and each row's slope θ / s, which exists for s = 0 too."""
-    loss: Loss = problem.loss
+def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
+    def penalty_terms(factors: Array, lams: Array) -> tuple[Array, Array]:
+        penalty, lams = replace(data, penalty_factor=factors).penalty, lams[:, None]
+        return penalty.values(lams, solution.coef), penalty.slopes(lams, solution.coef)
+
+    tangents = _dense(change.penalty_factor, data.factors), _dense(change.lams, data.lams)
+    penalties, pull = jax.jvp(penalty_terms, (data.factors, data.lams), tangents)[1]
+    residual = jnp.broadcast_to(_dense(change.y, data.y), solution.dual.shape)
+    if (d_X := _matrix_tangent(data.X, change.X)) is not None:
+        residual -= uncentered(d_X).matvec(solution.coef)
+        pull -= uncentered(d_X).rmatvec(solution.dual)
+    return _Moves(
+        tau=_dense(change.tau, data.tau),
+        smoothing=_dense(change.smoothing, data.tau),
+        weights=_dense(change.sample_weight, data.y),
+        residual=residual,
+        penalty=jnp.sum(penalties, axis=1),
+        pull=pull,
+    )
+
+
+def _objective_tangent(loss: Loss, h: Array, dual: Array, rows: _Rows, moves: _Moves) -> Array:
+    """The envelope theorem: the objective moves as if the solution stood still."""
+    residual, slope, _ = rows
+    by_row = dual * moves.residual + moves.weights * slope * (residual - h * slope / 2)
+    by_row += loss.weights * (moves.tau * (residual - h * slope) - moves.smoothing * slope**2 / 2)
+    return jnp.sum(by_row, axis=1) + moves.penalty
+
+
+def _fit_tangent(
+    problem: Problem, coef: Array, rows: _Rows, moves: _Moves
+) -> tuple[Array, Array, Array]:
+    """Return the moves of the intercept, the coefficients and the dual that restore optimality."""
+    weights = problem.loss.weights
+    forced = moves.weights * rows.slope + jnp.where(rows.is_free, 0, weights * moves.tau)
+    pulls = -jnp.sum(forced, axis=1, keepdims=True), moves.pull - problem.design.rmatvec(forced)
+    d_fit, d_free = solve_on_support(
+        problem,
+        coef,
+        jnp.where(rows.is_free, weights, 0),
+        moves.residual - moves.smoothing * rows.slope,
+        jnp.concatenate(pulls, axis=1),
+    )
+    return d_fit[:, 0] - dot(d_fit[:, 1:], problem.centers), d_fit[:, 1:], forced + d_free
+
+
+def _rows(problem: Problem, h: Array, solution: Solution) -> _Rows:
+    """A slope exists for a row of no weight too."""
+    loss, dual = problem.loss, solution.dual
+    intercept = solution.intercept - problem.offset(solution.coef) + problem.null.intercept
+    residual = problem.y_given - intercept[:, None] - problem.design.matvec(solution.coef)
     # One of a row's residual and its room in the box is zero; an inexact fit has the smaller.
     room = divide(loss.room(dual), loss.weights) + epsilon(dual.dtype) ** _ZERO_RESIDUAL
     on_fit = (jnp.abs(residual) <= room * problem.y_unit) & (loss.weights > 0)
     side = jnp.where(residual > 0, loss.tau, loss.tau - 1)
     scaled = divide(residual, h)
     is_free = jnp.where(h > 0, (loss.tau - 1 < scaled) & (scaled < loss.tau), on_fit)
-    return is_free, jnp.where(is_free, jnp.where(h > 0, scaled, divide(dual, loss.weights)), side)
+    slope = jnp.where(is_free, jnp.where(h > 0, scaled, divide(dual, loss.weights)), side)
+    return _Rows(residual, slope, is_free)
 
 
 def _dense(tangent: Any, like: Array) -> Array:

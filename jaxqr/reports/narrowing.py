@@ -71,7 +71,7 @@ def _worst_changes(problem: HostProblem, flat: Any) -> np.ndarray:
     """Bound what rounding can do to each gap. Most fits need no closer look."""
     X, weights = problem.X, problem.weights
     if isinstance(X, np.ndarray):
-        norms = np.sqrt(np.einsum("i,ij,ij->j", weights, X, X, dtype=float))
+        norms = np.sqrt(np.einsum("i,ij,ij->j", weights, X, X, dtype=float, casting="unsafe"))
     else:
         norms = np.sqrt(weights @ X.power(2))
     with np.errstate(all="ignore"):
