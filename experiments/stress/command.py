@@ -71,7 +71,8 @@ def main(argv: list[str] | None = None) -> None:
 
     rows = [_row(name, [o for o in outcomes if o.method == name]) for name in arguments.methods]
     header = ["method", "converged, well-conditioned", "converged, hard", *FAULTS]
-    text = reporting.table(header, [*rows, _row("all", outcomes)])
+    in_full = [each for each in outcomes if METHODS[each.method].max_iter is None]
+    text = reporting.table(header, [*rows, _row("all not cut short", in_full)])
     text += (
         f"\n\n{len(outcomes)} fits. HiGHS proved its own optimum for "
         f"{sum(each.is_proved for each in outcomes)}. The safe rules discarded columns in "
@@ -80,6 +81,6 @@ def main(argv: list[str] | None = None) -> None:
     reporting.publish(text, arguments.out / "stress.md")
     lines = (json.dumps(outcome._asdict()) + "\n" for outcome in outcomes)
     (arguments.out / "stress.jsonl").write_text("".join(lines))
-    ordinary = [o.converged for o in outcomes if not (o.is_hard or METHODS[o.method].max_iter)]
+    ordinary = [each.converged for each in in_full if not each.is_hard]
     if any(each.faults for each in outcomes) or sum(ordinary) < _LEAST_CONVERGED * len(ordinary):
         raise SystemExit(f"Some fits fall short; {arguments.out / 'stress.jsonl'} lists them all.")

@@ -6,6 +6,7 @@ Nothing that centring or a long sum loses can reach it.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,10 +48,7 @@ def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
     total = products.high[0] + products.low[0]
     correlation = products.plus(exact_product(-sub.centers, total)).rounded()
 
-    shift, correlation, sizes = _repair(sub, lam, fit.dual, correlation, errors, tol)
-    dual = fit.dual - shift
-    in_box = jnp.min(divide(loss.sides(dual), jnp.abs(dual), otherwise=1.0), initial=1)
-    shrink = jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes + doubts))
+    dual, correlation, shrink = _feasible(sub, lam, fit.dual, correlation, doubts, errors, tol)
     evidence = Evidence(residual.rounded(), dual, correlation, shrink)
     is_intercept = indices(coef.size) == 0
     certificate = measure_gap(sub, lam, jnp.where(is_intercept, centered, coef), evidence)
@@ -107,20 +105,56 @@ def _given_products(
     return fitted, merged, jnp.where(matters, 0, doubts)
 
 
-def _repair(
-    sub: Subproblem, lam: Array, dual: Array, correlation: Array, errors: Errors, tol: Array
-) -> tuple[Array, Array, Array]:
-    """Find what to take off `dual` to meet the constraints that shrinking would pay dearly for.
+class _Repair(NamedTuple):
+    dual: Array
+    correlation: Array
+    shrink: Array
 
-    Return that shift, the correlations after it, and their sizes, with zero for an equality that
-    holds. The shift is kept apart from `dual`, so the two hold digits that one float could not.
+
+def _feasible(
+    sub: Subproblem,
+    lam: Array,
+    dual: Array,
+    correlation: Array,
+    doubts: Array | float,
+    errors: Errors,
+    tol: Array,
+) -> _Repair:
+    """Project `dual` onto the equalities, and find the factor that then makes it feasible.
+
+    If that shrinking is dear, the weakly penalised columns are projected onto as well.
     """
-    penalty, is_single = sub.penalty, dual.dtype == jnp.float32
-    nearest = penalty.limit_move(lam, correlation)
+    strengths, violations = sub.penalty.strengths(lam), sub.penalty.violations(lam, correlation)
     # Repairing the worst column can move any other as far, relative to its norm.
-    moves = sub.norms * jnp.max(divide(jnp.abs(correlation - nearest), sub.norms))
-    is_held = moves >= _SHRINK_SHARE * tol * penalty.strengths(lam)
-    is_held &= penalty.violations(lam, correlation) + moves >= 0
+    moves = sub.norms * jnp.max(divide(violations, sub.norms), initial=0)
+    is_weak = (moves >= _SHRINK_SHARE * tol * strengths) & (violations + moves >= 0)
+
+    def attempt(state: tuple[_Repair, Array]) -> tuple[_Repair, Array]:
+        best, n_done = state
+        is_held = (strengths == 0) | (is_weak & (n_done > 0))
+        new = _repaired(sub, lam, dual, correlation, doubts, errors, is_held)
+        is_better = new.shrink > best.shrink
+        return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best), n_done + 1
+
+    def goes_on(state: tuple[_Repair, Array]) -> Array:
+        is_dear = (state[0].shrink < 1 - _SHRINK_SHARE * tol) & jnp.any(is_weak & (strengths > 0))
+        return (state[1] == 0) | ((state[1] == 1) & is_dear)
+
+    start = _Repair(dual, correlation, jnp.zeros_like(lam)), jnp.int32(0)
+    return lax.while_loop(goes_on, attempt, start)[0]
+
+
+def _repaired(
+    sub: Subproblem,
+    lam: Array,
+    dual: Array,
+    correlation: Array,
+    doubts: Array | float,
+    errors: Errors,
+    is_held: Array,
+) -> _Repair:
+    """The projection's shift is kept apart from `dual`: the two hold digits that one cannot."""
+    is_single, nearest = dual.dtype == jnp.float32, sub.penalty.limit_move(lam, correlation)
     sizes = _SINGLE_SHARE * sub.raw_norms if is_single else SOLVING_UNITS * sub.norms
     target = errors.of_entries * sizes
     shift, left, is_dependent = project(
@@ -130,8 +164,7 @@ def _repair(
         # A column within rounding of a combination of the others counts as that combination.
         target += is_dependent * SOLVING_UNITS * errors.of_entries * sub.raw_norms
     correlation = jnp.where(is_held, nearest + left, correlation - sub.operator.rmatvec(shift))
-    return (
-        shift,
-        correlation,
-        jnp.where(is_held & (jnp.abs(left) <= target), 0, jnp.abs(correlation)),
-    )
+    sizes = jnp.where(is_held & (jnp.abs(left) <= target), 0, jnp.abs(correlation)) + doubts
+    moved = dual - shift
+    in_box = jnp.min(divide(sub.loss.sides(moved), jnp.abs(moved), otherwise=1.0), initial=1)
+    return _Repair(moved, correlation, jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes)))

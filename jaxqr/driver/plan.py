@@ -30,7 +30,7 @@ SCREENINGS = ("auto", "sphere", "box", "none")
 # By solver: in float64, in float32.
 _TOLERANCES = {"simplex": (1e-9, 1e-4), "admm": (1e-6, 1e-4), "padmm": (1e-3, 1e-3)}
 _MAX_ITER = 100_000
-_MAX_REFUTATIONS = 4
+_MAX_REFUTATIONS = 8
 # At the default tolerance, the rounding of a float64 fit's own numbers may add this to its gap.
 _ROUNDING_TOL = 1e-6
 # `python -m experiments.scale crossover` finds ADMM overtaking a cold start of pivoting at about

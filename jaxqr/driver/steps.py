@@ -23,7 +23,7 @@ from jaxqr.solution import Solution
 from jaxqr.workers.contract import Hints, Limits
 
 # A worker aims at this share of the tolerance, and lower by the second after each refutation.
-_FIRST_AIM, _TIGHTENING = 0.8, 0.35
+_FIRST_AIM, _TIGHTENING = 0.8, 0.6
 
 
 @partial(jit_by_data, static_argnums=(1, 3))

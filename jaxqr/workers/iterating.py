@@ -13,8 +13,9 @@ from jaxqr.primitives.numerics import count
 from jaxqr.solvers.iteration import Iterate, Solver
 from jaxqr.workers.contract import Attempt, Proposal, Request
 
-# While the working set may be wrong, a round cuts the gap only by this factor.
-_ROUND_GAIN = 0.01
+# While the working set may be wrong, a round cuts the gap only by the first factor. Its target
+# falls by the second in any case.
+_ROUND_GAIN, _LEAST_GAIN = 0.01, 0.5
 _FIRST_TOLERANCE = 1e-3
 _FULL_SHARE = 0.85
 
@@ -41,17 +42,20 @@ class Iterating:
         tol = request.tol
         is_partial = self.capacity is not None and self.capacity < problem.design.shape[1]
         if is_partial:
-            rough = jnp.where(history.n_tries > 0, _ROUND_GAIN * history.gap, _FIRST_TOLERANCE)
+            rough = _FIRST_TOLERANCE * _LEAST_GAIN ** history.n_tries.astype(tol.dtype)
+            rough = jnp.where(
+                history.n_tries > 0, jnp.fmin(rough, _ROUND_GAIN * history.gap), rough
+            )
             leaves_out = count(request.priority > -jnp.inf) >= sub.ids.size
             tol = jnp.fmax(tol, rough * leaves_out)
         start = Iterate(sub.gather(fit.coef, fit.intercept), fit.dual, step, jnp.int32(0))
         result = self.solve(sub, request.lams[0], start, tol, request.budgets[0])
         is_full = is_partial & (count(result.coef != 0) > int(_FULL_SHARE * sub.ids.size))
-        return result.step, single_proposal(sub, result, is_full)
+        return result.step, single_proposal(sub, result, tol <= request.tol, is_full)
 
     def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
         """Count every try: unlike a basis, an inexact iterate can cycle through working sets."""
-        return attempt.finished
+        return jnp.bool_(True)
 
     def _subproblem(self, problem: Problem, request: Request) -> Subproblem:
         if self.capacity is None:
@@ -60,6 +64,6 @@ class Iterating:
         return working_set(problem, best_columns(priority, self.capacity, problem.design.shards))
 
 
-def single_proposal(sub: Subproblem, result: Iterate, is_full: Array) -> Proposal:
-    attempt = Attempt(result.coef, result.dual, result.n_iter, finished=jnp.bool_(True))
+def single_proposal(sub: Subproblem, result: Iterate, finished: Array, is_full: Array) -> Proposal:
+    attempt = Attempt(result.coef, result.dual, result.n_iter, finished)
     return Proposal(sub, jax.tree.map(lambda value: value[None], attempt), jnp.int32(1), is_full)

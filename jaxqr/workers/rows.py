@@ -69,7 +69,9 @@ class RowScreening:
 
         center = _damped(whole, lam, center, result.coef, residual)
         state = _State(center, state.reach, result.step, has_pilot=jnp.bool_(True))
-        return state, single_proposal(whole, result._replace(dual=dual), jnp.bool_(False))
+        return state, single_proposal(
+            whole, result._replace(dual=dual), jnp.bool_(True), jnp.bool_(False)
+        )
 
     def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
         return attempt.finished
