@@ -142,7 +142,11 @@ def test_rounding_to_float32_warns_only_if_it_changes_the_answer():
     with jax.enable_x64(False):
         assert solve(noise + 3, curve).converged
         with pytest.warns(jaxqr.ConvergenceWarning, match="float64"):
-            assert not solve(cubic, curve).converged
+            failed = solve(cubic, curve)
+        reached = objective(cubic, curve, 0.5, 0.0, failed.coef, failed.intercept)
+        best, _ = highs(powers(years - 2010, 3), curve, 0.5, 0.0)
+        assert not failed.converged
+        assert 1e-3 < 1 - best / reached <= failed.gap
         assert solve(np.float32(twins), np.float32(noise[:, 1] - noise[:, 2])).converged
         with pytest.warns(RuntimeWarning, match="Rounding X and y to float32 changed 1 of 1"):
             fit = solve(twins, noise[:, 1] - noise[:, 2] + 0.1 * curve)

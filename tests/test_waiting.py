@@ -27,8 +27,10 @@ def test_pauses_change_nothing_and_the_bar_counts_every_fit(request, capsys):
     np.testing.assert_array_equal(paused.n_iter, whole.n_iter)
     np.testing.assert_allclose(paused.coef, whole.coef, atol=1e-12)
     np.testing.assert_array_equal(paused.lam[0], lams)
+    # Even a trace that has captured every argument is noticed.
+    arguments = jax.device_put((X, y, np.float64(0.3), lams))
     with pytest.raises(ValueError, match=r"^progress "):
-        jax.jit(lambda: jaxqr.path(X, y, 0.3, lams, progress=True))()
+        jax.jit(lambda: jaxqr.path(*arguments, progress=True))()
 
 
 @pytest.mark.usefixtures("pausing_at_every_round")

@@ -178,10 +178,12 @@ def fit_checked(
     if on_default_grid:
         data, plan = replace(data, lams=grid_shares(data)), replace(plan, lams_are_shares=True)
     solution = fit_path(plan, data, Hints(limits, init), progress=progress)
-    report_failures(data, solution, plan, limits)
-    if options.originals is None:
-        return solution
-    return held_to_originals(solution, data, options.originals, limits.tol)
+    checked = solution
+    if options.originals is not None:
+        checked = held_to_originals(solution, data, options.originals, limits.tol)
+    # The fits that only the rounding has spoilt have had their warning.
+    report_failures(data, replace(checked, status=solution.status), plan, limits)
+    return checked
 
 
 def _check_init(init: Solution | None, data: Data) -> None:

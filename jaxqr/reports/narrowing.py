@@ -18,7 +18,7 @@ from jaxqr.solution import Solution, Status
 
 _UNIT_ROUNDOFF = float(np.finfo(np.float32).eps) / 2
 # A fit whose objective is below this share of the null fit's may count as exact.
-_ZERO_OBJECTIVE = 1e-5
+_ZERO_OBJECTIVE = 3e-6
 _MOST_DENSE_ENTRIES = 2**25
 # What float64 leaves of a product that is really zero, relative to its terms.
 _NOISE = 1e-13
@@ -43,12 +43,12 @@ class Originals(NamedTuple):
 
 
 def held_to_originals(fits: Solution, data: Data, originals: Originals, tol: Array) -> Solution:
-    """Take `converged` away from the fits whose gap the rounding has moved by more than `tol`."""
+    """Give the fits whose gap the rounding has moved by more than `tol` their true gap."""
     problem, flat = HostProblem.of(replace(data, **originals._asdict())), flat_fits(fits)
     if problem is None or flat is None:
         return fits
     gaps = np.array(flat.gap)
-    for index in np.flatnonzero(flat.converged & ~(_worst_changes(problem, flat) <= tol)):
+    for index in np.flatnonzero((flat.gap < 1) & ~(_worst_changes(problem, flat) <= tol)):
         gaps[index] = _gap(problem, one_fit(flat, index), float(tol))
     is_changed = gaps > flat.gap + tol
     if not is_changed.any():
@@ -64,7 +64,8 @@ def held_to_originals(fits: Solution, data: Data, originals: Originals, tol: Arr
         values = np.where(is_changed, values, np.ravel(np.asarray(field))).astype(field.dtype)
         return jax.device_put(values.reshape(field.shape), field.sharding)
 
-    return replace(fits, gap=updated(fits.gap, gaps), status=updated(fits.status, Status.STALLED))
+    statuses = np.where(flat.converged, Status.STALLED, flat.status)
+    return replace(fits, gap=updated(fits.gap, gaps), status=updated(fits.status, statuses))
 
 
 def _worst_changes(problem: HostProblem, flat: Any) -> np.ndarray:
