@@ -56,7 +56,7 @@ def _inputs():
             double | {"lam": 1e-8},
         ),
         "timestamps": (
-            powers(1.7e9 + 5.0 * t, 2), curve, 37.27189428, double | {"cause": "collinear"},
+            powers(1.7e9 + 5.0 * t, 2), curve, 37.27399121, double | {"cause": "collinear"},
         ),
     }  # fmt: skip
 
@@ -88,8 +88,7 @@ def test_a_fit_is_right_or_says_why_not(name):
         assert reached == pytest.approx(expected, rel=1e-4)
         return
     best = oracle.optimum(case, case.lams[0]).best
-    # A float64 basis for the squared timestamps, from which `expected` came, is itself inexact.
-    assert best.value == pytest.approx(expected, rel=1e-4 if name == "timestamps" else 1e-6)
+    assert best.value == pytest.approx(expected, rel=1e-6)
     assert reached - best.value - best.error <= fit.gap * reached
     assert reached < oracle.null_objective(case)
     if name in MUST_CONVERGE or fit.converged:

@@ -40,3 +40,10 @@ def test_with_a_users_default_settings():
     command = [sys.executable, "-W", "error", "-m", "tests.as_a_user"]
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
+
+
+@pytest.mark.stress
+def test_an_offset_beyond_even_doubled_precision_is_owned_up_to():
+    outcomes = list(check(Shape(30, 100), 114, ["auto, float32"]))
+    assert outcomes[0].label.startswith("offsets X")
+    assert [each.faults for each in outcomes] == [[]] * 4

@@ -49,11 +49,17 @@ def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
     correlation = products.plus(exact_product(-sub.centers, total)).rounded()
 
     dual, correlation, shrink = _feasible(sub, lam, fit.dual, correlation, doubts, errors, tol)
-    evidence = Evidence(residual.rounded(), dual, correlation, shrink)
+    units = _own_rounding(min(coef.size, dual.size), coef)
+    evidence = Evidence(residual.rounded(), dual, correlation, shrink, residual_units=units)
     is_intercept = indices(coef.size) == 0
     certificate = measure_gap(sub, lam, jnp.where(is_intercept, centered, coef), evidence)
     feasible = jnp.where(certificate.gap < 1, jnp.clip(shrink * dual, loss.lower, loss.upper), 0)
     return Audited(Fit(coef[1:], coef[0], feasible), certificate)
+
+
+def _own_rounding(n_terms: int, like: Array) -> float:
+    """Return the error of a precise sum in plain roundings. It shows beside a huge offset."""
+    return epsilon(like.dtype) * (4 + n_terms**0.5)
 
 
 def _for_the_caller(sub: Subproblem, coef: Array) -> Array:
@@ -164,7 +170,8 @@ def _repaired(
         # A column within rounding of a combination of the others counts as that combination.
         target += is_dependent * SOLVING_UNITS * errors.of_entries * sub.raw_norms
     correlation = jnp.where(is_held, nearest + left, correlation - sub.operator.rmatvec(shift))
-    sizes = jnp.where(is_held & (jnp.abs(left) <= target), 0, jnp.abs(correlation)) + doubts
+    most = jnp.abs(correlation) + _own_rounding(dual.size, dual) * errors.of_entries * sub.raw_norms
+    sizes = jnp.where(is_held & (jnp.abs(left) <= target), 0, most) + doubts
     moved = dual - shift
     in_box = jnp.min(divide(sub.loss.sides(moved), jnp.abs(moved), otherwise=1.0), initial=1)
     return _Repair(moved, correlation, jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes)))
