@@ -44,13 +44,16 @@ def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
     centered = jnp.concatenate([fit.intercept[None], fit.coef])
     coef = _for_the_caller(sub, centered) if problem.fit_intercept else centered
     fitted, products, doubts = _given_products(problem, sub, lam, coef, fit.dual, errors)
-    residual = exact_sum(problem.y_given, -fitted.high).plus(Pair(-fitted.low, 0 * fitted.low))
+    negated = Pair(-fitted.high, -fitted.low)
+    residual = negated.plus(Pair(problem.y_given, 0 * fitted.low)).rounded()
+    if problem.fit_intercept:
+        coef, residual = _nudged(sub, lam, coef, residual, tol)
     total = products.high[0] + products.low[0]
     correlation = products.plus(exact_product(-sub.centers, total)).rounded()
 
     dual, correlation, shrink = _feasible(sub, lam, fit.dual, correlation, doubts, errors, tol)
     units = _own_rounding(min(coef.size, dual.size), coef)
-    evidence = Evidence(residual.rounded(), dual, correlation, shrink, residual_units=units)
+    evidence = Evidence(residual, dual, correlation, shrink, residual_units=units)
     is_intercept = indices(coef.size) == 0
     certificate = measure_gap(sub, lam, jnp.where(is_intercept, centered, coef), evidence)
     feasible = jnp.where(certificate.gap < 1, jnp.clip(shrink * dual, loss.lower, loss.upper), 0)
@@ -76,6 +79,26 @@ def _for_the_caller(sub: Subproblem, coef: Array) -> Array:
     slots = indices(coef.size)
     harms = jnp.where(slots == 0, jnp.abs(intercept.low), jnp.where(can_help, harms, jnp.inf))
     return jnp.where(slots == 0, intercept.high, coef + (slots == argmax(-harms)) * steps)
+
+
+def _nudged(
+    sub: Subproblem, lam: Array, coef: Array, residual: Array, tol: Array
+) -> tuple[Array, Array]:
+    """Move the intercept by a rounding or two, if that is worth a share of the tolerance.
+
+    On the rows that a fit passes through, an error costs τ on one side and 1 - τ on the other.
+    """
+    loss, eps = sub.loss, epsilon(coef.dtype)
+    spread = jnp.linalg.norm(coef * sub.norms / (sub.root_weight * sub.y_unit)) * sub.y_unit
+    # The first is between 0.55 and 1.1 of the intercept's last digit, and so rounds to one.
+    step = jnp.maximum(0.55 * jnp.abs(coef[0]), 0.2 * spread)
+    intercepts = coef[0] + eps * step * jnp.array([0, -1, 1, -2, 2], coef.dtype)
+    residuals = jnp.where(loss.weights > 0, residual - (intercepts - coef[0])[:, None], 0)
+    losses = loss.values(residuals)
+    least_gain = tol / 16 * (jnp.sum(losses[0]) + jnp.sum(sub.penalty.values(lam, coef)))
+    gains = jnp.sum(losses[0] - losses, axis=1)
+    best = argmax(jnp.where(gains > least_gain, gains, 0))
+    return jnp.where(indices(coef.size) == 0, intercepts[best], coef), residuals[best]
 
 
 def _given_products(
