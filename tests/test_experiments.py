@@ -165,7 +165,7 @@ def test_the_papers_table_reports_what_the_rule_discards(tmp_path, capsys):
     lams = jaxqr.lambda_max(X, y, 0.5, bound="paper", **options) * np.linspace(1, 0.01, 100)
     zeros = np.sum(jaxqr.path(X, y, 0.5, lams, **options).coef == 0, axis=1)
     discarded = np.sum(~jaxqr.screen(X, y, 0.5, lams, **options), axis=1)
-    assert float(rows[1][2]) == pytest.approx(np.mean(discarded / zeros), abs=1e-3)
+    assert float(rows[1][2]) == pytest.approx(float(np.mean(discarded / zeros)), abs=1e-3)
     assert _is_picture(tmp_path / "paper-speedups.png")
 
 
