@@ -11,7 +11,7 @@ import jaxqr
 from experiments.stress import oracle
 from experiments.stress.problems import Case
 from jaxqr.certificate.audit import audit
-from jaxqr.certificate.checks import certify
+from jaxqr.certificate.checks import Products, boxed, certify
 from jaxqr.design.precise import precise_products
 from jaxqr.design.rough import Rough
 from jaxqr.inputs.arrays import as_matrix
@@ -28,9 +28,11 @@ def _both_certificates(data, coef, intercept, dual):
     problem = prepare(data)
     centered = (intercept - problem.offset(coef)) * data.fit_intercept
     whole = kept_columns(problem, None, pack=False)
-    found = certify(problem, whole, data.lams, whole.gather(coef, centered), dual, -np.inf)
-    quick = Fit(coef, intercept, found.shrink * found.dual), found.certificate
-    return quick, audit(problem, data.lams, Fit(coef, centered, found.dual), data.tau * 0 + 1e-9)
+    (errors, dual, _), slots = boxed(whole, dual), whole.gather(coef, centered)
+    products = Products(errors, dual, whole.operator.rmatvec(dual))
+    found = certify(problem, whole, data.lams, slots, products, -np.inf)
+    quick = Fit(coef, intercept, found.shrink * dual), found.certificate
+    return quick, audit(problem, data.lams, Fit(coef, centered, dual), data.tau * 0 + 1e-9)
 
 
 @given(st.integers(0, 10**6), st.floats(-3, 25), st.floats(0, 1))

@@ -8,7 +8,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxqr
 from jaxqr.design import dense
-from jaxqr.driver import plan
+from jaxqr.driver import sizing
 from tests.oracle import assert_optimal
 from tests.problems import pick, regression
 
@@ -99,9 +99,9 @@ def test_screened_rows(solver, rtol):
 
 
 def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
-    monkeypatch.setattr(plan, "_SMALL_BLOCK_ENTRIES", 0)
-    monkeypatch.setattr(plan, "_TIERS", (66,))
-    monkeypatch.setattr(plan, "_MAX_BLOCK_ENTRIES", 140 * 135)
+    monkeypatch.setattr(sizing, "_SMALL_BLOCK_ENTRIES", 0)
+    monkeypatch.setattr(sizing, "_TIERS", (66,))
+    monkeypatch.setattr(sizing, "_MAX_BLOCK_ENTRIES", 140 * 135)
     X, y = regression((140, 260))
     fits = jaxqr.path(X, y, 0.4, [25.0, 5.0, 0.5])
     _assert_path(X, y, fits)

@@ -11,55 +11,72 @@ from jax import Array
 
 from jaxqr.certificate.feasibility import Errors, into_box, into_dual_set, spread_imbalance
 from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_gap
+from jaxqr.design.operators import Block
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, indices
+from jaxqr.primitives.numerics import divide, indices, worst_rounding
 
 # A penalty that rounding could exceed by more than this share is as good as none.
 _NARROW_SHARE = 1e-10
 
 
+class Products(NamedTuple):
+    """A dual point in the box with its rounding and its products with the slots."""
+
+    errors: Errors
+    dual: Array
+    correlation: Array
+
+
 class Findings(NamedTuple):
-    """`dual` is in the box, and feasible if multiplied by `shrink`.
+    """The dual point is feasible if multiplied by `shrink`.
 
     `hope` is the gap if all rounding turns out for the best. `lacks_columns` says that a column
     outside the subproblem is violated beyond doubt.
     """
 
     certificate: Certificate
-    dual: Array
     shrink: Array
     hope: Array
     lacks_columns: Array
 
 
+def boxed(sub: Subproblem, dual: Array) -> tuple[Errors, Array, Array]:
+    errors = Errors.of(sub.loss, dual, sub.root_weight)
+    return errors, *into_box(sub.loss, dual, errors)
+
+
+def slot_products(sub: Subproblem, dual: Array) -> Array:
+    """Multiply one θ or a stack in the way that `certify` assumes."""
+    operator = sub.operator
+    return (operator.bounded_rmatvec if isinstance(operator, Block) else operator.rmatvec)(dual)
+
+
 def estimate(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> Certificate:
     """Shrink `dual` until it looks feasible for `sub`, and measure its gap to `coef`."""
-    errors = Errors.of(sub.loss, dual, sub.root_weight)
-    dual, _ = into_box(sub.loss, dual, errors)
+    errors, dual, _ = boxed(sub, dual)
     correlation, residual = sub.operator.rmatvec(dual), sub.loss.y - sub.operator.matvec(coef)
     shrink = into_dual_set(sub.penalty, lam, jnp.abs(correlation) - errors.usual * sub.norms)
     return measure_gap(sub, lam, coef, Evidence(residual, dual, correlation, shrink))
 
 
 def certify(
-    problem: Problem, sub: Subproblem, lam: Array, coef: Array, dual: Array, outside: Array
+    problem: Problem, sub: Subproblem, lam: Array, coef: Array, products: Products, outside: Array
 ) -> Findings:
     """Bound the error of `coef` on the whole problem.
 
-    `outside` is the largest violation by `dual`, per unit of norm, of a column not in `sub`.
+    `outside` is the dual's largest violation, per unit of norm, of a column not in `sub`.
     """
     loss, penalty = sub.loss, sub.penalty
-    errors = Errors.of(loss, dual, sub.root_weight)
-    dual, _ = into_box(loss, dual, errors)
-    correlation, residual = sub.operator.rmatvec(dual), loss.y - sub.operator.matvec(coef)
+    (errors, dual, correlation), residual = products, sub.residual(coef, loss.y)
     move, spill = spread_imbalance(loss, correlation[0], sub.root_weight)
-    error, sizes = errors.worst + move, jnp.abs(correlation)
+    n_terms = sub.operator.n_terms if isinstance(sub.operator, Block) else dual.size
+    share = worst_rounding(dual.dtype, n_terms) / worst_rounding(dual.dtype, dual.size)
+    error, sizes = share * errors.worst + move, jnp.abs(correlation)
+    beyond = outside + errors.worst + move
 
     most = jnp.where(indices(coef.size) == 0, 0, sizes + error * sub.norms)
-    overshoot = jnp.where(
-        outside + error <= 0, 0, divide((outside + error) * problem.reach, lam, otherwise=jnp.inf)
-    )
+    overshoot = jnp.where(beyond <= 0, 0, divide(beyond * problem.reach, lam, otherwise=jnp.inf))
     if dual.dtype == jnp.float64:
         # No shrinking repairs an equality. In float64 one holds if it does to the rounding of X.
         allowed = SOLVING_UNITS * errors.of_entries
@@ -77,4 +94,4 @@ def certify(
     evidence = Evidence(residual, dual, correlation, shrink, spill, units)
     certificate = measure_gap(sub, lam, coef, evidence)
     hope = certificate.best_case + (1 - mildest) + jnp.maximum(spill - 1, 0)
-    return Findings(certificate, dual, shrink, hope, outside > errors.usual)
+    return Findings(certificate, shrink, hope, outside > errors.usual)

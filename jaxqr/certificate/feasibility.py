@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqr.model.loss import Loss
 from jaxqr.penalties.base import Penalty
-from jaxqr.primitives.numerics import divide, epsilon, usual_rounding, worst_rounding
+from jaxqr.primitives.numerics import divide, epsilon, least, totals, usual_rounding, worst_rounding
 
 
 class Errors(NamedTuple):
@@ -27,8 +27,8 @@ class Errors(NamedTuple):
     def of(cls, loss: Loss, dual: Array, root_weight: Array) -> "Errors":
         # Clipped, so that a wild dual point cannot buy itself a wide allowance.
         slopes, shares = loss.slopes(dual), loss.weights * (1 / root_weight) ** 2
-        squares = jnp.sum(jnp.stack([shares * slopes**2, (shares * slopes) ** 2]), axis=-1)
-        length, per_row = root_weight * jnp.sqrt(squares)
+        squares = totals(shares * slopes**2, (shares * slopes) ** 2)
+        length, per_row = (root_weight * jnp.sqrt(each) for each in squares)
         kind = dual.dtype, dual.size
         return cls(
             worst_rounding(*kind) * length,
@@ -42,7 +42,7 @@ def into_box(loss: Loss, dual: Array, errors: Errors) -> tuple[Array, Array]:
     # A row of next to no weight may be off by a rounding of the others, and is clipped.
     reaches = loss.sides(dual) + errors.of_entries * jnp.sqrt(loss.weights)
     sizes = jnp.abs(dual) * (loss.weights > 0)
-    shrink = jnp.min(jnp.where(sizes <= reaches, 1, reaches / sizes))
+    shrink = least(jnp.where(sizes <= reaches, 1, reaches / sizes))
     return jnp.where(shrink > 0, jnp.clip(shrink * dual, loss.lower, loss.upper), 0), shrink
 
 

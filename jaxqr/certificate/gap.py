@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, epsilon
+from jaxqr.primitives.numerics import divide, epsilon, totals
 
 # A residual beyond this many units of y counts as an outlier.
 _OUTLIER_UNITS = 100.0
@@ -67,13 +67,13 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     misses = sizes * jnp.maximum(sub.penalty.violations(lam, shrink * evidence.correlation), 0)
     by_column = [penalties, shrink * slacks + 2 * misses, jnp.maximum(slacks, 0)]
     by_column += [sizes * sub.norms, sizes * jnp.abs(sub.centers)]
-    penalty, column_gap, slack, spread, offset = jnp.sum(jnp.stack(by_column), axis=-1)
+    penalty, column_gap, slack, spread, offset = totals(*by_column)
 
-    reach = sub.y_unit * jnp.array([[jnp.inf], [_OUTLIER_UNITS]], dual.dtype)
-    residuals = jnp.clip(jnp.where(loss.weights > 0, evidence.residual, 0), -reach, reach)
-    losses = loss.values(residuals)
-    row_gaps = losses + loss.conjugates(dual) - dual * residuals
-    row_loss, row_gap = jnp.sum(jnp.stack([losses, row_gaps]), axis=-1)
+    residual, reach = jnp.where(loss.weights > 0, evidence.residual, 0), _OUTLIER_UNITS * sub.y_unit
+    residuals = residual, jnp.clip(residual, -reach, reach)
+    losses = [loss.values(each) for each in residuals]
+    gaps = [a + loss.conjugates(dual) - dual * r for a, r in zip(losses, residuals, strict=True)]
+    row_loss, row_gap = jnp.stack(totals(*losses, *gaps)).reshape(2, 2)
     objectives = row_loss + penalty
     excess = jnp.maximum((1 - shrink) * objectives + shrink * row_gap + column_gap, 0)
 

@@ -9,13 +9,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design.operators import Masked, Operator
+from jaxqr.design.operators import Block, Masked, Operator
 from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import shard_count
-from jaxqr.primitives.numerics import argmax, count, dot, indices, long_dot, pinball, worst_rounding
+from jaxqr.primitives.numerics import (
+    argmax,
+    count,
+    dot,
+    indices,
+    long_dot,
+    pick,
+    pinball,
+    worst_rounding,
+)
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25
+_TALL_ROWS = 600
 _MIN_BLOCK_WIDTH = 128
 _FIRST_CHUNK = 64
 _CHUNK_GROWTH = 1.7
@@ -30,29 +40,51 @@ def column_centers(mean: Array, sample: Array, n: int) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dense:
-    """The matrix X - center. `values` is already centred, unless the view is `blocked`."""
+    """The matrix X - center. `values` is already centred, unless the view is `blocked`.
+
+    If X `is_tall`, its centred copy is the `block` instead: by column, behind the intercept's,
+    and with zeros in the rows of no weight.
+    """
 
     values: Array
     center: Array | None
     blocked: bool = field(metadata={"static": True})
     on_cpu: bool = field(default=True, metadata={"static": True})
+    is_tall: bool = field(default=False, metadata={"static": True})
+    block: Block | None = None
 
     @classmethod
     def build(
         cls, X: Array, weights: Array, *, center: bool, on_cpu: bool, may_copy: bool
     ) -> "Dense":
-        n, p = X.shape
+        (n, p), is_whole = X.shape, shard_count(X) == 1
         is_large = X.size * X.dtype.itemsize > COPY_BYTES and p > 4 * _block_width(X, on_cpu)
-        blocked = (is_large or not may_copy) and shard_count(X) == 1
-        plain = cls(X, None, blocked, on_cpu)
-        if not center:
-            return plain
-        centers = column_centers(plain.rmatvec(weights / jnp.sum(weights)), X[argmax(weights)], n)
-        return cls(X, centers, blocked, on_cpu).of(X)
+        is_tall = on_cpu and is_whole and not is_large and n >= max(p, _TALL_ROWS)
+        blocked = (is_large or is_tall or not may_copy) and is_whole
+        centers = None
+        if center:
+            means = cls(X, None, blocked and not is_tall, on_cpu).rmatvec(
+                weights / jnp.sum(weights)
+            )
+            centers = column_centers(means, X[argmax(weights)], n)
+        return cls(X, centers, blocked, on_cpu, is_tall).of(X, weights)
 
-    def of(self, X: Any) -> "Dense":
+    def of(self, X: Any, weights: Array) -> "Dense":
         """Return this view of X."""
-        return replace(self, values=X if self.blocked or self.center is None else X - self.center)
+        if not self.is_tall:
+            return replace(self, values=X - self.center if self.is_copy else X)
+        ones = jnp.full_like(weights, self.center is not None)
+        block = jnp.concatenate([ones[None], (X if self.center is None else X - self.center).T])
+        return replace(self, values=X, block=Block(jnp.where(weights > 0, block, 0)))
+
+    def emptied(self, *, keeps_copy: bool = False) -> "Dense":
+        nothing: Any = None
+        values = self.values if keeps_copy and self.is_copy else nothing
+        return replace(self, values=values, block=self.block if keeps_copy else None)
+
+    @property
+    def is_copy(self) -> bool:
+        return self.center is not None and not self.blocked
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -63,6 +95,8 @@ class Dense:
         return shard_count(self.values)
 
     def matvec(self, coef: Array) -> Array:
+        if self.block is not None:
+            return self.block.matvec(jnp.concatenate([jnp.zeros_like(coef[..., :1]), coef], -1))
         if not self.blocked:
             return _times(self.values, coef)
         width, blocks = self._blocking()
@@ -77,13 +111,14 @@ class Dense:
         return lax.fori_loop(0, blocks, add_block, total)
 
     def rmatvec(self, dual: Array) -> Array:
+        if self.block is not None:
+            return self.block.rmatvec(dual)[..., 1:]
         return self._map_columns(lambda block: long_dot(dual, block))
 
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
+        if self.block is not None:
+            return self.block.in_runs(lambda run, part: dot((scale * run) ** 2, part), weights)[1:]
         return self._map_columns(lambda block: jnp.sum(weights[:, None] * (scale * block) ** 2, 0))
-
-    def squared_row_norms(self, scales: Array) -> Array:
-        return jnp.sum((scales * self._centered(self.values, slice(None))) ** 2, axis=1)
 
     def shifted_losses(
         self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
@@ -97,15 +132,14 @@ class Dense:
 
     def take(self, ids: Array) -> Array:
         """Return columns `ids` as rows; the index p gives zeros."""
+        if self.block is not None:
+            return pick(self.block.values, ids + 1)
         inside = jnp.minimum(ids, self.shape[1] - 1)
         block = self._centered(jnp.take(self.values, inside, axis=1, mode="clip"), inside)
         return jnp.where(ids < self.shape[1], block, 0).T
 
-    def take_rows(self, ids: Array) -> Array:
-        return self._centered(jnp.take(self.values, ids, axis=0, mode="clip"), slice(None))
-
     def restrict(self, keep: Array) -> tuple[Operator, Array]:
-        """Return a map that skips the columns not kept, and the column at each of its places."""
+        """Return a map that skips the columns not kept, and the column in each of its slots."""
         p = self.shape[1]
         if self.shards > 1:
             return Masked(self, keep), jnp.where(keep, indices(p), p)

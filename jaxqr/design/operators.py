@@ -1,11 +1,17 @@
 """Sets of columns, as the linear maps that solvers work on."""
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxqr.primitives.numerics import dot, long_dot
+from jaxqr.primitives.numerics import count, dot, entry, indices, long_dot, pick
+
+# A long column's products are summed in runs, which keeps the bound on their rounding small.
+_LONG_COLUMN, _RUN = 2**14, 1024
+_SKIPPABLE_COLUMN, _COLUMNS_AT_ONCE = 1500, 4
 
 
 class Operator(Protocol):
@@ -19,11 +25,70 @@ class Block(NamedTuple):
 
     values: Array
 
+    @property
+    def is_long(self) -> bool:
+        return self.values.shape[1] > _LONG_COLUMN
+
+    @property
+    def n_terms(self) -> int:
+        n = self.values.shape[1]
+        return _RUN + -(-n // _RUN) if self.is_long else n
+
     def matvec(self, coef: Array) -> Array:
         return dot(coef, self.values)
 
+    def sparse_matvec(self, coef: Array) -> Array:
+        """Like `matvec`, but long columns are read only if their coefficient is not zero."""
+        if self.values.shape[1] < _SKIPPABLE_COLUMN:
+            return self.matvec(coef)
+        return self._over_support(coef, lambda term: term)
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        """Return each row's squared length, once the columns are multiplied by `scales`."""
+        return self._over_support(scales, jnp.square)
+
     def rmatvec(self, dual: Array) -> Array:
-        return long_dot(self.values, dual)
+        return long_dot(self.values, dual) if dual.ndim == 1 else dot(dual, self.values.T)
+
+    def bounded_rmatvec(self, dual: Array) -> Array:
+        """Like `rmatvec`, but no entry has been through more than `n_terms` roundings in a row."""
+        return self.in_runs(lambda run, part: Block(run).rmatvec(part), dual)
+
+    def in_runs(self, product: Callable[[Array, Array], Array], by_row: Array) -> Array:
+        """Return `product(values, by_row)`, which is a sum over the rows, linear in `by_row`."""
+        if not self.is_long:
+            return product(self.values, by_row)
+        n = by_row.shape[-1]
+
+        def add_run(index: Array, total: Array) -> Array:
+            # The last run overlaps its neighbour.
+            start = jnp.minimum(index * _RUN, n - _RUN)
+            run, part = (
+                lax.dynamic_slice_in_dim(a, start, _RUN, -1) for a in (self.values, by_row)
+            )
+            return total + product(run, jnp.where(start + indices(_RUN) >= index * _RUN, part, 0))
+
+        zeros = jnp.zeros((*by_row.shape[:-1], len(self.values)), by_row.dtype)
+        return lax.fori_loop(np.int32(0), np.int32(-(-n // _RUN)), add_run, zeros)
+
+    def take_rows(self, rows: Array) -> Array:
+        """Return these rows of each column, `[columns, rows]`. Past the last row come zeros."""
+        return self.values.at[:, rows].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+    def _over_support(self, factors: Array, function: Callable[[Array], Array]) -> Array:
+        """Sum `function(factor * column)` over the factors that are not zero."""
+        _, support = lax.top_k((factors != 0).astype(jnp.float32), factors.size)
+        support = jnp.pad(support, (0, _COLUMNS_AT_ONCE), constant_values=factors.size)
+        packed = pick(factors, support)
+
+        def add_some(index: Array, total: Array) -> Array:
+            for k in range(_COLUMNS_AT_ONCE):
+                rank = _COLUMNS_AT_ONCE * index + k
+                total += function(entry(packed, rank) * entry(self.values, entry(support, rank)))
+            return total
+
+        n_steps = lax.div(count(factors != 0) + _COLUMNS_AT_ONCE - 1, jnp.int32(_COLUMNS_AT_ONCE))
+        return lax.fori_loop(0, n_steps, add_some, jnp.zeros_like(self.values[0]))
 
 
 class Masked(NamedTuple):
@@ -43,10 +108,17 @@ class WithIntercept(NamedTuple):
     """The intercept's column, followed by those of `operator`."""
 
     ones: Array
-    operator: Operator
+    operator: Any
 
     def matvec(self, coef: Array) -> Array:
-        return coef[0] * self.ones + self.operator.matvec(coef[1:])
+        return coef[..., :1] * self.ones + self.operator.matvec(coef[..., 1:])
 
     def rmatvec(self, dual: Array) -> Array:
-        return jnp.concatenate([long_dot(self.ones, dual)[None], self.operator.rmatvec(dual)])
+        total = long_dot(dual, self.ones)[..., None]
+        return jnp.concatenate([total, self.operator.rmatvec(dual)], axis=-1)
+
+    def take_rows(self, rows: Array) -> Array:
+        return jnp.concatenate([pick(self.ones, rows)[None], self.operator.take_rows(rows)])
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        return (scales[0] * self.ones) ** 2 + self.operator.squared_row_norms(scales[1:])

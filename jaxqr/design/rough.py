@@ -1,4 +1,4 @@
-"""A float32 copy of X, whose products bound the exact ones at half the memory traffic."""
+"""Cheaper products with a dense X, which bound the size of the exact ones."""
 
 from typing import NamedTuple
 
@@ -6,22 +6,44 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import Dense, Design
-from jaxqr.primitives.numerics import divide, dot, epsilon
+from jaxqr.primitives.numerics import divide, dot, epsilon, long_dot, worst_rounding
+
+
+def rough_view(design: Design, weights: Array, norms: Array) -> "Rough | Uncentered | None":
+    if not isinstance(design, Dense) or design.is_tall:
+        return None
+    if not design.blocked:
+        return Rough.build(design.values, weights, norms)
+    return (
+        None if design.center is None else Uncentered(design.values, design.center, weights, norms)
+    )
+
+
+class Uncentered(NamedTuple):
+    """An X too large to copy. Its centres come off after the product, which loses digits."""
+
+    values: Array
+    center: Array
+    weights: Array
+    norms: Array
+
+    def correlation_bounds(self, duals: Array) -> Array:
+        sums = jnp.sum(duals, axis=-1, keepdims=True)
+        lengths = jnp.sqrt(jnp.sum(duals * divide(duals, self.weights), axis=-1, keepdims=True))
+        raw_norms = self.norms + 2 * jnp.sqrt(jnp.sum(self.weights)) * jnp.abs(self.center)
+        error = worst_rounding(duals.dtype, self.weights.size) * lengths * raw_norms
+        return jnp.abs(long_dot(duals, self.values) - sums * self.center) + error
 
 
 class Rough(NamedTuple):
-    """Both factors of a product have unit length, so nothing overflows and the error is known."""
+    """A float32 copy, at half the memory traffic.
+
+    Both factors of a product have unit length, so nothing overflows and the error is known.
+    """
 
     values: Array
     norms: Array
     roots: Array
-
-    @classmethod
-    def of(cls, design: Design, weights: Array, norms: Array) -> "Rough | None":
-        """Return the copy of a dense design that is itself a copy, and so is small."""
-        if isinstance(design, Dense) and not design.blocked:
-            return cls.build(design.values, weights, norms)
-        return None
 
     @classmethod
     def build(cls, centered: Array, weights: Array, norms: Array) -> "Rough":

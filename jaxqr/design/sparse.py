@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqr.design.dense import column_centers
 from jaxqr.design.operators import Operator
-from jaxqr.primitives.numerics import LONG_SUM, count, indices, long_dot, pick, pinball
+from jaxqr.primitives.numerics import LONG_SUM, count, indices, long_dot, pick, pinball, spread
 
 # Kept entries are packed into blocks: on a CPU of this size, elsewhere this many.
 _ENTRY_BLOCK, _ACCELERATOR_BLOCKS = 4096, 8
@@ -40,10 +40,10 @@ class Coo:
         if not self.unique:
             rows, cols, values = lax.sort((rows, cols, values), num_keys=2)
             first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(cols, prepend=-1) != 0)
-            place = jnp.cumsum(first, dtype=jnp.int32) - 1
-            values = jax.ops.segment_sum(values, place, values.size)
-            rows = jnp.full_like(rows, n).at[place].set(rows)
-            cols = jnp.full_like(cols, p).at[place].set(cols)
+            ranks = jnp.cumsum(first, dtype=jnp.int32) - 1
+            values = jax.ops.segment_sum(values, ranks, values.size)
+            rows = jnp.full_like(rows, n).at[ranks].set(rows)
+            cols = jnp.full_like(cols, p).at[ranks].set(cols)
         return Coo(values, rows, cols, self.shape, unique=True)
 
 
@@ -84,18 +84,14 @@ class Sparse:
     def rmatvec(self, dual: Array) -> Array:
         X = self.entries
         (n, p), lanes = X.shape, min(X.values.size // X.shape[1], X.shape[0] // _LANE_ROWS)
-        if n <= LONG_SUM or lanes < 2:
+        if n <= LONG_SUM or lanes < 2 or X.dtype == jnp.float64:
             return _product(X.values, X.rows, X.cols, dual, p)
         # Each column is summed in several lanes, as a long dense sum is in blocks.
-        places = X.cols * lanes + X.rows % lanes
-        sums = _product(X.values, X.rows, places, dual, p * lanes)
+        sums = _product(X.values, X.rows, X.cols * lanes + X.rows % lanes, dual, p * lanes)
         return jnp.sum(sums.reshape(*dual.shape[:-1], p, lanes), axis=-1)
 
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
-        return self._squared(scale).rmatvec(weights)
-
-    def squared_row_norms(self, scales: Array) -> Array:
-        return self._squared(pick(scales, self.entries.cols)).matvec(jnp.ones_like(scales))
+        return self.squared(scale).rmatvec(weights)
 
     def shifted_losses(
         self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
@@ -109,15 +105,10 @@ class Sparse:
 
     def take(self, ids: Array) -> Array:
         """Return columns `ids` as dense rows; the index p gives zeros."""
-        X = self.entries
-        return _densify(X.values, X.cols, X.rows, ids, X.shape[::-1])
-
-    def take_rows(self, ids: Array) -> Array:
-        X = self.entries
-        return _densify(X.values, X.rows, X.cols, ids, X.shape)
+        return _densify(self.entries, ids, None)
 
     def restrict(self, keep: Array) -> tuple[Operator, Array]:
-        """Return a map that skips the columns not kept, and the column at each of its places."""
+        """Return a map that skips the columns not kept, and the column in each of its slots."""
         X = self.entries
         kept = pick(keep, X.cols)
         block = _ENTRY_BLOCK if self.on_cpu else -(-X.values.size // _ACCELERATOR_BLOCKS)
@@ -128,11 +119,32 @@ class Sparse:
         p = X.shape[1]
         return PackedEntries(packed, -(-count(kept) // block)), jnp.where(keep, indices(p), p)
 
-    def _squared(self, scale: Array | float) -> "Sparse":
+    def squared(self, scale: Array | float) -> "Sparse":
         return Sparse(replace(self.entries, values=(scale * self.entries.values) ** 2), None)
 
     def _column_sums(self, terms: Array) -> Array:
         return jax.ops.segment_sum(terms, self.entries.cols, self.shape[1])
+
+
+class Chosen(NamedTuple):
+    """The columns `ids`, left where they are, and so as sparse as they were."""
+
+    design: Sparse
+    ids: Array
+
+    def matvec(self, coef: Array) -> Array:
+        return self.design.matvec(spread(coef.T, self.ids, self.design.shape[1]).T)
+
+    def rmatvec(self, dual: Array) -> Array:
+        return pick(self.design.rmatvec(dual).T, self.ids).T
+
+    def take_rows(self, rows: Array) -> Array:
+        return _densify(self.design.entries, self.ids, rows)
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        by_column = spread(scales, self.ids, self.design.shape[1])
+        squares = self.design.squared(pick(by_column, self.design.entries.cols))
+        return squares.matvec(jnp.ones_like(by_column))
 
 
 class PackedEntries(NamedTuple):
@@ -161,10 +173,14 @@ def _product(values: Array, source: Array, target: Array, vectors: Array, size: 
     return jax.ops.segment_sum(terms, target, size).T
 
 
-def _densify(
-    values: Array, major: Array, minor: Array, ids: Array, shape: tuple[int, ...]
-) -> Array:
-    place = jnp.full(shape[0] + 1, ids.size, jnp.int32)
-    place = place.at[jnp.where(ids < shape[0], ids, shape[0] + 1)].set(indices(ids.size))
-    block = jnp.zeros((ids.size, shape[1]), values.dtype)
-    return block.at[place[major], minor].add(values, wrap_negative_indices=False)
+def _densify(X: Coo, ids: Array, rows: Array | None) -> Array:
+    """Return the columns `ids` on some rows, or on all: `[columns, rows]`."""
+
+    def ranks(chosen: Array, size: int) -> Array:
+        nowhere = jnp.full(size + 1, chosen.size, jnp.int32)
+        return nowhere.at[jnp.where(chosen < size, chosen, size + 1)].set(indices(chosen.size))
+
+    n, p = X.shape
+    block = jnp.zeros((ids.size, n if rows is None else rows.size), X.dtype)
+    cells = ranks(ids, p)[X.cols], X.rows if rows is None else ranks(rows, n)[X.rows]
+    return block.at[cells].add(X.values, wrap_negative_indices=False)

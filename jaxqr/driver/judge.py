@@ -1,14 +1,15 @@
 """Certify a worker's attempts against the whole problem, and record them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.checks import certify
-from jaxqr.design.rough import Rough
+from jaxqr.certificate.checks import Products, boxed, certify, slot_products
+from jaxqr.design.rough import Rough, Uncentered
 from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot, entry, when
@@ -30,56 +31,76 @@ class Review(NamedTuple):
 class Judge:
     problem: Problem
     worker: Worker
-    rough: Rough | None
+    rough: Rough | Uncentered | None
     limits: Limits
     proposal: Proposal
     first_position: Array
 
     def review(self, record: Record, history: History) -> Review:
         """Take the attempts in order, up to the first that needs another try."""
-        norms, duals = self.problem.norms, self.proposal.attempts.dual
-        size = min(self.worker.group, len(duals))
-        groups = jnp.pad(duals, ((0, -len(duals) % size), (0, 0))).reshape(-1, size, duals.shape[1])
+        norms, attempts = self.problem.norms, self.proposal.attempts
+        n_attempts = len(attempts.dual)
+        size = min(self.worker.group, n_attempts)
         inside = divide(1.0, norms).at[self.proposal.sub.ids]
         outside_scales = inside.set(0, mode="drop", wrap_negative_indices=False)
 
         def goes_on(review: Review) -> Array:
             return review.moves_on & (review.n_reviewed < self.proposal.n_lams)
 
+        def review_one(review: Review) -> Review:
+            dual = entry(attempts.dual, review.n_reviewed)
+            return self._one(review, *self._products(dual, history), outside_scales)
+
         def review_group(review: Review) -> Review:
-            first = review.n_reviewed
-            group = entry(groups, lax.div(first, jnp.int32(size)))
-            correlations = self._correlations(group, history)
+            first = jnp.minimum(review.n_reviewed, n_attempts - size)
+            stacks = self._products(lax.dynamic_slice_in_dim(attempts.dual, first, size), history)
+
+            def review_next(review: Review) -> Review:
+                found = jax.tree.map(lambda each: entry(each, review.n_reviewed - first), stacks)
+                return self._one(review, *found, outside_scales)
+
             return lax.while_loop(
                 lambda review: goes_on(review) & (review.n_reviewed < first + size),
-                lambda review: self._one(
-                    review, entry(correlations, review.n_reviewed - first), outside_scales
-                ),
+                review_next,
                 review,
             )
 
         start = Review(record, jnp.int32(0), history, jnp.bool_(True), norms)
-        if len(duals) == 1:
-            return self._one(start, self.problem.design.rmatvec(duals[0]), outside_scales)
-        return lax.while_loop(goes_on, review_group, start)
+        if n_attempts == 1:
+            return review_one(start)
+        return lax.while_loop(goes_on, review_one if size == 1 else review_group, start)
 
-    def _correlations(self, duals: Array, history: History) -> Array:
-        """Return Xᵀθ, or upper bounds on its size: those can only make a certificate stricter."""
-        exact, rough = self.problem.design.rmatvec, self.rough
-        if rough is None:
-            return exact(duals)
-        # If a retry found nothing to do, the bounds' own slack may be all that is left.
-        is_idle = (history.n_tries > 0) & (self.proposal.attempts.n_iter[0] == 0)
-        return lax.cond(is_idle, exact, rough.correlation_bounds, duals)
+    def _products(self, dual: Array, history: History) -> tuple[Products, Array, Array]:
+        """For one θ or a stack. Also return Xᵀθ for all of X, or upper bounds on its size."""
+        sub, exact = self.proposal.sub, self.problem.design.rmatvec
+        box, p = partial(boxed, sub), self.problem.norms.size
+        errors, dual, shrink = box(dual) if dual.ndim == 1 else jax.vmap(box)(dual)
+        inside = slot_products(sub, dual)
+        if self.worker.capacity == p:
+            everywhere = inside[..., 1:]
+        elif self.rough is None:
+            everywhere = exact(dual)
+        else:
+            # If a retry found nothing to do, the bounds' own slack may be all that is left.
+            is_idle = (history.n_tries > 0) & (self.proposal.attempts.n_iter[0] == 0)
+            everywhere = lax.cond(is_idle, exact, self.rough.correlation_bounds, dual)
+        return Products(errors, dual, inside), everywhere, shrink
 
-    def _one(self, review: Review, correlation: Array, outside_scales: Array) -> Review:
+    def _one(
+        self,
+        review: Review,
+        products: Products,
+        correlation: Array,
+        boxing: Array,
+        outside_scales: Array,
+    ) -> Review:
         problem, sub, index = self.problem, self.proposal.sub, review.n_reviewed
         position = self.first_position + index
         attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
         old = review.record.at(position)
         violations = problem.penalty.violations(old.lam, correlation) * outside_scales
         outside = jnp.max(jnp.where(outside_scales > 0, violations, -jnp.inf))
-        found = certify(problem, sub, old.lam, attempt.coef, attempt.dual, outside)
+        found = certify(problem, sub, old.lam, attempt.coef, products, outside)
 
         # Only the first attempt's λ has a history.
         n_tries, n_setbacks = (jnp.where(index == 0, tally, 0) for tally in review.history[:2])
@@ -108,7 +129,7 @@ class Judge:
                 coef=sub.scatter(attempt.coef, correlation.size),
                 intercept=attempt.coef[0] + sub.null_intercept - dot(attempt.coef, sub.centers),
                 centered_intercept=attempt.coef[0],
-                dual=jnp.where(is_proved, found.shrink, 1) * found.dual,
+                dual=jnp.where(is_proved, found.shrink, 1) * products.dual,
                 objective=jnp.where(is_proved, certificate.objective, certificate.ceiling),
                 gap=certificate.gap,
                 status=first_true((is_proved, Status.CONVERGED), otherwise=Status.STALLED),
@@ -118,4 +139,6 @@ class Judge:
             is_proved | (stage == int(Stage.PLAUSIBLE)) | (certificate.ceiling < old.objective)
         )
         record = when(is_best, keep, review.record).write(position, stage, n_iter=n_iter)
-        return Review(record, index + 1, history, stage != int(Stage.OPEN), correlation)
+        # Columns are chosen by the worker's own θ, even if that was outside the box.
+        unboxed = correlation * divide(1.0, boxing)
+        return Review(record, index + 1, history, stage != int(Stage.OPEN), unboxed)

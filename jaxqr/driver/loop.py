@@ -47,6 +47,7 @@ def fit_level(
     is_direct = not is_traced(data)
     # A brief sweep needs no pauses, and runs faster in one program with the beginning.
     has_swept = is_direct and plan.is_brief
+    data = data if has_swept else steps.with_view(data)
     problem, masks, record = steps.begin(data, plan, hints, has_swept)
     level = _Level(plan, data, hints, problem, masks, watch, is_direct)
     state = _State(record, None, np.int32(0), np.int32(0))

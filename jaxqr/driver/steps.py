@@ -3,13 +3,15 @@
 A problem passes between them without its X, which a program would otherwise copy.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.design.rough import Rough
+from jaxqr.design import Coo, Dense
+from jaxqr.design.rough import rough_view
 from jaxqr.driver import sweep
 from jaxqr.driver.auditing import Result, audit_path
 from jaxqr.driver.compilation import jit_by_data
@@ -17,13 +19,29 @@ from jaxqr.driver.masks import Masks, screen_path
 from jaxqr.driver.plan import Plan
 from jaxqr.driver.record import Record, Stage, null_record
 from jaxqr.driver.warm import null_start, warm_start
-from jaxqr.model.problem import Data, Problem, prepare
+from jaxqr.model.problem import Data, Problem, View, make_view, prepare
 from jaxqr.screening.anchor import grid_top
 from jaxqr.solution import Solution
 from jaxqr.workers.contract import Hints, Limits
 
 # A worker aims at this share of the tolerance, and lower by the second after each refutation.
 _FIRST_AIM, _TIGHTENING = 0.8, 0.6
+
+
+def with_view(data: Data) -> Data:
+    """Centre X once, for all the programs that follow."""
+    if data.view is not None or isinstance(data.X, Coo):
+        return data
+    design, norms = _view(data)
+    design = replace(design, values=data.X) if design.values is None else design
+    return replace(data, view=View(design, norms))
+
+
+@jit_by_data
+def _view(data: Data) -> tuple[Dense, Array]:
+    design, norms = make_view(data)
+    assert isinstance(design, Dense)
+    return design.emptied(keeps_copy=True), norms
 
 
 @partial(jit_by_data, static_argnums=(1, 3))
@@ -91,7 +109,7 @@ def _sweep(
 ) -> sweep.Sweep:
     aim = limits.tol * _FIRST_AIM * _TIGHTENING ** n_refuted.astype(limits.tol.dtype)
     rough = (
-        Rough.of(problem.design, problem.loss.weights, problem.norms) if plan.uses_rough else None
+        rough_view(problem.design, problem.loss.weights, problem.norms) if plan.uses_rough else None
     )
     gives_way = index + 1 < len(plan.workers)
     return sweep.Sweep(problem, plan.workers[index], masks, rough, limits, aim, gives_way)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design.rough import Rough
+from jaxqr.design.rough import Rough, Uncentered
 from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.record import Record, Stage
@@ -55,7 +55,7 @@ class Sweep:
     problem: Problem
     worker: Worker
     masks: Masks
-    rough: Rough | None
+    rough: Rough | Uncentered | None
     limits: Limits
     aim: Array
     gives_way: bool
@@ -107,8 +107,8 @@ class Sweep:
         problem, position, size = self.problem, cursor.position, record.order.size
         lookahead = 1 if self.masks.uses_box else min(self.worker.lookahead, size)
         positions = position + indices(lookahead)
-        places = record.order.at[positions].get(mode="clip", wrap_negative_indices=False)
-        lams, n_iter = pick(record.solution.lam, places), pick(record.solution.n_iter, places)
+        given_order = record.order.at[positions].get(mode="clip", wrap_negative_indices=False)
+        lams, n_iter = (pick(a, given_order) for a in (record.solution.lam, record.solution.n_iter))
         is_open = pick(record.stages == int(Stage.OPEN), positions)
 
         violations = problem.penalty.violations(lams[0], cursor.correlation)

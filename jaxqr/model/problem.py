@@ -15,12 +15,20 @@ from jaxqr.penalties.lasso import Lasso
 from jaxqr.primitives.numerics import divide, dot, first_crossing, long_dot, pinball
 
 
+class View(NamedTuple):
+    """X as the solvers see it. It depends on the weights, but not on y, τ or λ."""
+
+    design: Design
+    norms: Array
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Data:
     """A user's arguments, as arrays of one dtype. `None` weights are all ones.
 
     `unpenalised_dual` is θ for the fit of the unpenalised columns alone, if that was needed.
+    A `view` has been made in advance, to serve several levels or several programs.
     """
 
     X: Matrix
@@ -33,6 +41,7 @@ class Data:
     fit_intercept: bool = field(metadata={"static": True})
     platform: str = field(metadata={"static": True})
     unpenalised_dual: Array | None = None
+    view: View | None = None
 
     @property
     def on_cpu(self) -> bool:
@@ -88,6 +97,10 @@ class Problem:
     def centers(self) -> Array:
         return jnp.zeros_like(self.norms) if self.design.center is None else self.design.center
 
+    @property
+    def has_block(self) -> bool:
+        return isinstance(self.design, Dense) and self.design.is_tall
+
     def offset(self, coef: Array) -> Array:
         """Return what to add to a centred intercept for the user's."""
         return self.null.intercept - dot(coef, self.centers)
@@ -95,36 +108,36 @@ class Problem:
     def without_X(self) -> "Problem":
         """Leave out the dense X, centred or not: between programs it would be one more copy."""
         nothing: Any = None
-        design = self.design
-        design = replace(design, values=nothing) if isinstance(design, Dense) else design
+        design = self.design.emptied() if isinstance(self.design, Dense) else self.design
         return replace(self, X_given=nothing, design=design)
 
     def with_X(self, data: Data) -> "Problem":
         X, design = lax.optimization_barrier(data.X), self.design
-        return replace(
-            self, X_given=X, design=design.of(X) if isinstance(design, Dense) else design
-        )
+        if isinstance(design, Dense):
+            design = design.of(X, self.loss.weights) if data.view is None else data.view.design
+        return replace(self, X_given=X, design=design)
 
 
-def prepare(data: Data) -> Problem:
+def make_view(data: Data) -> View:
     # XLA would otherwise fold an X that a jitted function captured, one slow element at a time.
-    # It would also simplify a precise sum with a captured y, and so undo it.
-    data = replace(data, X=lax.optimization_barrier(data.X), y=lax.optimization_barrier(data.y))
-    loss = data.loss
+    X, weights = lax.optimization_barrier(data.X), data.loss.weights
     # On an accelerator vmap batches the solver itself, and with it any centred copy of X.
     may_copy = data.sample_weight is None or data.on_cpu
     design = centered(
-        data.X,
-        loss.weights,
-        fit_intercept=data.fit_intercept,
-        on_cpu=data.on_cpu,
-        may_copy=may_copy,
+        X, weights, fit_intercept=data.fit_intercept, on_cpu=data.on_cpu, may_copy=may_copy
     )
+    return View(design, column_norms(*lax.stop_gradient((design, weights))))
+
+
+def prepare(data: Data) -> Problem:
+    design, norms = make_view(data) if data.view is None else data.view
+    # XLA would otherwise simplify a precise sum with a captured y, and so undo it.
+    data = replace(data, y=lax.optimization_barrier(data.y))
+    loss = data.loss
     intercept = weighted_quantile(loss) if data.fit_intercept else jnp.zeros_like(data.tau)
     loss = loss._replace(y=jnp.where(loss.weights > 0, data.y - intercept, 0))
     dual = _null_dual(loss, data.fit_intercept)
     objective = long_dot(loss.weights, pinball(loss.y, loss.tau))
-    norms = column_norms(*lax.stop_gradient((design, loss.weights)))
     return Problem(
         X_given=data.X,
         y_given=data.y,

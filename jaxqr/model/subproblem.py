@@ -5,11 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.design.dense import Dense
 from jaxqr.design.operators import Block, Masked, Operator, WithIntercept
+from jaxqr.design.sparse import Chosen, Sparse
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
 from jaxqr.penalties.base import Penalty
-from jaxqr.primitives.numerics import indices, pick
+from jaxqr.primitives.numerics import indices, pick, spread
+
+_DENSE_RATIO = 4
 
 
 class Fit(NamedTuple):
@@ -37,6 +41,8 @@ class Subproblem(NamedTuple):
     y_unit: Array
     null_intercept: Array
     null_objective: Array
+    # In a band, how many rows' weight each row has been given.
+    inflation: Array | float = 1.0
 
     @property
     def columns(self) -> Array:
@@ -49,12 +55,16 @@ class Subproblem(NamedTuple):
         """About the columns' norms before centring, which set how finely they were rounded."""
         return self.norms + self.root_weight * jnp.abs(self.centers)
 
+    def residual(self, coef: Array, y: Array) -> Array:
+        operator = self.operator
+        fitted = (operator.sparse_matvec if isinstance(operator, Block) else operator.matvec)(coef)
+        return jnp.where(self.loss.weights > 0, y - fitted, 0)
+
     def gather(self, coef: Array, intercept: Array) -> Array:
         return jnp.where(indices(self.ids.size) == 0, intercept, pick(coef, self.ids))
 
     def scatter(self, values: Array, p: int) -> Array:
-        places = jnp.zeros(p, values.dtype).at[self.ids]
-        return places.add(values, mode="drop", wrap_negative_indices=False)
+        return spread(values, self.ids, p)
 
 
 def restricted(problem: Problem, operator: Operator, ids: Array) -> Subproblem:
@@ -93,6 +103,27 @@ def working_set(problem: Problem, ids: Array) -> Subproblem:
     """Copy the columns `ids` into a dense block."""
     block = jnp.concatenate([intercept_column(problem)[None], take_columns(problem, ids)])
     return restricted(problem, Block(block), _behind_intercept(problem, ids))
+
+
+def all_columns(problem: Problem) -> Subproblem:
+    """Use the block that a tall X has been copied into."""
+    assert isinstance(problem.design, Dense)
+    assert problem.design.block is not None
+    ids = _behind_intercept(problem, indices(problem.norms.size))
+    return restricted(problem, problem.design.block, ids)
+
+
+def stays_sparse(problem: Problem, n_columns: int) -> bool:
+    """Dense columns are faster, as long as they take about as much memory as X's entries."""
+    design, n = problem.design, problem.loss.y.size
+    return isinstance(design, Sparse) and n * n_columns > _DENSE_RATIO * design.entries.values.size
+
+
+def sparse_working_set(problem: Problem, ids: Array) -> Subproblem:
+    """Use the columns `ids` of a sparse X where they are."""
+    assert isinstance(problem.design, Sparse)
+    operator = WithIntercept(intercept_column(problem), Chosen(problem.design, ids))
+    return restricted(problem, operator, _behind_intercept(problem, ids))
 
 
 def kept_columns(problem: Problem, keep: Array | None, *, pack: bool) -> Subproblem:

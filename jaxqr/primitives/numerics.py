@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
@@ -66,8 +67,51 @@ def indices(size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32)
 
 
+def _fold(
+    combine: Callable[[Array, Array], Array], identity: Any, terms: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """Reduce each term along its last axis, all in one kernel.
+
+    On a CPU, XLA splits a lone reduction into three kernels, so a lone term is given twice.
+    """
+    operands = tuple(jnp.broadcast_arrays(*terms)) * (2 if len(terms) == 1 else 1)
+    starts = tuple(np.array(identity, each.dtype) for each in operands)
+    results = lax.reduce(
+        operands, starts, lambda a, b: tuple(map(combine, a, b)), (operands[0].ndim - 1,)
+    )
+    return results[: len(terms)]
+
+
+def totals(*terms: Array) -> tuple[Array, ...]:
+    """Sum each term along its last axis. Not for values that are to be differentiated."""
+    if terms[0].shape[-1] > LONG_SUM and (terms[0].dtype == jnp.float32 or len(terms) == 1):
+        return tuple(jnp.sum(term, axis=-1, dtype=term.dtype) for term in terms)
+    return _fold(lax.add, 0, terms)
+
+
+def total(term: Array) -> Array:
+    return totals(term)[0]
+
+
+def maxima(*terms: Array) -> tuple[Array, ...]:
+    """Return the maximum of each floating-point term along its last axis."""
+    return (
+        _fold(lax.max, -np.inf, terms)
+        if terms[0].shape[-1] <= LONG_SUM
+        else tuple(jnp.max(term, axis=-1) for term in terms)
+    )
+
+
+def largest(term: Array) -> Array:
+    return maxima(term)[0]
+
+
+def least(term: Array) -> Array:
+    return -largest(-term)
+
+
 def count(mask: Array) -> Array:
-    return jnp.sum(mask, axis=-1, dtype=jnp.int32)
+    return total(mask.astype(jnp.int32))
 
 
 def argmax(values: Array) -> Array:
@@ -104,13 +148,19 @@ def pick(array: Array, ids: Array) -> Array:
     return array.at[ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
+def spread(values: Array, ids: Array, size: int) -> Array:
+    """Undo `pick`: return `size` zeros, but for `values` at `ids`."""
+    zeros = jnp.zeros((size, *values.shape[1:]), values.dtype)
+    return zeros.at[ids].add(values, mode="drop", wrap_negative_indices=False)
+
+
 def with_entry(array: Array, index: Array, value: Array) -> Array:
     value = value.astype(array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
-    """Return the place of the value at which the weights, summed in order, reach `target`.
+    """Return the index of the value at which the weights, summed in order, reach `target`.
 
     Values of +inf take no part, and the others need positive weights. If the target is out
     of reach, the largest value is taken. This is a weighted quantile without a sort, which
@@ -122,16 +172,39 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
         nearness = jnp.where(reached >= target, 1, -1) / (reached - weights / 2)
         return argmax(jnp.where(values < jnp.inf, nearness, -jnp.inf))
 
-    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = jnp.where(low > 0, jnp.sqrt(low) * jnp.sqrt(high), low / 2 + high / 2)
-        below = values <= jnp.where((low < middle) & (middle < high), middle, low)
-        enough = dot(weights, below.astype(weights.dtype)) >= target
-        # Move the end onto an actual value, so that the bracket closes on one.
-        signed = jnp.where(enough, -values, values)
-        nearest = jnp.min(jnp.where(below == enough, signed, jnp.inf))
-        return jnp.where(enough, low, nearest), jnp.where(enough, -nearest, high)
+    # Integers are faster to compare, and halfway between two of them is a geometric mean.
+    keys = _as_integers(values)
+    top = np.array(np.inf, values.dtype).view(keys.dtype)
+    is_long_single = values.size > LONG_SUM and values.dtype == jnp.float32
 
-    ends = jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+    def split(is_below: Array) -> tuple[Array, Array, Array]:
+        """Return the weight of some values, the largest of them, and the least of the others."""
+        terms = (
+            jnp.where(is_below, weights, 0),
+            jnp.where(is_below, keys, -top),
+            jnp.where(is_below, top, keys),
+        )
+        weight, below, above = lax.reduce(
+            terms,
+            (np.array(0, weights.dtype), -top, top),
+            lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]), lax.min(a[2], b[2])),
+            (0,),
+        )
+        return jnp.sum(terms[0]) if is_long_single else weight, below, above
+
+    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        weight, below, above = split(keys <= (low & high) + ((low ^ high) >> 1))
+        # Move the end onto an actual value, so that the bracket closes on one.
+        return jnp.where(weight >= target, low, above), jnp.where(weight >= target, below, high)
+
+    negated, high = _fold(lax.max, -top, (~keys, jnp.where(keys < top, keys, -top)))
+    ends = ~negated, jnp.where(target > 0, high, ~negated)
     _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
-    return argmax(jnp.where(values == crossing, weights, -1))
+    return argmax(jnp.where(keys == crossing, weights, -1))
+
+
+def _as_integers(values: Array) -> Array:
+    """Return integers in the same order as these floats."""
+    bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return jnp.where(values < 0, -bits, bits)

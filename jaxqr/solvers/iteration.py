@@ -82,6 +82,6 @@ def _onto_equalities(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> A
     # Holding the slack ones still as well could ask for more than the rows can give.
     is_tight = (excess != 0) | (coef != 0)
     is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | (limits == 0)
-    mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights
+    mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights / sub.inflation
     target = errors.usual * sub.norms / 4
     return dual - project(sub, excess, is_held, mobility, target, _MAX_PROJECTION_STEPS)[0]

@@ -11,24 +11,33 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.checks import estimate
-from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import argmax, dot, entry, epsilon, first_crossing, indices
-from jaxqr.solvers.basis import Basis, Costs, Scales, crash, read_vertex
-from jaxqr.solvers.iteration import Iterate
+from jaxqr.primitives.numerics import (
+    argmax,
+    count,
+    dot,
+    entry,
+    epsilon,
+    first_crossing,
+    indices,
+    scramble,
+    when,
+)
+from jaxqr.solvers.basis import Basis, Costs, Slopes
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
 
 # Tolerances, as powers of the dtype's epsilon; the float64 value is in brackets.
 _SMALLEST_PIVOT = 0.8  # [3e-13] relative to the length of the edge
 _SMALLEST_RISE = 0.7  # [1e-11] of a breakpoint, relative to the descent
 _PRICE_NOISE = 0.88  # [2e-14] per unit length of the edge
-_STRIDE = 16
+# Beyond both sizes, prices are updated from the few columns whose slope has changed.
+_MANY_SLOTS, _LARGE_TABLEAU = 120, 2**16
 
 
 class Walk(NamedTuple):
     """Loop state. A row with a score above one is worth entering, and `entering` has the best."""
 
     basis: Basis
+    basic_slopes: Slopes
     updates: Updates
     prices: Array
     scores: Array
@@ -38,15 +47,18 @@ class Walk(NamedTuple):
     def is_optimal(self) -> Array:
         return ~(entry(self.scores, self.entering) > 1)
 
+    @property
+    def slopes(self) -> Array:
+        return self.basic_slopes.at(self.basis.values)
 
-def _priced(tableau: Tableau, basis: Basis, costs: Costs) -> Walk:
+
+def _priced(costs: Costs, basis: Basis, slopes: Slopes, updates: Updates, prices: Array) -> Walk:
     """Pick the steepest descending edge, unless a warm start's variable is still waiting."""
-    prices = tableau.matvec(costs.basic_slopes(basis))
-    descents = costs.descents(prices, basis.nonbasic)
+    descents = costs.slopes.of(basis.nonbasic).descents(prices)
     steepness = (descents * epsilon(prices.dtype) ** -_PRICE_NOISE) ** 2 / basis.edge_lengths
     urgent = 2 + jnp.finfo(prices.dtype).max ** 0.7 * basis.urgency
     scores = jnp.where(basis.urgency > 0, urgent, steepness)
-    return Walk(basis, tableau.updates, prices, scores, argmax(scores))
+    return Walk(basis, slopes, updates, prices, scores, argmax(scores))
 
 
 def _leaving(walk: Walk, costs: Costs, edge: Array, length: Array) -> tuple[Array, Array]:
@@ -55,8 +67,8 @@ def _leaving(walk: Walk, costs: Costs, edge: Array, length: Array) -> tuple[Arra
     An inverse of zero says that the edge is noise, and has no usable breakpoint.
     """
     basis, q, eps = walk.basis, walk.entering, epsilon(edge.dtype)
-    descent = costs.descents(entry(walk.prices, q), entry(basis.nonbasic, q))
-    rises = costs.widths(basis.basic) * jnp.abs(edge)
+    descent = costs.slopes.of(entry(basis.nonbasic, q)).descents(entry(walk.prices, q))
+    rises = (walk.basic_slopes.upper - walk.basic_slopes.lower) * jnp.abs(edge)
     # An ordinary pivot passes every breakpoint that still leaves a descent. A value of exactly
     # zero is priced as negative, so it breaks only when it rises.
     is_ahead = (basis.values > 0) == (edge * descent > 0)
@@ -65,12 +77,13 @@ def _leaving(walk: Walk, costs: Costs, edge: Array, length: Array) -> tuple[Arra
     # A warm start's variable stops at the first row that the warm fit passes through.
     is_forced = entry(basis.urgency, q) > 0
     distances = jnp.where(is_forced, costs.distances(basis.basic), distances)
-    rises, target = jnp.where(is_forced, 1, rises), jnp.where(is_forced, 0, target)
+    rises = jnp.where(is_forced, 1, rises)
 
     is_usable = edge**2 > eps ** (2 * _SMALLEST_PIVOT) * length
     breakpoints = jnp.where(is_usable, distances / jnp.abs(edge), jnp.inf)
     # Every breakpoint gives a valid basis, so single precision may do the counting.
     weights, target = (jnp.clip(a, 1e-30, 1e30).astype(jnp.float32) for a in (rises, target))
+    target = jnp.where(is_forced, 0, target)
     i = first_crossing(breakpoints, weights, target)
     return i, jnp.where(entry(breakpoints, i) < jnp.inf, 1 / entry(edge, i), 0)
 
@@ -78,7 +91,7 @@ def _leaving(walk: Walk, costs: Costs, edge: Array, length: Array) -> tuple[Arra
 def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     """Exchange the entering variable for the one that stops it, or shelve it if none does."""
     basis, q, tableau = walk.basis, walk.entering, Tableau(base, walk.updates)
-    edge = tableau.row(q)
+    edge, variable = tableau.row(q), entry(basis.nonbasic, q)
     length = 1 + dot(edge, edge)
     i, inverse = _leaving(walk, costs, edge, length)
     tableau, ratios = tableau.exchanged(q, i, edge, inverse)
@@ -86,17 +99,26 @@ def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
     moves, step = inverse != 0, entry(basis.values, i) * inverse
     leaves, enters = (indices(edge.size) == i) & moves, indices(len(base)) == q
     # A value that cancels keeps few digits, and could tie again. Below those digits, add noise.
-    values = basis.values - step * edge + costs.dither * basis.values
+    dither = epsilon(edge.dtype) / 2 * (scramble(edge.size, edge.dtype) - 0.5)
+    values = basis.values - step * edge + dither * basis.values
     # Devex's estimate. Exact lengths would save a tenth of the pivots, and cost a product each.
     lengths = jnp.maximum(basis.edge_lengths, ratios**2 * length)
     exchanged = Basis(
-        basic=jnp.where(leaves, entry(basis.nonbasic, q), basis.basic),
+        basic=jnp.where(leaves, variable, basis.basic),
         nonbasic=jnp.where(enters & moves, entry(basis.basic, i), basis.nonbasic),
         values=jnp.where(leaves, step, values),
         edge_lengths=jnp.where(enters, jnp.where(moves, length * inverse**2, jnp.inf), lengths),
         urgency=jnp.where(enters, 0, basis.urgency),
     )
-    return _priced(tableau, exchanged, costs)
+    sides = zip(costs.slopes.of(variable), walk.basic_slopes, strict=True)
+    basic_slopes = Slopes(*(jnp.where(leaves, new, old) for new, old in sides))
+    slopes = basic_slopes.at(exchanged.values)
+    if len(base) <= _MANY_SLOTS or base.size <= _LARGE_TABLEAU:
+        prices = tableau.matvec(slopes)
+    else:
+        lost = entry(walk.prices, q) - moves * entry(walk.slopes, i)
+        prices = walk.prices - lost * ratios + tableau.sparse_matvec(slopes - walk.slopes)
+    return _priced(costs, exchanged, basic_slopes, tableau.updates, prices)
 
 
 def descend(tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array) -> tuple[Walk, Array]:
@@ -104,33 +126,35 @@ def descend(tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array) -> 
 
     Also return the number of pivots. Those that a warm start forces come first, and are free.
     """
-    updates = tableau.updates
-    first_counted = updates.size + jnp.sum(basis.urgency > 0, dtype=jnp.int32)
+    updates, slopes = tableau.updates, costs.slopes.of(basis.basic)
+    first_counted = updates.size + count(basis.urgency > 0)
     end = jnp.minimum(first_counted + max_pivots, len(updates.left))
     walk = lax.while_loop(
         lambda walk: ~walk.is_optimal & (walk.updates.size < end),
         lambda walk: pivot(tableau.base, costs, walk),
-        _priced(tableau, basis, costs),
+        _priced(costs, basis, slopes, updates, tableau.matvec(slopes.at(basis.values))),
     )
     return walk, jnp.maximum(walk.updates.size - first_counted, 0)
 
 
-def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Array) -> Iterate:
-    """Solve a subproblem from scratch, whose columns all stay in the tableau."""
-    scales = Scales.of(sub)
-    base, basis, distances = crash(sub, scales, start.coef, start.dual, 1.0)
-    costs = Costs.of(sub, scales, distances).at(lam)
+def descend_fully(
+    tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array
+) -> tuple[Tableau, Walk, Array]:
+    """Like `descend`, but whenever the buffer is full, apply it and go on."""
 
-    def stride(carry: tuple[Array, Basis, Iterate, Array]) -> tuple[Array, Basis, Iterate, Array]:
-        base, basis, result, _ = carry
-        tableau = Tableau(base, no_updates(base, _STRIDE))
-        walk, n_pivots = descend(tableau, basis.measured(base), costs, max_iter - result.n_iter)
-        tableau = Tableau(base, walk.updates)
-        coef, dual = read_vertex(sub, scales, tableau, walk.basis, walk.prices, costs)
-        result = Iterate(coef, dual, start.step, result.n_iter + n_pivots)
-        is_close = estimate(sub, lam, coef, dual).strict_gap <= tol
-        done = is_close | walk.is_optimal | (result.n_iter >= max_iter)
-        return tableau.flushed(), walk.basis, result, done
+    def flush(state: tuple[Array, Walk]) -> tuple[Array, Walk]:
+        base, walk = Tableau(state[0], state[1].updates).flushed(), state[1]
+        empty = no_updates(base, len(walk.updates.left))
+        return base, walk._replace(basis=walk.basis.measured(base), updates=empty)
 
-    first = base, basis, start, jnp.bool_(False)
-    return lax.while_loop(lambda carry: ~carry[3], stride, first)[2]
+    def go_on(state: tuple[Array, Walk, Array, Array]) -> tuple[Array, Walk, Array, Array]:
+        base, walk, n_done, _ = state
+        walk, n_new = descend(Tableau(base, walk.updates), walk.basis, costs, max_pivots - n_done)
+        goes_on = ~walk.is_optimal & (n_done + n_new < max_pivots)
+        return *when(goes_on, flush, (base, walk)), n_done + n_new, goes_on
+
+    zero, slopes = jnp.int32(0), Slopes(basis.values, basis.values)
+    unpriced = Walk(basis, slopes, tableau.updates, basis.urgency, basis.urgency, zero)
+    start = tableau.base, unpriced, zero, jnp.bool_(True)
+    base, walk, n_pivots, _ = lax.while_loop(lambda state: state[3], go_on, start)
+    return Tableau(base, walk.updates), walk, n_pivots

@@ -7,9 +7,11 @@ matrix. So pivots only append their two vectors, and one matrix product applies 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxqr.primitives.numerics import dot, entry, indices, with_entry
+from jaxqr.primitives.numerics import dot, entry, indices, pick, with_entry
+
+_COLUMNS_AT_ONCE = 8
 
 
 class Updates(NamedTuple):
@@ -46,11 +48,38 @@ class Tableau(NamedTuple):
     def matvec(self, vector: Array) -> Array:
         return dot(self.base, vector) - dot(dot(self.updates.right, vector), self.updates.left)
 
+    def columns(self, ids: Array) -> Array:
+        """An index past the last column gives zeros."""
+        left, right, _ = self.updates
+        return _columns(self.base, ids) - dot(left.T, _columns(right, ids))
+
+    def sparse_matvec(self, vector: Array) -> Array:
+        """Like `matvec`, at a cost that follows the number of non-zero entries."""
+
+        def add_some(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            is_left, *totals = state
+            flags, ids = lax.top_k(is_left, _COLUMNS_AT_ONCE)
+            factors = flags.astype(vector.dtype) * pick(vector, ids)
+            totals = [
+                total + jnp.sum(_columns(matrix, ids) * factors, axis=1)
+                for total, matrix in zip(totals, (self.base, self.updates.right), strict=True)
+            ]
+            return jnp.where(indices(vector.size) > jnp.max(ids), is_left, 0), *totals
+
+        zeros = (jnp.zeros(len(each), vector.dtype) for each in (self.base, self.updates.right))
+        start = (vector != 0).astype(jnp.float32), *zeros
+        _, direct, buffered = lax.while_loop(lambda state: jnp.sum(state[0]) > 0, add_some, start)
+        return direct - dot(buffered, self.updates.left)
+
     def rmatvec(self, vector: Array) -> Array:
         return dot(vector, self.base) - dot(dot(self.updates.left, vector), self.updates.right)
 
     def flushed(self) -> Array:
         return self.base - dot(self.updates.left.T, self.updates.right)
+
+
+def _columns(matrix: Array, ids: Array) -> Array:
+    return matrix.at[:, ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def no_updates(base: Array, capacity: int) -> Updates:

@@ -73,6 +73,10 @@ class Worker(Protocol):
     """A hashable recipe. Its state is a pytree that only it reads."""
 
     @property
+    def capacity(self) -> int | None:
+        """The most columns that it holds. If that is all of them, slot j + 1 has column j."""
+
+    @property
     def lookahead(self) -> int:
         """The most penalties that one proposal covers."""
 

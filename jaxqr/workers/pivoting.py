@@ -1,7 +1,8 @@
-"""The simplex worker: one basis for the whole path, and a working set that turns over."""
+"""The simplex worker: one basis for the whole path, on columns and rows that turn over."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +14,18 @@ from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import (
     Fit,
     Subproblem,
+    all_columns,
     intercept_column,
     restricted,
-    take_columns,
+    sparse_working_set,
+    stays_sparse,
     working_set,
 )
-from jaxqr.primitives.numerics import count, entry, indices, pick, when, with_entry
-from jaxqr.solvers.basis import Basis, Costs, Scales, crash, read_vertex, tableau_rows
-from jaxqr.solvers.simplex import descend
-from jaxqr.solvers.tableau import Tableau, Updates, no_updates
+from jaxqr.primitives.numerics import count, entry, indices, when, with_entry
+from jaxqr.workers.all_rows import AllRows
 from jaxqr.workers.contract import Attempt, Proposal, Request
+from jaxqr.workers.rows import Rows, Vertex
+from jaxqr.workers.swaps import Held, Pace, choose_swaps, swap
 
 # Each setback starts the basis afresh, with the ties in y separated this much less.
 _PERTURBATION_DECAY = 0.03
@@ -31,179 +34,136 @@ _PIVOTS_PER_SLOT, _SPARE_PIVOTS = 50, 2000
 
 
 class _State(NamedTuple):
-    """`columns` and `ids` are by slot; `base` is the tableau."""
+    """`ids` and `columns` are by slot. Without `columns`, they are read from X."""
 
-    columns: Array
     ids: Array
-    base: Array
-    basis: Basis
-    distances: Array
+    columns: Array | None
+    vertex: Vertex
     has_basis: Array
 
 
-class _Swaps(NamedTuple):
-    """The first `size` of the columns `ids` are to take over these tableau rows and slots."""
+class _Round(NamedTuple):
+    """The attempts so far. The next leg is at the λ with this `index`, if the round `goes_on`."""
 
-    ids: Array
-    tableau_rows: Array
-    slots: Array
-    size: Array
-
-
-class _Descent(NamedTuple):
-    basis: Basis
-    updates: Updates
     attempts: Attempt
     n_lams: Array
+    index: Array
+    n_pivots: Array
     goes_on: Array
-
-
-class Pace(NamedTuple):
-    """Between two checks, swap in `intake` columns, `batch` at a time, and make `stride` pivots.
-
-    A basis has at most n columns, so a working set of n + `slack` is never full.
-    """
-
-    slack: int
-    intake: int
-    batch: int
-    stride: int
-    group: int
 
 
 @dataclass(frozen=True)
 class Pivoting:
+    """A round moves on to another λ only while it has made fewer than `enough_pivots`."""
+
     capacity: int
+    rows: Rows
     pace: Pace
-    lookahead: int = 16
+    enough_pivots: int
+    lookahead: int
+    group: int
     can_tighten: bool = False
     patience: int = 4
 
-    @property
-    def group(self) -> int:
-        return self.pace.group
-
     def start(self, problem: Problem, fit: Fit | None) -> _State:
-        n, p = problem.design.shape
+        p = problem.design.shape[1]
         if self.capacity == p:
-            columns, ids = _columns_and_ids(working_set(problem, indices(p)))
+            ids = indices(p)
         elif fit is None:
-            ids = jnp.full(self.capacity + 1, p, jnp.int32)
-            columns = jnp.pad(intercept_column(problem)[None], ((0, self.capacity), (0, 0)))
+            ids = jnp.full(self.capacity, p, jnp.int32)
         else:
             sizes = jnp.where(fit.coef != 0, jnp.abs(fit.coef) * problem.norms, -jnp.inf)
-            support = best_columns(sizes / problem.y_unit, self.capacity, problem.design.shards)
-            columns, ids = _columns_and_ids(working_set(problem, support))
-        by_row, by_slot = (jnp.zeros(size, columns.dtype) for size in (n, ids.size))
-        basis = Basis(indices(n), indices(ids.size), by_row, by_slot, by_slot)
-        return _State(columns, ids, columns, basis, by_row, has_basis=jnp.bool_(False))
+            ids = best_columns(sizes / problem.y_unit, self.capacity, problem.design.shards)
+        if self._reads_X(problem):
+            columns = None
+        elif fit is None and self.capacity < p:
+            columns = jnp.pad(intercept_column(problem)[None], ((0, self.capacity), (0, 0)))
+        else:
+            columns = working_set(problem, ids).columns
+        ids = jnp.pad(ids, (1, 0), constant_values=p)
+        sub = _subproblem(problem, ids, columns)
+        restart = partial(self.rows.restart, sub, sub.y_unit, sub.norms, sub.loss.y, sub.y_unit)
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(restart))
+        return _State(ids, columns, blank, has_basis=jnp.bool_(False))
 
     def advance(self, problem: Problem, state: _State, request: Request) -> tuple[_State, Proposal]:
-        n, p = problem.design.shape
-        needs_basis = request.history.was_setback | ~state.has_basis
-        state = when(needs_basis, lambda state: _fresh_basis(problem, state, request), state)
-        if self.capacity < p:
-            state = self._swap(problem, state, self._choose_swaps(problem, state, request.priority))
-        sub = _subproblem(problem, state)
-        descent = self._descend(sub, state, request)
-        base = Tableau(state.base, descent.updates).flushed()
+        (n, p), (ids, columns, vertex, has_basis) = problem.design.shape, state
+        sub, history, fit = _subproblem(problem, ids, columns), request.history, request.fit
 
-        spare = count(descent.basis.nonbasic > n)
-        is_full = (spare < self.pace.intake // 2) & (self.capacity < min(p, n + self.pace.slack))
-        proposal = Proposal(sub, descent.attempts, descent.n_lams, is_full)
-        return state._replace(base=base, basis=descent.basis), proposal
+        def restart(_: Vertex) -> Vertex:
+            perturbation = _PERTURBATION_DECAY ** history.n_setbacks.astype(fit.dual.dtype)
+            coef = sub.gather(fit.coef, fit.intercept)
+            return self.rows.restart(sub, request.lams[0], coef, fit.dual, perturbation)
+
+        vertex = when(history.was_setback | ~has_basis, restart, vertex)
+        if self.capacity < p:
+            held, scales = Held(ids, columns, vertex.base), self.rows.scales(sub)
+            swaps = choose_swaps(problem, ids, vertex.basis, request.priority, self.pace)
+            ids, columns, base = swap(problem, held, vertex.basis, scales, swaps, self.pace)
+            sub = _subproblem(problem, ids, columns)
+            vertex = self.rows.after_swap(sub, vertex._replace(base=base))
+        vertex, done = self._descend(sub, vertex, request)
+
+        is_limited = self.capacity < min(p, n + self.pace.slack)
+        is_full = is_limited & (count(vertex.basis.nonbasic > n) < self.pace.intake // 2)
+        proposal = Proposal(sub, done.attempts, done.n_lams, is_full | self.rows.is_stuck(vertex))
+        return _State(ids, columns, vertex, has_basis=jnp.bool_(True)), proposal
 
     def is_setback(self, attempt: Attempt, n_tries: Array, can_gain: Array) -> Array:
-        most_tries = (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.pace.stride
+        most_tries = (_PIVOTS_PER_SLOT * self.capacity + _SPARE_PIVOTS) // self.rows.most_pivots
         return (attempt.finished & ~can_gain) | (n_tries > most_tries)
 
-    def _choose_swaps(self, problem: Problem, state: _State, priority: Array) -> _Swaps:
-        """Pair the best columns outside with the least promising non-basic ones inside."""
-        (n, p), basis = problem.design.shape, state.basis
-        intake, priority = min(self.pace.intake, p), priority.astype(jnp.float32)
-        outside = priority.at[state.ids].set(-jnp.inf, mode="drop", wrap_negative_indices=False)
-        arrivals = best_columns(outside, intake, problem.design.shards)
+    def _reads_X(self, problem: Problem) -> bool:
+        if problem.has_block:
+            return self.capacity == problem.design.shape[1]
+        return stays_sparse(problem, self.capacity) and not isinstance(self.rows, AllRows)
 
-        def priorities(values: Array, ids: Array) -> Array:
-            return jnp.where(ids < p, pick(values, ids), -jnp.inf)
-
-        slots = jnp.maximum(basis.nonbasic - n, 0)
-        may_leave = (slots > 0) & (basis.urgency == 0)
-        inside = jnp.where(may_leave, priorities(priority, pick(state.ids, slots)), jnp.inf)
-        negated, rows = lax.top_k(-inside, intake)
-        # One list falls and the other rises, so the gainful swaps come first.
-        return _Swaps(arrivals, rows, slots, count(priorities(outside, arrivals) > -negated))
-
-    def _swap(self, problem: Problem, state: _State, swaps: _Swaps) -> _State:
-        batch, scales = min(self.pace.batch, swaps.ids.size), Scales.of(_subproblem(problem, state))
-        batches = jnp.pad(swaps.ids, (0, -swaps.ids.size % batch)).reshape(-1, batch)
-
-        def swap_batch(index: Array, state: _State) -> _State:
-            ids = entry(batches, index)
-            columns = take_columns(problem, ids)
-            rows = tableau_rows(
-                state.base, state.basis, scales.scaled(columns, pick(problem.norms, ids))
-            )
-
-            def store(k: Array, buffers: tuple[Array, Array]) -> tuple[Array, Array]:
-                q = entry(swaps.tableau_rows, index * batch + k)
-                return (
-                    with_entry(buffers[0], entry(swaps.slots, q), entry(columns, k)),
-                    with_entry(buffers[1], q, entry(rows, k)),
-                )
-
-            size = jnp.minimum(batch, swaps.size - index * batch)
-            stored, base = lax.fori_loop(0, size, store, (state.columns, state.base))
-            return state._replace(columns=stored, base=base)
-
-        is_made = indices(swaps.ids.size) < swaps.size
-        slots = jnp.where(is_made, pick(swaps.slots, swaps.tableau_rows), state.ids.size)
-        ids = state.ids.at[slots].set(swaps.ids, mode="drop", wrap_negative_indices=False)
-        n_batches = lax.div(swaps.size + batch - 1, jnp.int32(batch))
-        return lax.fori_loop(0, n_batches, swap_batch, state)._replace(ids=ids)
-
-    def _descend(self, sub: Subproblem, state: _State, request: Request) -> _Descent:
-        """Go from one λ to the next while the buffer of pivots lasts."""
-        scales = Scales.of(sub)
-        unit_costs = Costs.of(sub, scales, state.distances)
-
-        def at_next_lam(descent: _Descent) -> _Descent:
-            index, tableau = descent.n_lams, Tableau(state.base, descent.updates)
-            costs = unit_costs.at(entry(request.lams, index))
-            walk, n_pivots = descend(tableau, descent.basis, costs, entry(request.budgets, index))
-            tableau = Tableau(state.base, walk.updates)
-            coef, dual = read_vertex(sub, scales, tableau, walk.basis, walk.prices, costs)
-            attempts = jax.tree.map(
-                lambda stacked, new: with_entry(stacked, index, new),
-                descent.attempts,
-                Attempt(coef, dual, n_pivots, walk.is_optimal),
-            )
-            # After many pivots the working set is stale, and further work likely wasted.
-            is_fresh = walk.updates.size < 2 * self.pace.stride // 3
-            goes_on = walk.is_optimal & is_fresh & (index + 1 < request.n_lams)
-            return _Descent(walk.basis, walk.updates, attempts, index + 1, goes_on)
-
-        size = request.lams.size
-        coefs, duals = (jnp.zeros((size, width), state.base.dtype) for width in state.base.shape)
+    def _descend(self, sub: Subproblem, vertex: Vertex, request: Request) -> tuple[Vertex, _Round]:
+        """Go from one λ to the next while the round's pivots last."""
+        size, dtype, zero = request.lams.size, request.lams.dtype, jnp.int32(0)
+        coefs, duals = (jnp.zeros((size, each.size), dtype) for each in (sub.ids, sub.loss.y))
         attempts = Attempt(coefs, duals, jnp.zeros(size, jnp.int32), jnp.zeros(size, bool))
-        basis, updates = state.basis.measured(state.base), no_updates(state.base, self.pace.stride)
-        start = _Descent(basis, updates, attempts, jnp.int32(0), jnp.bool_(True))
-        if size == 1:
-            return at_next_lam(start)
-        return lax.while_loop(lambda descent: descent.goes_on, at_next_lam, start)
+
+        def in_frame(state: tuple[Vertex, _Round]) -> tuple[Vertex, _Round]:
+            vertex, done = state
+            frame, carry = self.rows.open(sub, vertex, entry(request.lams, done.index))
+            take_leg, legs = partial(self._leg, sub, request, frame), (carry, done, done.goes_on)
+            legs = (
+                take_leg(legs)
+                if size == 1
+                else lax.while_loop(lambda legs: legs[2], take_leg, legs)
+            )
+            return self.rows.close(frame, legs[0]), legs[1]
+
+        start = vertex, _Round(attempts, zero, zero, zero, jnp.bool_(True))
+        if isinstance(self.rows, AllRows):
+            return in_frame(start)
+        return lax.while_loop(lambda state: state[1].goes_on, in_frame, start)
+
+    def _leg(
+        self, sub: Subproblem, request: Request, frame: Any, state: tuple[Any, _Round, Array]
+    ) -> tuple[Any, _Round, Array]:
+        """Also return whether another leg follows in this frame."""
+        carry, (attempts, _, index, n_pivots, _), _ = state
+        lams = jnp.stack([entry(request.lams, index), entry(request.lams, index + 1)])
+        spent = entry(attempts.n_iter, index)
+        budget = entry(request.budgets, index) - spent
+        leg = self.rows.leg(sub, frame, carry, lams, budget)
+        attempt, n_pivots = (
+            leg.attempt._replace(n_iter=spent + leg.attempt.n_iter),
+            n_pivots + leg.n_pivots,
+        )
+        attempts = jax.tree.map(lambda a, b: with_entry(a, index, b), attempts, attempt)
+        moves_on = attempt.finished & (n_pivots < self.enough_pivots) & (index + 1 < request.n_lams)
+        goes_on = moves_on | (leg.may_improve & (leg.n_pivots < budget))
+        return (
+            leg.carry,
+            _Round(attempts, index + 1, index + moves_on, n_pivots, goes_on),
+            goes_on & leg.lasts,
+        )
 
 
-def _columns_and_ids(sub: Subproblem) -> tuple[Array, Array]:
-    return sub.columns, sub.ids
-
-
-def _subproblem(problem: Problem, state: _State) -> Subproblem:
-    return restricted(problem, Block(state.columns), state.ids)
-
-
-def _fresh_basis(problem: Problem, state: _State, request: Request) -> _State:
-    sub, fit = _subproblem(problem, state), request.fit
-    perturbation = _PERTURBATION_DECAY ** request.history.n_setbacks.astype(fit.dual.dtype)
-    coef = sub.gather(fit.coef, fit.intercept)
-    base, basis, distances = crash(sub, Scales.of(sub), coef, fit.dual, perturbation)
-    return _State(state.columns, state.ids, base, basis, distances, has_basis=jnp.bool_(True))
+def _subproblem(problem: Problem, ids: Array, columns: Array | None) -> Subproblem:
+    if columns is not None:
+        return restricted(problem, Block(columns), ids)
+    return all_columns(problem) if problem.has_block else sparse_working_set(problem, ids[1:])

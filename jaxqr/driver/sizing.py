@@ -1,0 +1,139 @@
+"""Size the workers for a problem's shape.
+
+Shapes are static, so capacity comes in tiers: a worker whose buffers fill up leaves the rest of
+the path to a larger one. The last worker has no limit, and holds all rows.
+"""
+
+from jaxqr.design import Coo
+from jaxqr.design.sharding import shard_count
+from jaxqr.inputs.memory import available_bytes
+from jaxqr.model.problem import Data
+from jaxqr.solvers.iteration import Solver
+from jaxqr.workers.all_rows import AllRows
+from jaxqr.workers.banded_rows import BandedRows
+from jaxqr.workers.iterating import Iterating
+from jaxqr.workers.pivoting import Pivoting
+from jaxqr.workers.swaps import Pace
+
+# `python -m experiments.scale crossover` finds ADMM overtaking a cold start of pivoting at about
+# 300·√20 columns with 20 entries per row, and never on a dense X. The square root comes from
+# counting operations. Paths keep pivoting, since each λ needs only a few pivots.
+_SPARSE_CROSSOVER = 300
+# A dense block is taken to cost ADMM as much as a sparse X with this share of its entries.
+_SPARSE_SHARE = 1 / 32
+# No dense working set has more entries than this, unless the simplex solver is asked for.
+_MAX_BLOCK_ENTRIES = 2**27
+# A working set this small is not worth a lower tier's compilation.
+_SMALL_BLOCK_ENTRIES = 2**19
+# The simplex worker holds about this many arrays the size of its working set.
+_BLOCKS_HELD = 5
+_TIERS = (128, 448, 1280, 3200)
+_LEAST_CAPACITY = 64
+# A band has so many rows per column held, and per √n. Sparse rows differ more, and need more.
+_BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6.0, 22.0
+# ADMM's rounds are dearer, so its band is wider.
+_ADMM_BAND = 2
+_MAX_BAND_SHARE, _MIN_BANDED_ROWS = 0.6, 1500
+# An interior point leads a lone λ with at most so many columns, and at least so many rows.
+_MAX_GUIDED_COLUMNS, _MIN_GUIDED_ROWS = 128, 600
+# A tableau with more rows than this no longer fits a core's cache.
+_CACHED_ROWS = 256
+# With this many columns per row, a pass over X costs far more than the pivots between two.
+_VERY_WIDE = 100
+# The most pivots in a round: with all columns at hand, and on a band with only some.
+_UNCHECKED_PIVOTS, _BANDED_PIVOTS = 2000, 256
+
+
+def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
+    (n, p), slack = data.X.shape, _pace(data)[0].slack
+    if is_capped:
+        limit = _MAX_BLOCK_ENTRIES / n
+        if isinstance(data.X, Coo) and data.lams.shape[-1] == 1:
+            limit = min(limit, _SPARSE_CROSSOVER * max(1, data.X.values.size / n) ** 0.5)
+    else:
+        limit = available_bytes(data.platform) / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
+        if limit < min(p, _LEAST_CAPACITY):
+            raise MemoryError(
+                f'solver="simplex" cannot hold {n} rows in memory. Use solver="auto".'
+            )
+    if limit < min(p, _LEAST_CAPACITY):
+        return []
+    tiers = _tiers(n, int(min(p, n + slack, limit)))
+    workers = [_pivoting(data, capacity, _band_size(data, capacity)) for capacity in tiers]
+    if isinstance(workers[-1].rows, BandedRows):
+        workers.append(_pivoting(data, tiers[-1], None))
+    return workers
+
+
+def holds_any_support(data: Data, worker: Pivoting) -> bool:
+    n, p = data.X.shape
+    return worker.capacity >= min(p, n + worker.pace.slack)
+
+
+def iterating_workers(
+    data: Data, solve: Solver, screening: str, *, least_capacity: int, has_band: bool
+) -> list[Iterating]:
+    (n, p), is_sparse = data.X.shape, isinstance(data.X, Coo)
+    if screening != "auto":
+        return [Iterating(solve, None, pack=is_sparse or n * p <= _MAX_BLOCK_ENTRIES)]
+    entries: float = _MAX_BLOCK_ENTRIES
+    if isinstance(data.X, Coo):
+        entries = min(entries, max(_SMALL_BLOCK_ENTRIES, data.X.values.size / _SPARSE_SHARE))
+    tiers = _tiers(n, min(p, n + max(64, n // 2)))
+    workers = [
+        Iterating(solve, capacity, _band_size(data, capacity, _ADMM_BAND) if has_band else None)
+        for capacity in tiers
+        if least_capacity <= capacity <= entries / n
+    ]
+    if not workers or workers[-1].capacity != p:
+        return [*workers, Iterating(solve, None, pack=is_sparse)]
+    return workers if workers[-1].n_rows is None else [*workers, Iterating(solve, p)]
+
+
+def _tiers(n: int, largest: int) -> list[int]:
+    is_small = n * largest <= _SMALL_BLOCK_ENTRIES
+    return [*(size for size in _TIERS if 2 * size <= largest and not is_small), largest]
+
+
+def _band_size(data: Data, capacity: int, width: int = 1) -> int | None:
+    n, is_sparse = data.y.size, isinstance(data.X, Coo)
+    per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
+    size = int(width * (_BAND_PER_COLUMN * capacity + per_root * n**0.5))
+    is_sharded = not isinstance(data.X, Coo) and shard_count(data.X) > 1
+    return None if n < _MIN_BANDED_ROWS or size > _MAX_BAND_SHARE * n or is_sharded else size
+
+
+def _pace(data: Data) -> tuple[Pace, int, int]:
+    """Balance pivots against passes over X: also return the pivots, and the fits, to a pass."""
+    n, p = data.X.shape
+    if isinstance(data.X, Coo):
+        # Taking any columns costs a pass over all entries, so take them seldom and all at once.
+        return Pace(slack=32, intake=32, batch=32, is_lazy=True), 32, 1
+    if p > _VERY_WIDE * n:
+        return Pace(slack=160, intake=96, batch=16, is_lazy=False), 64, 4
+    if n > _CACHED_ROWS:
+        return Pace(slack=64, intake=64, batch=32, is_lazy=n >= _MIN_BANDED_ROWS), 64, 1
+    return Pace(slack=64, intake=24, batch=8, is_lazy=False), 24, 4
+
+
+def _pivoting(data: Data, capacity: int, band: int | None) -> Pivoting:
+    (n, p), (pace, stride, group) = data.X.shape, _pace(data)
+    is_whole, is_lone = capacity == p, data.lams.shape[-1] == 1
+    is_guided = (
+        is_whole and is_lone and p <= _MAX_GUIDED_COLUMNS and n >= max(_MIN_GUIDED_ROWS, 10 * p)
+    )
+    # After many pivots a working set is stale, and further work likely wasted.
+    enough = 2 * stride // 3
+    if is_whole and n > _CACHED_ROWS:
+        # A buffer longer than this costs more to read than it saves.
+        stride = min(stride, max(8, capacity // 4))
+    if band is None:
+        lone_pivots = (_UNCHECKED_PIVOTS if is_whole else 2 * stride) if is_lone else None
+        return Pivoting(
+            capacity, AllRows(stride, lone_pivots, is_guided), pace, 2 * stride // 3, 16, group
+        )
+    if is_whole:
+        rows = BandedRows(band, stride, _UNCHECKED_PIVOTS, is_guided)
+        return Pivoting(capacity, rows, pace, _UNCHECKED_PIVOTS, lookahead=8, group=8)
+    rows = BandedRows(band, min(64, capacity // 4), _BANDED_PIVOTS, is_guided=False)
+    return Pivoting(capacity, rows, pace, enough, lookahead=16, group=1)

@@ -1,0 +1,127 @@
+"""An interior-point method that brings the simplex method close to its goal.
+
+With few columns and many rows, pivots creep, while Mehrotra's steps cross many rows at once. Its
+result is only ever a start, so it works in float32 and proves nothing.
+
+Each variable's dual value lies a share `below` of the way across its box, and `above` from the
+far side. Its value is split as `excess - deficit`, and both products fall to zero together.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.primitives.numerics import divide, dot, maxima, totals
+from jaxqr.solvers.basis import Slopes
+
+_MAX_STEPS = 25
+_TO_BOUNDARY = 0.99
+# It stops once the products are this share of the typical distance between two residuals.
+_FINAL_SHARE = 0.03
+_RIDGE = 1e-6
+# A slot whose dual value is this far inside its box is taken to be zero.
+_INSIDE = 0.05
+
+
+class _Point(NamedTuple):
+    below: Array
+    above: Array
+    deficit: Array
+    excess: Array
+    move: Array
+
+    @property
+    def gap(self) -> Array:
+        return totals(self.below * self.deficit + self.above * self.excess)[0] / (
+            2 * self.below.size
+        )
+
+
+def approach(entries: Array, y: Array, slopes: Slopes, start: Array) -> Array:
+    """Return nearly optimal values for the slots, from `start`.
+
+    `entries` holds the scaled columns. `slopes` has those of the rows, then of the slots.
+    """
+    n_slots, widths = start.size, slopes.upper - slopes.lower
+    entries = jnp.concatenate([entries, -jnp.eye(n_slots, dtype=y.dtype)], axis=1)
+    values = widths * (jnp.pad(y, (0, n_slots)) - dot(start, entries))
+    is_apart = values != 0
+    logs, n_apart = totals(
+        jnp.log(jnp.where(is_apart, jnp.abs(values), 1)), is_apart.astype(y.dtype)
+    )
+    unit = jnp.exp(divide(logs, n_apart))
+    # In these units each box is [0, 1], and a typical value is one.
+    matrix, values = (entries * widths).astype(jnp.float32), (values / unit).astype(jnp.float32)
+    end = _follow_path(matrix, values, -dot(entries, slopes.lower).astype(jnp.float32))
+
+    found = start + unit * end.move.astype(y.dtype)
+    is_zero = (jnp.minimum(end.below, end.above) > _INSIDE) & (widths > 0)
+    return jnp.where(jnp.isfinite(end.gap), jnp.where(is_zero[-n_slots:], 0, found), start)
+
+
+def _follow_path(matrix: Array, values: Array, target: Array) -> _Point:
+    """Maximise `values · below` subject to `matrix @ below = target`."""
+    size = jnp.abs(values)
+    larger = 1 + size / 2 + jnp.sqrt(1 + (size / 2) ** 2)
+    smaller = larger / (larger - 1)
+    deficit, excess = jnp.where(values > 0, smaller, larger), jnp.where(values > 0, larger, smaller)
+    start = _Point(1 / deficit, 1 / excess, deficit, excess, jnp.zeros_like(target))
+
+    def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
+        point = _step(matrix, values, target, *state[:2])
+        return point, point.gap, state[2] + 1
+
+    def goes_on(state: tuple[_Point, Array, Array]) -> Array:
+        return (state[1] > _FINAL_SHARE / values.size) & (state[2] < _MAX_STEPS)
+
+    return lax.while_loop(goes_on, step, (start, jnp.float32(1), jnp.int32(0)))[0]
+
+
+def _step(matrix: Array, values: Array, target: Array, point: _Point, gap: Array) -> _Point:
+    below, above, deficit, excess, move = point
+    weights = 1 / (deficit / below + excess / above)
+    gram = dot(matrix * weights, matrix.T)
+    inverse = _inverse(gram * (1 + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype)))
+    residual, imbalance = values - dot(move, matrix), dot(matrix, below) - target
+
+    def towards(aim_below: Array, aim_above: Array) -> tuple[_Point, Array, Array]:
+        """Take a Newton step to these products. Also return what it leaves of second order."""
+        force = residual + aim_below / below - aim_above / above
+        shift = dot(inverse, dot(matrix, weights * force) + imbalance)
+        rise = weights * (force - dot(shift, matrix))
+        more_deficit = (aim_below - deficit * rise) / below - deficit
+        more_excess = (aim_above + excess * rise) / above - excess
+        overshoots = maxima(
+            jnp.maximum(-rise / below, rise / above),
+            jnp.maximum(-more_deficit / deficit, -more_excess / excess),
+        )
+        dual, primal = (1 / jnp.maximum(each / _TO_BOUNDARY, 1) for each in overshoots)
+        moved = _Point(
+            below + dual * rise,
+            above - dual * rise,
+            deficit + primal * more_deficit,
+            excess + primal * more_excess,
+            move + primal * shift,
+        )
+        return moved, rise * more_deficit, -rise * more_excess
+
+    zeros = jnp.zeros_like(below)
+    trial, left_below, left_above = towards(zeros, zeros)
+    aim = gap * jnp.minimum(trial.gap / gap, 1) ** 3
+    return towards(aim - left_below, aim - left_above)[0]
+
+
+def _inverse(gram: Array) -> Array:
+    """By Gauss and Jordan, which skips empty columns, and needs no library loaded."""
+
+    def sweep(k: Array, matrix: Array) -> Array:
+        is_k = jnp.arange(len(gram)) == k
+        row = lax.dynamic_index_in_dim(matrix, k, keepdims=False, allow_negative_indices=False)
+        inverse = divide(
+            1.0, lax.dynamic_index_in_dim(row, k, keepdims=False, allow_negative_indices=False)
+        )
+        edge = jnp.where(is_k, -1, row)
+        return jnp.where(is_k | is_k[:, None], 0, matrix) - inverse * edge * edge[:, None]
+
+    return -lax.fori_loop(0, len(gram), sweep, gram)
