@@ -6,18 +6,15 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
-from jax.custom_batching import sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
+from jaxqr.core.batches import levels_in_turn, member_by_member
 from jaxqr.derivatives.tangent import differentiable
 from jaxqr.design.sharding import partitioned, shard_count
 from jaxqr.driver.loop import fit_level
 from jaxqr.driver.plan import Plan
 from jaxqr.model.problem import Data, prepare
-from jaxqr.primitives.threads import map_on_cores
 from jaxqr.primitives.transfers import is_traced, on_device
 from jaxqr.reports.progress import progress_bar
 from jaxqr.screening.anchor import grid_top
@@ -43,14 +40,7 @@ def fit_path(plan: Plan, data: Data, hints: Hints, *, progress: bool = False) ->
     with progress_bar(data.tau.size, data.lams.shape[-1], is_shown=progress) as watch:
         if data.tau.ndim == 0:
             return fit_level(plan, data, hints, partial(watch, 0))
-        by_level = jax.tree.map(np.asarray, _by_level(data))
-
-        def fit_one(index: int) -> Solution:
-            level = replace(data, **jax.tree.map(lambda a: a[index], by_level))
-            return fit_level(plan, level, hints, partial(watch, index))
-
-        size = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
-        return _stack(map_on_cores(fit_one, range(data.tau.size), bytes_each=size))
+        return levels_in_turn(plan, data, hints, _by_level(data), watch)
 
 
 def over_levels(function: Callable[[Data], Any], data: Data) -> Any:
@@ -66,10 +56,10 @@ def _by_level(data: Data) -> dict[str, Array | None]:
 
 
 def _fit_levels(plan: Plan, data: Data, hints: Hints) -> Solution:
-    def run(level: Data, hints: Hints) -> Solution:
-        return fit_level(replace(plan, lams_are_shares=False), level, hints)
-
-    fit = differentiable(sequential_vmap(run) if plan.is_sequential else run)
+    inner = replace(plan, lams_are_shares=False)
+    fit = differentiable(
+        member_by_member(inner) if plan.is_sequential else lambda *both: fit_level(inner, *both)
+    )
 
     def at_level(level: Data) -> Solution:
         if plan.lams_are_shares:
@@ -101,8 +91,3 @@ def _across_devices(plan: Plan, sharding: NamedSharding, data: Data, hints: Hint
     return jax.shard_map(
         fit, mesh=sharding.mesh, in_specs=specs, out_specs=sharding.spec, check_vma=False
     )(by_level, shared, hints)
-
-
-@jax.jit
-def _stack(fits: list[Solution]) -> Solution:
-    return jax.tree.map(lambda *fields: jnp.stack(fields), *fits)

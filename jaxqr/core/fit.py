@@ -144,7 +144,9 @@ class Options(NamedTuple):
         check_choice("screening", self.screening, SCREENINGS)
         if self.solver == "simplex" and data.smoothing is not None:
             raise ValueError('smoothing needs solver="auto", "admm" or "padmm", not "simplex".')
-        return make_plan(data, self.solver, self.screening)
+        # With few iterations allowed, a neighbour's help could decide a fit's status.
+        plan = make_plan(data, self.solver, self.screening)
+        return replace(plan, shares_starts=self.max_iter is None and self.solver != "padmm")
 
     def limits(self, plan: Plan) -> Limits:
         limits = plan.default_limits
@@ -176,7 +178,9 @@ def fit_checked(
     if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
     if on_default_grid:
-        data, plan = replace(data, lams=grid_shares(data)), replace(plan, lams_are_shares=True)
+        # Such a path starts at the null fit, and has no use for a neighbour's.
+        plan = replace(plan, lams_are_shares=True, shares_starts=False)
+        data = replace(data, lams=grid_shares(data))
     solution = fit_path(plan, data, Hints(limits, init), progress=progress)
     checked = solution
     if options.originals is not None:

@@ -18,10 +18,13 @@ def _usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def n_threads(n_items: int, bytes_each: int) -> int:
+    return max(1, min(_usable_cores(), n_items, _MAX_BYTES_IN_FLIGHT // bytes_each))
+
+
 def map_on_cores(
-    function: Callable[[Item], Result], items: Sequence[Item], *, bytes_each: int
+    function: Callable[[Item], Result], items: Sequence[Item], n_threads: int
 ) -> list[Result]:
-    n_threads = min(_usable_cores(), len(items) - 1, _MAX_BYTES_IN_FLIGHT // bytes_each)
     if n_threads <= 1:
         return [function(item) for item in items]
     # JAX's settings are per thread.
@@ -31,11 +34,9 @@ def map_on_cores(
         with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
-    # The first runs alone, so that the others find its compilation done.
-    first = run(items[0])
     pool = ThreadPoolExecutor(n_threads)
     try:
-        return [first, *pool.map(run, items[1:])]
+        return list(pool.map(run, items))
     finally:
         # After Ctrl-C, do not wait for the rest.
         pool.shutdown(wait=False, cancel_futures=True)
