@@ -19,6 +19,7 @@ from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit, Subproblem, intercept_column, kept_columns
 from jaxqr.primitives.numerics import argmax, divide, epsilon, indices, pick
+from jaxqr.primitives.reductions import largest, least, length, some, total
 
 # A float32 column that differs from the others by a mere rounding still counts as its own. So an
 # equality must hold to this share of what rounding the column's entries would change.
@@ -26,6 +27,7 @@ _SINGLE_SHARE = 2.0**-10
 # A constraint is projected onto if shrinking would cost more than this share of the tolerance.
 _SHRINK_SHARE = 1 / 8
 _MAX_PROJECTION_STEPS = 2000
+_NUDGES = (0, -1, 1, -2, 2, -4, 4, -8, 8)
 # Of a dense X this much wider than tall, only the columns that matter are taken, so many at a time.
 _WIDE_RATIO, _BATCH = 8, 128
 
@@ -48,8 +50,8 @@ def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
     residual = negated.plus(Pair(problem.y_given, 0 * fitted.low)).rounded()
     if problem.fit_intercept:
         coef, residual = _nudged(sub, lam, coef, residual, tol)
-    total = products.high[0] + products.low[0]
-    correlation = products.plus(exact_product(-sub.centers, total)).rounded()
+    dual_sum = products.high[0] + products.low[0]
+    correlation = products.plus(exact_product(-sub.centers, dual_sum)).rounded()
 
     dual, correlation, shrink = _feasible(sub, lam, fit.dual, correlation, doubts, errors, tol)
     units = _own_rounding(min(coef.size, dual.size), coef)
@@ -84,19 +86,19 @@ def _for_the_caller(sub: Subproblem, coef: Array) -> Array:
 def _nudged(
     sub: Subproblem, lam: Array, coef: Array, residual: Array, tol: Array
 ) -> tuple[Array, Array]:
-    """Move the intercept by a rounding or two, if that is worth a share of the tolerance.
+    """Move the intercept by a few roundings, if that is worth a share of the tolerance.
 
     On the rows that a fit passes through, an error costs τ on one side and 1 - τ on the other.
     """
     loss, eps = sub.loss, epsilon(coef.dtype)
-    spread = jnp.linalg.norm(coef * sub.norms / (sub.root_weight * sub.y_unit)) * sub.y_unit
+    spread = length(coef * sub.norms / (sub.root_weight * sub.y_unit)) * sub.y_unit
     # The first is between 0.55 and 1.1 of the intercept's last digit, and so rounds to one.
     step = jnp.maximum(0.55 * jnp.abs(coef[0]), 0.2 * spread)
-    intercepts = coef[0] + eps * step * jnp.array([0, -1, 1, -2, 2], coef.dtype)
+    intercepts = coef[0] + eps * step * jnp.array(_NUDGES, coef.dtype)
     residuals = jnp.where(loss.weights > 0, residual - (intercepts - coef[0])[:, None], 0)
     losses = loss.values(residuals)
-    least_gain = tol / 16 * (jnp.sum(losses[0]) + jnp.sum(sub.penalty.values(lam, coef)))
-    gains = jnp.sum(losses[0] - losses, axis=1)
+    least_gain = tol / 16 * (total(losses[0]) + total(sub.penalty.values(lam, coef)))
+    gains = total(losses[0] - losses)
     best = argmax(jnp.where(gains > least_gain, gains, 0))
     return jnp.where(indices(coef.size) == 0, intercepts[best], coef), residuals[best]
 
@@ -155,7 +157,7 @@ def _feasible(
     """
     strengths, violations = sub.penalty.strengths(lam), sub.penalty.violations(lam, correlation)
     # Repairing the worst column can move any other as far, relative to its norm.
-    moves = sub.norms * jnp.max(divide(violations, sub.norms), initial=0)
+    moves = sub.norms * largest(divide(jnp.maximum(violations, 0), sub.norms))
     is_weak = (moves >= _SHRINK_SHARE * tol * strengths) & (violations + moves >= 0)
 
     def attempt(state: tuple[_Repair, Array]) -> tuple[_Repair, Array]:
@@ -166,7 +168,7 @@ def _feasible(
         return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best), n_done + 1
 
     def goes_on(state: tuple[_Repair, Array]) -> Array:
-        is_dear = (state[0].shrink < 1 - _SHRINK_SHARE * tol) & jnp.any(is_weak & (strengths > 0))
+        is_dear = (state[0].shrink < 1 - _SHRINK_SHARE * tol) & some(is_weak & (strengths > 0))
         return (state[1] == 0) | ((state[1] == 1) & is_dear)
 
     start = _Repair(dual, correlation, jnp.zeros_like(lam)), jnp.int32(0)
@@ -196,5 +198,5 @@ def _repaired(
     most = jnp.abs(correlation) + _own_rounding(dual.size, dual) * errors.of_entries * sub.raw_norms
     sizes = jnp.where(is_held & (jnp.abs(left) <= target), 0, most) + doubts
     moved = dual - shift
-    in_box = jnp.min(divide(sub.loss.sides(moved), jnp.abs(moved), otherwise=1.0), initial=1)
+    in_box = least(jnp.minimum(divide(sub.loss.sides(moved), jnp.abs(moved), otherwise=1.0), 1))
     return _Repair(moved, correlation, jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes)))

@@ -14,7 +14,7 @@ from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_
 from jaxqr.design.operators import Block
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, indices, worst_rounding
+from jaxqr.primitives.numerics import computed_once, divide, indices, worst_rounding
 
 # A penalty that rounding could exceed by more than this share is as good as none.
 _NARROW_SHARE = 1e-10
@@ -89,6 +89,7 @@ def certify(
         )
     shrink, mildest = into_dual_set(penalty, lam, jnp.stack([most, sizes - error * sub.norms]))
     shrink = jnp.minimum(shrink, jnp.fmax(1 - overshoot, 0))
+    shrink, mildest, spill = computed_once(shrink, mildest, spill)
 
     units = 1 + min(coef.size, dual.size) ** 0.5 / 8
     evidence = Evidence(residual, dual, correlation, shrink, spill, units)

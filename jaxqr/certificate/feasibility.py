@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxqr.model.loss import Loss
 from jaxqr.penalties.base import Penalty
-from jaxqr.primitives.numerics import divide, epsilon, least, totals, usual_rounding, worst_rounding
+from jaxqr.primitives.numerics import divide, epsilon, usual_rounding, worst_rounding
+from jaxqr.primitives.reductions import least, totals
 
 
 class Errors(NamedTuple):

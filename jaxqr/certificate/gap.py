@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, epsilon, totals
+from jaxqr.primitives.numerics import computed_once, divide, epsilon
+from jaxqr.primitives.reductions import totals
 
 # A residual beyond this many units of y counts as an outlier.
 _OUTLIER_UNITS = 100.0
@@ -73,29 +74,36 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     residuals = residual, jnp.clip(residual, -reach, reach)
     losses = [loss.values(each) for each in residuals]
     gaps = [a + loss.conjugates(dual) - dual * r for a, r in zip(losses, residuals, strict=True)]
-    row_loss, row_gap = jnp.stack(totals(*losses, *gaps)).reshape(2, 2)
-    objectives = row_loss + penalty
-    excess = jnp.maximum((1 - shrink) * objectives + shrink * row_gap + column_gap, 0)
+    whole_loss, clipped_loss, whole_gap, clipped_gap = totals(*losses, *gaps)
+    objective, clipped = whole_loss + penalty, clipped_loss + penalty
+
+    def excess(objective: Array, row_gap: Array) -> Array:
+        return jnp.maximum((1 - shrink) * objective + shrink * row_gap + column_gap, 0)
 
     # What one rounding of each term of the fit adds to the loss: centred terms, and offsets.
     of_spread = eps * sub.root_weight * spread
     of_offset = eps * sub.root_weight**2 * (offset + jnp.abs(sub.null_intercept))
     doubt = evidence.residual_units * (of_spread + of_offset)
     rounding = SOLVING_UNITS * of_spread + of_offset
-    objective, ceiling = objectives[0], objectives[0] + doubt
+    ceiling = objective + doubt
     # An optimum of zero has no relative error, so an exact fit is held against the null fit.
     is_rounding = objective <= _EXACT_FIT_UNITS[coef.dtype.itemsize] * of_spread + of_offset
     is_exact = is_rounding & (ceiling <= _ZERO_OBJECTIVE * sub.null_objective)
 
-    # The clipped gap is a safeguard and bounds nothing, so it need not answer for rounding.
-    parts = [excess[0] + doubt, excess[1] - rounding, *(row_gap + slack - rounding), rounding]
-    wholes = [objective - doubt, objectives[1], *objectives, objective]
-    shares = divide(
-        jnp.where(is_exact, jnp.stack([ceiling, *[0 * ceiling] * 3, rounding]), jnp.stack(parts)),
-        jnp.where(is_exact, sub.null_objective, jnp.stack(wholes)),
-        otherwise=jnp.where(is_exact, 0, jnp.ones_like(objective)),
-    )
+    def share(part: Array, whole: Array) -> Array:
+        return divide(part, whole, otherwise=1.0)
+
+    gap = share(excess(objective, whole_gap) + doubt, objective - doubt)
+    gap += evidence.spill + _SUM_UNITS * eps
     # A gap of one needs no θ at all.
-    gap = jnp.fmin(jnp.where(is_exact, shares[0], shares[0] + evidence.spill + _SUM_UNITS * eps), 1)
-    best_case = jnp.where(is_rounding, 0, jnp.maximum(shares[2], shares[3]))
-    return Certificate(objective, ceiling, gap, jnp.fmax(gap, shares[1]), best_case, shares[4])
+    gap = jnp.where(is_exact, divide(ceiling, sub.null_objective), jnp.where(gap < 1, gap, 1))
+    # The clipped gap is a safeguard and bounds nothing, so it need not answer for rounding.
+    safeguard = share(excess(clipped, clipped_gap) - rounding, clipped)
+    strict_gap = jnp.where(~is_exact & (safeguard > gap), safeguard, gap)
+    best_case = jnp.maximum(
+        share(whole_gap + slack - rounding, objective),
+        share(clipped_gap + slack - rounding, clipped),
+    )
+    best_case = jnp.where(is_rounding, 0, best_case)
+    rounding = jnp.where(is_exact, divide(rounding, sub.null_objective), share(rounding, objective))
+    return Certificate(*computed_once(objective, ceiling, gap, strict_gap, best_case, rounding))

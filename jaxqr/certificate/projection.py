@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import count, divide, dot, epsilon
+from jaxqr.primitives.numerics import divide, epsilon
+from jaxqr.primitives.reductions import count, largest, some, total
 
 _STEPS_PER_COLUMN = 8
 
@@ -38,32 +39,32 @@ def project(
     """
     operator, scales = sub.operator, jnp.where(is_held, divide(1.0, sub.norms), 0)
     # In these units the excess starts at one, so no square below can underflow.
-    size, root_total = jnp.max(jnp.abs(scales * excess)), sub.root_weight
-    goal, mobility = divide(scales * target, size), divide(mobility, jnp.sum(mobility))
+    size, root_total = largest(jnp.abs(scales * excess)), sub.root_weight
+    goal, mobility = divide(scales * target, size), divide(mobility, total(mobility))
     noise = epsilon(size.dtype) * scales * (sub.norms + sub.raw_norms)
     n_steps = jnp.minimum(_STEPS_PER_COLUMN * count(scales > 0), max_steps)
 
     def step(state: _State) -> _State:
         shift, left, _ = state.result
         gradient = operator.matvec(scales * root_total * left)
-        gradient_size = dot(mobility, gradient**2)
-        is_dependent = gradient_size <= jnp.sum((noise * left) ** 2)
+        gradient_size = total(mobility * gradient**2)
+        is_dependent = gradient_size <= total((noise * left) ** 2)
         momentum = divide(gradient_size, state.gradient_size)
         direction = mobility * gradient + momentum * state.direction
         effect = scales * root_total * operator.rmatvec(direction)
-        length = jnp.where(is_dependent, 0, divide(gradient_size, dot(effect, effect)))
+        length = jnp.where(is_dependent, 0, divide(gradient_size, total(effect**2)))
         result = Projection(shift + length * direction, left - length * effect, is_dependent)
         return _State(result, direction, gradient_size, state.n_steps + 1)
 
     def goes_on(state: _State) -> Array:
         _, left, is_dependent = state.result
-        return jnp.any(jnp.abs(left) > goal) & ~is_dependent & (state.n_steps < n_steps)
+        return some(jnp.abs(left) > goal) & ~is_dependent & (state.n_steps < n_steps)
 
     zeros = jnp.zeros_like(mobility)
     first = Projection(zeros, divide(scales * excess, size), jnp.bool_(False))
     start = _State(first, zeros, jnp.zeros_like(size), jnp.int32(0))
     shift, left, is_dependent = lax.while_loop(goes_on, step, start).result
-    is_sound = jnp.isfinite(shift).all()
+    is_sound = ~some(~jnp.isfinite(shift))
     return Projection(
         jnp.where(is_sound, shift * (size * root_total), 0),
         jnp.where(is_sound & (scales > 0), left * size * sub.norms, excess),

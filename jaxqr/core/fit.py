@@ -171,10 +171,10 @@ def fit_checked(
     progress: bool = False,
 ) -> Solution:
     """Fit what `build_data` has checked, and report a failure if the call is eager."""
+    data = on_device(data)
     plan = options.plan(data)
     limits = options.limits(plan)
     _check_init(init, data)
-    data = on_device(data)
     if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
     if on_default_grid:

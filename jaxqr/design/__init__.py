@@ -6,6 +6,7 @@ from jax import Array, lax
 from jaxqr.design.dense import Dense
 from jaxqr.design.sparse import Coo, Sparse
 from jaxqr.primitives.numerics import when
+from jaxqr.primitives.reductions import some, total
 
 Matrix = Array | Coo
 Design = Dense | Sparse
@@ -28,15 +29,15 @@ def uncentered(X: Matrix) -> Design:
 def column_norms(design: Design, weights: Array) -> Array:
     """Return the columns' weighted lengths, even if their squares underflow."""
     kind = jnp.finfo(weights.dtype)
-    shares, root_total = weights / jnp.sum(weights), jnp.sqrt(jnp.sum(weights))
-    least, magnifier = float(kind.tiny) ** 0.5 / float(kind.eps), 2.0 ** (kind.maxexp * 5 // 8)
+    shares, root_total = weights / total(weights), jnp.sqrt(total(weights))
+    smallest, magnifier = float(kind.tiny) ** 0.5 / float(kind.eps), 2.0 ** (kind.maxexp * 5 // 8)
 
     squares = design.squared_norms(shares)
     sizes = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
     fixed, fixed_shares, fixed_sizes = lax.stop_gradient((design, shares, sizes))
     magnified = when(
-        jnp.any(fixed_sizes < least),
+        some(fixed_sizes < smallest),
         lambda _: jnp.sqrt(fixed.squared_norms(fixed_shares, magnifier)) / magnifier,
         fixed_sizes,
     )
-    return root_total * jnp.where((sizes < least) & (magnified < jnp.inf), magnified, sizes)
+    return root_total * jnp.where((sizes < smallest) & (magnified < jnp.inf), magnified, sizes)

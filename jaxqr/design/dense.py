@@ -12,16 +12,8 @@ from jax import Array, lax
 from jaxqr.design.operators import Block, Masked, Operator
 from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import shard_count
-from jaxqr.primitives.numerics import (
-    argmax,
-    count,
-    dot,
-    indices,
-    long_dot,
-    pick,
-    pinball,
-    worst_rounding,
-)
+from jaxqr.primitives.numerics import argmax, dot, indices, long_dot, pick, pinball, worst_rounding
+from jaxqr.primitives.reductions import count, total
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25
@@ -63,9 +55,7 @@ class Dense:
         blocked = (is_large or is_tall or not may_copy) and is_whole
         centers = None
         if center:
-            means = cls(X, None, blocked and not is_tall, on_cpu).rmatvec(
-                weights / jnp.sum(weights)
-            )
+            means = cls(X, None, blocked and not is_tall, on_cpu).rmatvec(weights / total(weights))
             centers = column_centers(means, X[argmax(weights)], n)
         return cls(X, centers, blocked, on_cpu, is_tall).of(X, weights)
 

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import count, dot, entry, indices, long_dot, pick
+from jaxqr.primitives.numerics import dot, entry, indices, long_dot, pick
+from jaxqr.primitives.reductions import least
 
 # A long column's products are summed in runs, which keeps the bound on their rounding small.
 _LONG_COLUMN, _RUN = 2**14, 1024
@@ -77,18 +78,26 @@ class Block(NamedTuple):
 
     def _over_support(self, factors: Array, function: Callable[[Array], Array]) -> Array:
         """Sum `function(factor * column)` over the factors that are not zero."""
-        _, support = lax.top_k((factors != 0).astype(jnp.float32), factors.size)
-        support = jnp.pad(support, (0, _COLUMNS_AT_ONCE), constant_values=factors.size)
-        packed = pick(factors, support)
+        slots, factors = (
+            indices(factors.size + _COLUMNS_AT_ONCE),
+            jnp.pad(factors, (0, _COLUMNS_AT_ONCE)),
+        )
 
-        def add_some(index: Array, total: Array) -> Array:
+        def next_used(slot: Array) -> Array:
+            return least(jnp.where((slots >= slot) & (factors != 0), slots, slots.size))
+
+        def add_some(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, result = state
             for k in range(_COLUMNS_AT_ONCE):
-                rank = _COLUMNS_AT_ONCE * index + k
-                total += function(entry(packed, rank) * entry(self.values, entry(support, rank)))
-            return total
+                # In place of an unused column, read again one that is in the cache.
+                factor = entry(factors, first + k)
+                result += function(
+                    factor * entry(self.values, first + k * (factor != 0).astype(first.dtype))
+                )
+            return next_used(first + _COLUMNS_AT_ONCE), result
 
-        n_steps = lax.div(count(factors != 0) + _COLUMNS_AT_ONCE - 1, jnp.int32(_COLUMNS_AT_ONCE))
-        return lax.fori_loop(0, n_steps, add_some, jnp.zeros_like(self.values[0]))
+        start = next_used(jnp.int32(0)), jnp.zeros_like(self.values[0])
+        return lax.while_loop(lambda state: state[0] < slots.size, add_some, start)[1]
 
 
 class Masked(NamedTuple):

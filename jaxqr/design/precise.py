@@ -15,6 +15,7 @@ from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import shard_count
 from jaxqr.design.sparse import Coo
 from jaxqr.primitives.numerics import epsilon, indices, pick
+from jaxqr.primitives.reductions import total, totals
 
 # The longest sum that `precise_dot` is given.
 _LONGEST_SUM = 1024
@@ -28,8 +29,8 @@ class Pair(NamedTuple):
     low: Array
 
     def plus(self, other: "Pair") -> "Pair":
-        total = exact_sum(self.high, other.high)
-        return exact_sum(total.high, total.low + (self.low + other.low))
+        whole = exact_sum(self.high, other.high)
+        return exact_sum(whole.high, whole.low + (self.low + other.low))
 
     def rounded(self) -> Array:
         return self.high + self.low
@@ -37,17 +38,17 @@ class Pair(NamedTuple):
 
 def exact_sum(a: Array, b: Array) -> Pair:
     """Knuth's two-sum."""
-    total = a + b
-    share = total - a
-    return Pair(total, (a - (total - share)) + (b - share))
+    whole = a + b
+    share = whole - a
+    return Pair(whole, (a - (whole - share)) + (b - share))
 
 
 def exact_product(a: Array, b: Array) -> Pair:
     (a_high, a_low), (b_high, b_low) = _halves(a), _halves(b)
     leading, first, second = a_high * b_high, a_high * b_low, a_low * b_high
     partial = leading + first
-    total = partial + second
-    return Pair(total, (first - (partial - leading)) + (second - (total - partial)) + a_low * b_low)
+    whole = partial + second
+    return Pair(whole, (first - (partial - leading)) + (second - (whole - partial)) + a_low * b_low)
 
 
 def _halves(a: Array) -> Pair:
@@ -67,9 +68,10 @@ def precise_dot(a: Array, b: Array, axis: int = -1) -> Pair:
 
 
 def _precise_sum(terms: Pair, axis: int) -> Pair:
-    leading = _leading_digits(terms.high, jnp.sum(jnp.abs(terms.high), axis, keepdims=True))
-    rest = jnp.sum(terms.high - leading, axis) + jnp.sum(terms.low, axis)
-    return Pair(jnp.sum(leading, axis), rest)
+    high, low = (jnp.moveaxis(part, axis, -1) for part in terms)
+    leading = _leading_digits(high, total(jnp.abs(high))[..., None])
+    exact, *rest = totals(leading, high - leading, low)
+    return Pair(exact, rest[0] + rest[1])
 
 
 def precise_products(
@@ -127,17 +129,17 @@ def _segment_sums(terms: Pair, segments: Array, size: int) -> Pair:
         return jax.ops.segment_sum(values, segments, size)
 
     def take_digits(state: tuple[Pair, Pair, Array, Array]) -> tuple[Pair, Pair, Array, Array]:
-        total, rest, sizes, rounds = state
+        whole, rest, sizes, rounds = state
         leading = _leading_digits(rest.high, pick(sizes, segments))
         rest = exact_sum(rest.high - leading, rest.low)
-        total = total.plus(Pair(add_up(leading), zeros))
-        return total, rest, add_up(jnp.abs(rest.high)), rounds + 1
+        whole = whole.plus(Pair(add_up(leading), zeros))
+        return whole, rest, add_up(jnp.abs(rest.high)), rounds + 1
 
     zeros, sizes = jnp.zeros(size, terms.high.dtype), add_up(jnp.abs(terms.high))
     enough = _LEFTOVER_UNITS * epsilon(sizes.dtype) * sizes
-    total, rest, sizes, _ = lax.while_loop(
+    whole, rest, sizes, _ = lax.while_loop(
         lambda state: jnp.any(state[2] > enough) & (state[3] < _MAX_ROUNDS),
         take_digits,
         (Pair(zeros, zeros), terms, sizes, jnp.int32(0)),
     )
-    return total.plus(Pair(jnp.where(sizes > enough, jnp.nan, add_up(rest.high)), zeros))
+    return whole.plus(Pair(jnp.where(sizes > enough, jnp.nan, add_up(rest.high)), zeros))

@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from jaxqr.design.dense import column_centers
 from jaxqr.design.operators import Operator
-from jaxqr.primitives.numerics import LONG_SUM, count, indices, long_dot, pick, pinball, spread
+from jaxqr.primitives.numerics import LONG_SUM, indices, long_dot, pick, pinball, spread
+from jaxqr.primitives.reductions import count
 
 # Kept entries are packed into blocks: on a CPU of this size, elsewhere this many.
 _ENTRY_BLOCK, _ACCELERATOR_BLOCKS = 4096, 8

@@ -9,7 +9,8 @@ from jax import Array, lax
 from jaxqr.certificate.audit import audit
 from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
-from jaxqr.primitives.numerics import entry, with_entry
+from jaxqr.primitives.numerics import entry, in_loop, with_entry
+from jaxqr.primitives.reductions import some, total
 from jaxqr.solution import Status
 from jaxqr.workers.contract import Limits
 
@@ -40,7 +41,7 @@ def audit_path(
     problem: Problem, limits: Limits, record: Record, earlier: Result | None
 ) -> tuple[Record, Result | None]:
     """A fit that falls short gives way to a better one: the null fit, or one in `earlier`."""
-    zero, null_loss = jnp.zeros_like(problem.y_unit), jnp.sum(problem.loss.values(problem.loss.y))
+    zero, null_loss = jnp.zeros_like(problem.y_unit), total(problem.loss.values(problem.loss.y))
     null = Result(
         0 * problem.norms, problem.null.intercept, zero, 0 * problem.loss.y, null_loss, zero + 1
     )
@@ -50,7 +51,7 @@ def audit_path(
     ) -> tuple[Record, Result | None, Array]:
         record, earlier, position = state
         stored, centered = record.at(position), record.fit_at(position)
-        fit, certificate = audit(problem, stored.lam, centered, limits.tol)
+        fit, certificate = audit(in_loop(problem, position), stored.lam, centered, limits.tol)
         excused = jnp.minimum(certificate.rounding, limits.rounding_tol)
         converged = certificate.strict_gap <= limits.tol + excused
         result = Result(
@@ -62,7 +63,7 @@ def audit_path(
             certificate.gap,
         )
         # The null fit's objective may differ from its own audit's by a rounding.
-        is_null = ~jnp.any(fit.coef != 0) & (centered.intercept == 0)
+        is_null = ~some(fit.coef != 0) & (centered.intercept == 0)
         result = _first_if(converged | is_null | (result.objective <= null.objective), result, null)
         if earlier is not None:
             rival = jax.tree.map(lambda stacked: entry(stacked, position), earlier)

@@ -13,6 +13,7 @@ from jaxqr.design.rough import Rough, Uncentered
 from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot, entry, when
+from jaxqr.primitives.reductions import largest
 from jaxqr.solution import Status
 from jaxqr.workers.contract import History, Limits, Proposal, Worker
 
@@ -99,7 +100,7 @@ class Judge:
         attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
         old = review.record.at(position)
         violations = problem.penalty.violations(old.lam, correlation) * outside_scales
-        outside = jnp.max(jnp.where(outside_scales > 0, violations, -jnp.inf))
+        outside = largest(jnp.where(outside_scales > 0, violations, -jnp.inf))
         found = certify(problem, sub, old.lam, attempt.coef, products, outside)
 
         # Only the first attempt's λ has a history.

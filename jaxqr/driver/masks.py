@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxqr.driver.record import Record
 from jaxqr.model.problem import Problem
-from jaxqr.primitives.numerics import count, indices, pick
+from jaxqr.primitives.numerics import indices, pick
+from jaxqr.primitives.reductions import count
 from jaxqr.screening.anchor import Anchor, anchor_at, null_anchor
 from jaxqr.screening.box import box_bounds
 from jaxqr.screening.sphere import build_sphere

@@ -97,7 +97,7 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
         workers += tiers
         if solver == "auto" and not (tiers and holds_any_support(data, tiers[-1])):
             workers += others
-        elif solver == "auto" and not is_double:
+        elif solver == "auto" and not is_double and not is_traced(data):
             # A float32 basis can be too ill-conditioned to certify; ADMM then finishes that λ.
             workers += others[:1]
     rule = "sphere" if screening == "auto" else screening

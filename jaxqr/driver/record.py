@@ -12,6 +12,7 @@ from jaxqr.certificate.feasibility import Errors, spread_imbalance
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit
 from jaxqr.primitives.numerics import divide, entry, indices, with_entry
+from jaxqr.primitives.reductions import least, total
 from jaxqr.solution import Solution, Status
 
 
@@ -40,7 +41,7 @@ class Record(NamedTuple):
     def next_of(self, is_wanted: Array, position: Array | int = 0) -> Array:
         """Return the first wanted position from `position` on, or the path's length."""
         positions = indices(self.order.size)
-        return jnp.min(jnp.where(is_wanted & (positions >= position), positions, positions.size))
+        return least(jnp.where(is_wanted & (positions >= position), positions, positions.size))
 
     def at(self, position: Array) -> Solution:
         index = entry(self.order, position)
@@ -84,7 +85,7 @@ def null_record(problem: Problem, lams: Array, tol: Array) -> Record:
 
     # Each row's dual value is a slope of its loss, so only shrinking it opens a gap.
     errors = Errors.of(loss, null.dual, problem.root_weight)
-    imbalance = jnp.sum(null.dual) if problem.fit_intercept else zero
+    imbalance = total(null.dual) if problem.fit_intercept else zero
     move, spill = spread_imbalance(loss, imbalance, problem.root_weight)
     margins = jnp.stack([errors.worst + move, -errors.usual])[:, None] * problem.norms
     surely, plausibly = problem.penalty.dual_norm(
@@ -105,7 +106,7 @@ def null_record(problem: Problem, lams: Array, tol: Array) -> Record:
         lam=lams,
         tau=jnp.full(size, loss.tau),
         objective=zeros
-        + (null.objective if loss.smoothing is None else jnp.sum(loss.values(loss.y))),
+        + (null.objective if loss.smoothing is None else total(loss.values(loss.y))),
         gap=jnp.where(is_proved, 1 - shrink + spill, 1) + zero,
         status=first_true(
             (~problem.valid, Status.INVALID_INPUT),

@@ -8,6 +8,7 @@ from jaxqr.design import Coo
 from jaxqr.design.sharding import shard_count
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import is_traced
 from jaxqr.solvers.iteration import Solver
 from jaxqr.workers.all_rows import AllRows
 from jaxqr.workers.banded_rows import BandedRows
@@ -24,7 +25,7 @@ _SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 _MAX_BLOCK_ENTRIES = 2**27
 # A working set this small is not worth a lower tier's compilation.
-_SMALL_BLOCK_ENTRIES = 2**19
+_SMALL_BLOCK_ENTRIES, _WHOLE_ENTRIES = 2**19, 2**15
 # The simplex worker holds about this many arrays the size of its working set.
 _BLOCKS_HELD = 5
 _TIERS = (128, 448, 1280, 3200)
@@ -58,7 +59,9 @@ def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
             )
     if limit < min(p, _LEAST_CAPACITY):
         return []
-    tiers = _tiers(n, int(min(p, n + slack, limit)))
+    # Holding a few more columns than any support needs is cheaper than turning them over.
+    needed = p if n * p <= _WHOLE_ENTRIES and p <= 2 * (n + slack) else min(p, n + slack)
+    tiers = _tiers(n, int(min(needed, limit)))
     workers = [_pivoting(data, capacity, _band_size(data, capacity)) for capacity in tiers]
     if isinstance(workers[-1].rows, BandedRows):
         workers.append(_pivoting(data, tiers[-1], None))
@@ -122,6 +125,8 @@ def _pivoting(data: Data, capacity: int, band: int | None) -> Pivoting:
     is_guided = (
         is_whole and is_lone and p <= _MAX_GUIDED_COLUMNS and n >= max(_MIN_GUIDED_ROWS, 10 * p)
     )
+    # It adds a second to the compilation, which one direct fit would not win back.
+    is_guided &= data.tau.size > 1 or is_traced(data)
     # After many pivots a working set is stale, and further work likely wasted.
     enough = 2 * stride // 3
     if is_whole and n > _CACHED_ROWS:

@@ -13,7 +13,8 @@ from jaxqr.driver.masks import Masks
 from jaxqr.driver.record import Record, Stage
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit
-from jaxqr.primitives.numerics import count, divide, entry, indices, pick, when
+from jaxqr.primitives.numerics import divide, entry, in_loop, indices, pick, when
+from jaxqr.primitives.reductions import count, least
 from jaxqr.workers.contract import History, Limits, Request, Worker
 
 # A round's check against X counts as this many iterations towards a pause.
@@ -82,9 +83,12 @@ class Sweep:
         return lax.while_loop(goes_on, one_round, (record, cursor, jnp.int32(0)))[:2]
 
     def _round(self, record: Record, cursor: Cursor) -> tuple[Record, Cursor, Array]:
-        request, record = self._request(record, cursor)
-        work, proposal = self.worker.advance(self.problem, cursor.work, request)
-        judge = Judge(self.problem, self.worker, self.rough, self.limits, proposal, cursor.position)
+        problem, (request, record) = (
+            in_loop(self.problem, cursor.position),
+            self._request(record, cursor),
+        )
+        work, proposal = self.worker.advance(problem, cursor.work, request)
+        judge = Judge(problem, self.worker, self.rough, self.limits, proposal, cursor.position)
         record, n_reviewed, history, moves_on, correlation = judge.review(record, cursor.history)
 
         last = jax.tree.map(lambda stacked: entry(stacked, n_reviewed - 1), proposal.attempts)
@@ -125,7 +129,7 @@ class Sweep:
         request = Request(
             lams=lams,
             budgets=self.limits.max_iter - n_iter,
-            n_lams=jnp.min(jnp.where(is_open, lookahead, indices(lookahead))),
+            n_lams=least(jnp.where(is_open, lookahead, indices(lookahead))),
             tol=self.aim,
             fit=cursor.fit,
             keep=keep,

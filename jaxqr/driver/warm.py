@@ -7,6 +7,7 @@ from jax import Array
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit
 from jaxqr.primitives.numerics import dot, epsilon
+from jaxqr.primitives.reductions import total
 from jaxqr.solution import Solution
 
 # An earlier fit whose loss is this many times the null fit's is no help.
@@ -37,6 +38,6 @@ def warm_start(problem: Problem, lam: Array, init: Solution) -> Fit:
     residual = jnp.where(loss.weights > 0, loss.y - intercept - problem.design.matvec(coef), 0)
     # Huge coefficients that cancel fit well, yet leave a solver no digits to work with.
     size = problem.root_weight * dot(problem.norms, jnp.abs(coef))
-    badness = jnp.sum(loss.values(residual)) + epsilon(dtype) ** 0.4 * size
-    helps = (badness <= _WORST_START * problem.null.objective) & jnp.isfinite(jnp.sum(dual))
+    badness = total(loss.values(residual)) + epsilon(dtype) ** 0.4 * size
+    helps = (badness <= _WORST_START * problem.null.objective) & jnp.isfinite(total(dual))
     return jax.tree.map(lambda a, b: jnp.where(helps, a, b), fit, null_start(problem))

@@ -12,17 +12,8 @@ from jax import Array
 
 from jaxqr.design.operators import Block, WithIntercept
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import (
-    argmax,
-    count,
-    divide,
-    dot,
-    indices,
-    pick,
-    scramble,
-    total,
-    totals,
-)
+from jaxqr.primitives.numerics import argmax, divide, dot, indices, pick, scramble
+from jaxqr.primitives.reductions import count, some, total, totals
 
 # This share of a band is drawn without regard to distance.
 _BLIND_SHARE = 1 / 12
@@ -53,7 +44,7 @@ class Center(NamedTuple):
 
     @classmethod
     def at(cls, sub: Subproblem, coef: Array, residual: Array) -> "Center":
-        doubt = jnp.where(count(coef[1:] != 0) > 0, 0, sub.y_unit)
+        doubt = jnp.where(some(coef[1:] != 0), 0, sub.y_unit)
         return cls(
             coef, residual, doubt, jnp.zeros(residual.size, bool), jnp.int32(0), jnp.int32(0)
         )
@@ -70,7 +61,7 @@ class Center(NamedTuple):
         move, turn, n_missed = residual - self.residual, self.turn + 1, count(missed)
         steps = jnp.array(_STEPS, lam.dtype)
         before = sub.loss.values(self.residual)
-        *losses, length = totals(
+        *losses, distance = totals(
             *(sub.loss.values(self.residual + step * move) - before for step in _STEPS),
             sub.loss.weights * jnp.abs(move),
         )
@@ -80,7 +71,7 @@ class Center(NamedTuple):
         return Center(
             coef=jnp.where(best == 0, coef, coefs[best]),
             residual=jnp.where(best == 0, residual, self.residual + steps[best] * move),
-            doubt=_MISS_SHARE * steps[best] ** 0.5 * length / sub.root_weight**2,
+            doubt=_MISS_SHARE * steps[best] ** 0.5 * distance / sub.root_weight**2,
             suspects=(self.suspects | missed) & (n_missed > 0) & (n_missed < size // 16),
             turn=turn,
             n_misses=jnp.where(n_missed > 0, self.n_misses + 1, 0),

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.primitives.numerics import divide, pinball
+from jaxqr.primitives.reductions import total
 
 
 class Loss(NamedTuple):
@@ -35,7 +36,7 @@ class Loss(NamedTuple):
         """The geometric mean of the non-zero |y|: a unit for y that outliers barely move."""
         weights = jnp.where(self.y != 0, self.weights, 0)
         logs = jnp.log(jnp.where(self.y != 0, jnp.abs(self.y), 1))
-        return jnp.exp(divide(jnp.sum(weights * logs), jnp.sum(weights)))
+        return jnp.exp(divide(total(weights * logs), total(weights)))
 
     def values(self, residual: Array) -> Array:
         exact = pinball(residual, self.tau)

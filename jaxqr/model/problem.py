@@ -12,7 +12,8 @@ from jaxqr.design.dense import Dense
 from jaxqr.model.loss import Loss
 from jaxqr.penalties.base import Penalty
 from jaxqr.penalties.lasso import Lasso
-from jaxqr.primitives.numerics import divide, dot, first_crossing, long_dot, pinball
+from jaxqr.primitives.numerics import divide, dot, long_dot, pinball
+from jaxqr.primitives.reductions import first_crossing, some, total
 
 
 class View(NamedTuple):
@@ -146,7 +147,7 @@ def prepare(data: Data) -> Problem:
         penalty=data.penalty,
         norms=norms,
         null=NullFit(intercept, dual, design.rmatvec(dual), objective),
-        root_weight=jnp.sqrt(jnp.sum(lax.stop_gradient(loss.weights))),
+        root_weight=jnp.sqrt(total(lax.stop_gradient(loss.weights))),
         reach=lax.stop_gradient(data.penalty).dual_norm(norms),
         y_unit=lax.stop_gradient(loss).typical_size,
         valid=_is_valid(data, norms),
@@ -156,7 +157,7 @@ def prepare(data: Data) -> Problem:
 
 def weighted_quantile(loss: Loss) -> Array:
     y, tau, weights, _ = lax.stop_gradient(loss)
-    return y[first_crossing(jnp.where(weights > 0, y, jnp.inf), weights, tau * jnp.sum(weights))]
+    return y[first_crossing(jnp.where(weights > 0, y, jnp.inf), weights, tau * total(weights))]
 
 
 def _null_dual(loss: Loss, fit_intercept: bool) -> Array:
@@ -165,7 +166,7 @@ def _null_dual(loss: Loss, fit_intercept: bool) -> Array:
     if not fit_intercept:
         return dual
     tied = jnp.where(loss.y == 0, loss.weights, 0)
-    return dual - tied * jnp.clip(divide(jnp.sum(dual), jnp.sum(tied)), -loss.tau, 1 - loss.tau)
+    return dual - tied * jnp.clip(divide(total(dual), total(tied)), -loss.tau, 1 - loss.tau)
 
 
 def _is_valid(data: Data, norms: Array) -> Array:
@@ -174,8 +175,8 @@ def _is_valid(data: Data, norms: Array) -> Array:
     smoothing = () if data.smoothing is None else (data.smoothing[None],)
     sizes = jnp.concatenate([jnp.abs(data.y), data.lams.ravel(), weights, *smoothing])
     per_column = jnp.isfinite(norms) & jnp.isfinite(data.factors) & (data.factors >= 0)
-    in_range = (data.tau > 0) & (data.tau < 1) & (jnp.sum(weights) > 0)
-    return in_range & jnp.all(per_column) & jnp.all(jnp.isfinite(sizes) & (sizes >= 0))
+    in_range = (data.tau > 0) & (data.tau < 1) & (total(weights) > 0)
+    return in_range & ~some(~per_column) & ~some(~(jnp.isfinite(sizes) & (sizes >= 0)))
 
 
 def entry_penalty(correlation: Array, penalty: Penalty) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.primitives.numerics import divide, pick
+from jaxqr.primitives.reductions import largest
 
 
 class Lasso(NamedTuple):
@@ -22,7 +23,7 @@ class Lasso(NamedTuple):
 
     def dual_norm(self, correlation: Array) -> Array:
         unpenalised = jnp.where(correlation == 0, jnp.zeros_like(correlation), jnp.inf)
-        return jnp.max(divide(jnp.abs(correlation), self.factors, otherwise=unpenalised), axis=-1)
+        return largest(divide(jnp.abs(correlation), self.factors, otherwise=unpenalised))
 
     def violations(self, lam: Array, correlation: Array) -> Array:
         return jnp.abs(correlation) - self.strengths(lam)

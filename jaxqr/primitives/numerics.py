@@ -2,18 +2,15 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
 State = TypeVar("State")
 
-# Below this size one pass over all pairs is cheaper than a search loop.
-_ALL_PAIRS_SIZE = 160
 # A sum of more terms than this is not taken one term after another.
 LONG_SUM = 2048
 
@@ -67,53 +64,6 @@ def indices(size: int) -> Array:
     return jnp.arange(size, dtype=jnp.int32)
 
 
-def _fold(
-    combine: Callable[[Array, Array], Array], identity: Any, terms: tuple[Array, ...]
-) -> tuple[Array, ...]:
-    """Reduce each term along its last axis, all in one kernel.
-
-    On a CPU, XLA splits a lone reduction into three kernels, so a lone term is given twice.
-    """
-    operands = tuple(jnp.broadcast_arrays(*terms)) * (2 if len(terms) == 1 else 1)
-    starts = tuple(np.array(identity, each.dtype) for each in operands)
-    results = lax.reduce(
-        operands, starts, lambda a, b: tuple(map(combine, a, b)), (operands[0].ndim - 1,)
-    )
-    return results[: len(terms)]
-
-
-def totals(*terms: Array) -> tuple[Array, ...]:
-    """Sum each term along its last axis. Not for values that are to be differentiated."""
-    if terms[0].shape[-1] > LONG_SUM and (terms[0].dtype == jnp.float32 or len(terms) == 1):
-        return tuple(jnp.sum(term, axis=-1, dtype=term.dtype) for term in terms)
-    return _fold(lax.add, 0, terms)
-
-
-def total(term: Array) -> Array:
-    return totals(term)[0]
-
-
-def maxima(*terms: Array) -> tuple[Array, ...]:
-    """Return the maximum of each floating-point term along its last axis."""
-    return (
-        _fold(lax.max, -np.inf, terms)
-        if terms[0].shape[-1] <= LONG_SUM
-        else tuple(jnp.max(term, axis=-1) for term in terms)
-    )
-
-
-def largest(term: Array) -> Array:
-    return maxima(term)[0]
-
-
-def least(term: Array) -> Array:
-    return -largest(-term)
-
-
-def count(mask: Array) -> Array:
-    return total(mask.astype(jnp.int32))
-
-
 def argmax(values: Array) -> Array:
     return lax.argmax(values, 0, jnp.int32)
 
@@ -134,6 +84,16 @@ def when(needed: Array, update: Callable[[State], State], state: State) -> State
         lambda carry: (jnp.zeros_like(needed), update(carry[1])),
         (needed, state),
     )[1]
+
+
+def in_loop(constants: State, index: Array) -> State:
+    """Tie `constants` to a loop's `index`. XLA would hoist each small use of them into a kernel."""
+    return lax.optimization_barrier((constants, index))[0]
+
+
+def computed_once(*scalars: Array) -> list[Array]:
+    """XLA would repeat the arithmetic behind each scalar in every kernel that reads it."""
+    return list(lax.optimization_barrier(jnp.stack(scalars)))
 
 
 def entry(array: Array, index: Array, axis: int = 0) -> Array:
@@ -157,54 +117,3 @@ def spread(values: Array, ids: Array, size: int) -> Array:
 def with_entry(array: Array, index: Array, value: Array) -> Array:
     value = value.astype(array.dtype)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
-
-
-def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
-    """Return the index of the value at which the weights, summed in order, reach `target`.
-
-    Values of +inf take no part, and the others need positive weights. If the target is out
-    of reach, the largest value is taken. This is a weighted quantile without a sort, which
-    is slow on a CPU.
-    """
-    if values.size <= _ALL_PAIRS_SIZE:
-        reached = dot(weights, (values[:, None] <= values).astype(weights.dtype))
-        # Halfway through its own weight, a value comes before a later one of next to no weight.
-        nearness = jnp.where(reached >= target, 1, -1) / (reached - weights / 2)
-        return argmax(jnp.where(values < jnp.inf, nearness, -jnp.inf))
-
-    # Integers are faster to compare, and halfway between two of them is a geometric mean.
-    keys = _as_integers(values)
-    top = np.array(np.inf, values.dtype).view(keys.dtype)
-    is_long_single = values.size > LONG_SUM and values.dtype == jnp.float32
-
-    def split(is_below: Array) -> tuple[Array, Array, Array]:
-        """Return the weight of some values, the largest of them, and the least of the others."""
-        terms = (
-            jnp.where(is_below, weights, 0),
-            jnp.where(is_below, keys, -top),
-            jnp.where(is_below, top, keys),
-        )
-        weight, below, above = lax.reduce(
-            terms,
-            (np.array(0, weights.dtype), -top, top),
-            lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]), lax.min(a[2], b[2])),
-            (0,),
-        )
-        return jnp.sum(terms[0]) if is_long_single else weight, below, above
-
-    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        weight, below, above = split(keys <= (low & high) + ((low ^ high) >> 1))
-        # Move the end onto an actual value, so that the bracket closes on one.
-        return jnp.where(weight >= target, low, above), jnp.where(weight >= target, below, high)
-
-    negated, high = _fold(lax.max, -top, (~keys, jnp.where(keys < top, keys, -top)))
-    ends = ~negated, jnp.where(target > 0, high, ~negated)
-    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
-    return argmax(jnp.where(keys == crossing, weights, -1))
-
-
-def _as_integers(values: Array) -> Array:
-    """Return integers in the same order as these floats."""
-    bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
-    return jnp.where(values < 0, -bits, bits)

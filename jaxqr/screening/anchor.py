@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxqr.model.problem import Problem, entry_penalty
 from jaxqr.primitives.numerics import divide, epsilon, long_dot, worst_rounding
+from jaxqr.primitives.reductions import total
 
 
 class Anchor(NamedTuple):
@@ -23,7 +24,7 @@ class Anchor(NamedTuple):
 
 
 def anchor_at(problem: Problem, dual: Array, lam: Array) -> Anchor:
-    return Anchor(lam, long_dot(dual, problem.loss.y), jnp.sum(problem.loss.conjugates(dual)))
+    return Anchor(lam, long_dot(dual, problem.loss.y), total(problem.loss.conjugates(dual)))
 
 
 def null_anchor(problem: Problem, unpenalised_dual: Array | None) -> Anchor:

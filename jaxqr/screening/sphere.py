@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxqr.model.problem import Problem
 from jaxqr.penalties.base import Penalty
 from jaxqr.primitives.numerics import divide, dot
+from jaxqr.primitives.reductions import largest, total
 from jaxqr.screening.anchor import Anchor, safety_margin
 
 
@@ -81,20 +82,22 @@ def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     """Work in coordinates θ_i / √s_i, in which the sample weights leave the ball round."""
     _, tau, weights, _ = problem.loss
     # In units of its largest value, the squares of y neither overflow nor vanish.
-    y_scale = jnp.max(jnp.abs(lax.stop_gradient(problem.loss.y)), initial=jnp.finfo(tau.dtype).tiny)
-    y, total = problem.loss.y / y_scale, jnp.sum(weights)
+    y_scale = largest(
+        jnp.maximum(jnp.abs(lax.stop_gradient(problem.loss.y)), jnp.finfo(tau.dtype).tiny)
+    )
+    y, weight = problem.loss.y / y_scale, total(weights)
     relative = safety_margin(problem)
     if problem.fit_intercept:
         # Σθ = 0 moves the centre to the origin and shrinks the ball.
-        center, radius = jnp.zeros_like(tau), jnp.sqrt(tau * (1 - tau) * total)
-        y = y - dot(weights, y) / total
+        center, radius = jnp.zeros_like(tau), jnp.sqrt(tau * (1 - tau) * weight)
+        y = y - dot(weights, y) / weight
     else:
-        center, radius = tau - 0.5, jnp.sqrt(total) / 2
+        center, radius = tau - 0.5, jnp.sqrt(weight) / 2
     sums, along_y = problem.design.rmatvec(jnp.stack([weights, weights * y]))
     # What centring leaves of each column's length, as a share: squared lengths could underflow.
     inverses, left = divide(1.0, problem.norms), jnp.full_like(problem.norms, 1 + relative)
     if problem.fit_intercept:
-        left = jnp.maximum(left - (sums * inverses / jnp.sqrt(total)) ** 2, 0)
+        left = jnp.maximum(left - (sums * inverses / jnp.sqrt(weight)) ** 2, 0)
     norms, y_norm = problem.norms * jnp.sqrt(left), jnp.sqrt(dot(weights, y**2))
     cos = jnp.clip(divide(along_y, norms * y_norm), -1, 1)
     # Square roots near zero magnify rounding, so their margins go inside.
@@ -106,5 +109,5 @@ def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
         y_at_center=center * y_scale * dot(weights, y),
         null_objective=problem.null.objective,
         anchor=anchor,
-        margin=relative * jnp.sqrt(total),
+        margin=relative * jnp.sqrt(weight),
     )

@@ -10,7 +10,8 @@ from jax import Array
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import build_data, check_choice, check_count
 from jaxqr.model.problem import Data
-from jaxqr.primitives.numerics import count, dot, pinball
+from jaxqr.primitives.numerics import dot, pinball
+from jaxqr.primitives.reductions import count
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 

@@ -19,7 +19,8 @@ from jaxqr.inputs.checks import (
     numbers,
 )
 from jaxqr.model.problem import Data, prepare
-from jaxqr.primitives.numerics import divide, first_crossing
+from jaxqr.primitives.numerics import divide
+from jaxqr.primitives.reductions import first_crossing
 from jaxqr.primitives.transfers import on_device
 from jaxqr.primitives.warning import one_warning
 from jaxqr.reports.diagnosis import report_failures

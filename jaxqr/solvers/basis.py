@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, dot, epsilon, scramble
+from jaxqr.primitives.reductions import totals
 
 # As powers of the dtype's epsilon; the float64 value is in brackets.
 _PERTURBATION = 0.64  # [1e-10] separates ties in y, on which pivoting would cycle
@@ -46,7 +47,7 @@ class Basis(NamedTuple):
 
     def measured(self, base: Array) -> "Basis":
         """Measure the edges exactly; between two calls, pivots only estimate them."""
-        return self._replace(edge_lengths=1 + jnp.sum(base**2, axis=1))
+        return self._replace(edge_lengths=1 + totals(base**2)[0])
 
 
 class Slopes(NamedTuple):

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import divide, dot, maxima, totals
+from jaxqr.primitives.numerics import divide, dot
+from jaxqr.primitives.reductions import maxima, totals
 from jaxqr.solvers.basis import Slopes
 
 _MAX_STEPS = 25

@@ -11,6 +11,7 @@ from jaxqr.certificate.feasibility import Errors
 from jaxqr.certificate.projection import project
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, dot, epsilon, scramble, when
+from jaxqr.primitives.reductions import largest
 
 _POWER_STEPS = 20
 # Power iteration approaches the norm from below.
@@ -45,10 +46,10 @@ def squared_norm(normal: Callable[[Array], Array], like: Array) -> Array:
     """Estimate, from above, the largest eigenvalue of the positive map `normal`."""
 
     def power_step(_: Array, vector: Array) -> Array:
-        return normal(divide(vector, jnp.max(jnp.abs(vector))))
+        return normal(divide(vector, largest(jnp.abs(vector))))
 
     vector = lax.fori_loop(0, _POWER_STEPS, power_step, scramble(like.size, like.dtype))
-    vector = divide(vector, jnp.max(jnp.abs(vector)))
+    vector = divide(vector, largest(jnp.abs(vector)))
     return _POWER_MARGIN * divide(dot(vector, normal(vector)), dot(vector, vector))
 
 

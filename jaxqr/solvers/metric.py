@@ -15,7 +15,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxqr.design.dense import Chunks
 from jaxqr.design.operators import Block, Operator, WithIntercept
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import count, divide, dot, epsilon
+from jaxqr.primitives.numerics import divide, dot, epsilon
+from jaxqr.primitives.reductions import count, length, total
 from jaxqr.solvers.iteration import squared_norm
 
 # The largest matrix that is factorised.
@@ -40,7 +41,7 @@ class Metric(NamedTuple):
 
 def build_metric(sub: Subproblem, lam: Array) -> Metric:
     n, columns = sub.loss.y.size, _dense_columns(sub.operator)
-    by_row = jnp.sqrt(sub.loss.weights / jnp.sum(sub.loss.weights))
+    by_row = jnp.sqrt(sub.loss.weights / total(sub.loss.weights))
     spreads = sub.norms / sub.root_weight
     if columns is None or min(columns.shape) > MAX_FACTOR_SIZE:
         return _diagonal(sub, by_row, spreads)
@@ -50,7 +51,7 @@ def build_metric(sub: Subproblem, lam: Array) -> Metric:
     if len(columns) >= n:
         return _by_rows(sub, columns, by_row, spreads * jnp.sqrt(share))
     # A column with little penalty is left almost free, which also undoes any collinearity.
-    strengths = divide(sub.penalty.strengths(lam) / jnp.sum(sub.loss.weights), spreads)
+    strengths = divide(sub.penalty.strengths(lam) / total(sub.loss.weights), spreads)
     least = epsilon(lam.dtype) ** (2 * _LEAST_SCALE)
     shares = jnp.maximum(jnp.minimum(share, _PENALTY_SCALE * strengths), least)
     return _by_columns(columns, by_row, spreads, jnp.sqrt(shares))
@@ -72,7 +73,7 @@ def _by_columns(columns: Array, by_row: Array, spreads: Array, roots: Array) -> 
     def normal(vector: Array) -> Array:
         return vector - dot(dot(basis, vector), basis)
 
-    return Metric(jnp.concatenate([by_row, spreads * roots]), normal, jnp.linalg.norm, True)
+    return Metric(jnp.concatenate([by_row, spreads * roots]), normal, length, True)
 
 
 def _by_rows(sub: Subproblem, columns: Array, by_row: Array, by_column: Array) -> Metric:
@@ -84,7 +85,7 @@ def _by_rows(sub: Subproblem, columns: Array, by_row: Array, by_column: Array) -
     root = solve_triangular(jnp.linalg.cholesky(gram + ridge * identity), identity, lower=True)
     inverse = dot(root.T, root)
     normal = _through_rows(sub.operator, by_row, by_column, lambda vector: dot(inverse, vector))
-    return Metric(jnp.concatenate([by_row, by_column]), normal, jnp.linalg.norm, True)
+    return Metric(jnp.concatenate([by_row, by_column]), normal, length, True)
 
 
 def _diagonal(sub: Subproblem, by_row: Array, spreads: Array) -> Metric:
@@ -97,7 +98,7 @@ def _diagonal(sub: Subproblem, by_row: Array, spreads: Array) -> Metric:
     return Metric(
         jnp.concatenate([by_row, by_column]),
         _through_rows(operator, by_row, by_column, lambda vector: vector / (1 + _COLUMN_SHARE)),
-        lambda dual: jnp.linalg.norm(dual[: by_row.size]) * (1 + _COLUMN_SHARE) ** 0.5,
+        lambda dual: length(dual[: by_row.size]) * (1 + _COLUMN_SHARE) ** 0.5,
         False,
     )
 

@@ -11,17 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import (
-    argmax,
-    count,
-    dot,
-    entry,
-    epsilon,
-    first_crossing,
-    indices,
-    scramble,
-    when,
-)
+from jaxqr.primitives.numerics import argmax, dot, entry, epsilon, indices, scramble, when
+from jaxqr.primitives.reductions import count, first_crossing
 from jaxqr.solvers.basis import Basis, Costs, Slopes
 from jaxqr.solvers.tableau import Tableau, Updates, no_updates
 

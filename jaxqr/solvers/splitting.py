@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, dot, epsilon
+from jaxqr.primitives.reductions import length
 from jaxqr.solvers.metric import Metric
 
 
@@ -124,7 +125,7 @@ class Splitting(NamedTuple):
         return Reading(coef, dual, boxed, misfit)
 
     def lengths(self, a: Point, b: Point) -> tuple[Array, Array]:
-        return jnp.linalg.norm(b.primal - a.primal), self.metric.dual_length(b.dual - a.dual)
+        return length(b.primal - a.primal), self.metric.dual_length(b.dual - a.dual)
 
     def residual(self, step: Array, point: Point, image: Point) -> Array:
         """Return the length of a step, in the norm in which steps never grow."""
@@ -135,6 +136,6 @@ class Splitting(NamedTuple):
     def noise(self, coef: Array, dual: Array) -> tuple[Array, Array]:
         """Return the lengths of one rounding of the fit, and of its slopes."""
         sub = self.sub
-        primal = jnp.linalg.norm(coef * sub.norms / (sub.y_unit * sub.root_weight))
-        slopes = jnp.linalg.norm(divide(dual, self.slope_scales[: dual.size]))
+        primal = length(coef * sub.norms / (sub.y_unit * sub.root_weight))
+        slopes = length(divide(dual, self.slope_scales[: dual.size]))
         return epsilon(coef.dtype) * primal, epsilon(coef.dtype) * slopes

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.primitives.numerics import dot, entry, indices, pick, with_entry
+from jaxqr.primitives.reductions import some
 
 _COLUMNS_AT_ONCE = 8
 
@@ -68,7 +69,7 @@ class Tableau(NamedTuple):
 
         zeros = (jnp.zeros(len(each), vector.dtype) for each in (self.base, self.updates.right))
         start = (vector != 0).astype(jnp.float32), *zeros
-        _, direct, buffered = lax.while_loop(lambda state: jnp.sum(state[0]) > 0, add_some, start)
+        _, direct, buffered = lax.while_loop(lambda state: some(state[0] > 0), add_some, start)
         return direct - dot(buffered, self.updates.left)
 
     def rmatvec(self, vector: Array) -> Array:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import epsilon, indices, largest, pick
+from jaxqr.primitives.numerics import epsilon, indices, pick
+from jaxqr.primitives.reductions import largest
 from jaxqr.solvers.basis import Basis, Scales
 from jaxqr.solvers.simplex import Walk
 from jaxqr.solvers.tableau import Tableau

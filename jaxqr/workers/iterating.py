@@ -19,7 +19,8 @@ from jaxqr.model.subproblem import (
     stays_sparse,
     working_set,
 )
-from jaxqr.primitives.numerics import count, indices, pick, spread
+from jaxqr.primitives.numerics import indices, pick, spread
+from jaxqr.primitives.reductions import count
 from jaxqr.solvers.iteration import Iterate, Solver
 from jaxqr.workers.contract import Attempt, Proposal, Request
 

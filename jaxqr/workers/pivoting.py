@@ -21,7 +21,8 @@ from jaxqr.model.subproblem import (
     stays_sparse,
     working_set,
 )
-from jaxqr.primitives.numerics import count, entry, indices, when, with_entry
+from jaxqr.primitives.numerics import entry, indices, when, with_entry
+from jaxqr.primitives.reductions import count
 from jaxqr.workers.all_rows import AllRows
 from jaxqr.workers.contract import Attempt, Proposal, Request
 from jaxqr.workers.rows import Rows, Vertex

@@ -7,7 +7,8 @@ from jax import Array, lax
 
 from jaxqr.model.band import Center, Draw, banded, row_reach
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import count, epsilon, indices, largest, pick, when
+from jaxqr.primitives.numerics import epsilon, indices, pick, when
+from jaxqr.primitives.reductions import count, largest
 
 # The residuals' last change is carried forward by at most this multiple.
 _MAX_EXTRAPOLATION = 3.0

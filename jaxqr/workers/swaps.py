@@ -8,7 +8,8 @@ from jax import Array, lax
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import take_columns
-from jaxqr.primitives.numerics import count, entry, indices, pick, with_entry
+from jaxqr.primitives.numerics import entry, indices, pick, with_entry
+from jaxqr.primitives.reductions import count
 from jaxqr.solvers.basis import Basis, Scales, tableau_rows
 
 

@@ -1,0 +1,125 @@
+"""Reductions along the last axis, each in a single kernel.
+
+On a CPU, XLA splits an ordinary reduction into three kernels, and compile time goes by kernels.
+It leaves alone a reduction of several arrays at once, so a short lone array gets a neutral one for company.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.primitives.numerics import LONG_SUM, argmax, dot
+
+# Below this size one pass over all pairs is cheaper than a search loop.
+_ALL_PAIRS_SIZE = 160
+
+
+@partial(jax.jit, static_argnums=(0, 1), inline=True)
+def _fold(combine: Callable[[Array, Array], Array], identity: Any, *terms: Array) -> list[Array]:
+    operands = tuple(jnp.broadcast_arrays(*terms))
+    if len(terms) == 1:
+        operands += (jnp.full_like(terms[0], identity),)
+    starts = tuple(np.array(identity, each.dtype) for each in operands)
+    results = lax.reduce(
+        operands, starts, lambda a, b: tuple(map(combine, a, b)), (operands[0].ndim - 1,)
+    )
+    return [combine(*results)] if len(terms) == 1 else list(results)
+
+
+def totals(*terms: Array) -> list[Array]:
+    """Sum several arrays in one pass. This has no derivative worth compiling."""
+    # Summed in order, many float32 terms lose too many digits.
+    if terms[0].shape[-1] > LONG_SUM and (terms[0].dtype == jnp.float32 or len(terms) == 1):
+        return [jnp.sum(term, axis=-1, dtype=term.dtype) for term in terms]
+    return _fold(lax.add, 0, *terms)
+
+
+def maxima(*terms: Array) -> list[Array]:
+    if terms[0].shape[-1] > LONG_SUM:
+        return [jnp.max(term, axis=-1) for term in terms]
+    is_float = jnp.issubdtype(terms[0].dtype, jnp.floating)
+    return _fold(lax.max, -np.inf if is_float else jnp.iinfo(terms[0].dtype).min, *terms)
+
+
+def _differentiated_as(
+    plain: Callable[..., Array], quick: Callable[[Array], list[Array]]
+) -> Callable[[Array], Array]:
+    reduce = jax.custom_jvp(lambda term: quick(term)[0])
+    reduce.defjvp(partial(jax.jvp, partial(plain, axis=-1)))
+    return jax.jit(reduce, inline=True)
+
+
+total = _differentiated_as(jnp.sum, totals)
+largest = _differentiated_as(jnp.max, maxima)
+
+
+def least(term: Array) -> Array:
+    return -largest(-term)
+
+
+def length(vector: Array) -> Array:
+    return jnp.sqrt(total(vector**2))
+
+
+def count(mask: Array) -> Array:
+    return totals(mask.astype(jnp.int32))[0]
+
+
+def some(mask: Array) -> Array:
+    return count(mask) > 0
+
+
+def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
+    """Return the index of the value at which the weights, summed in order, reach `target`.
+
+    Values of +inf take no part, and the others need positive weights. If the target is out
+    of reach, the largest value is taken. This is a weighted quantile without a sort, which
+    is slow on a CPU.
+    """
+    if values.size <= _ALL_PAIRS_SIZE:
+        reached = dot(weights, (values[:, None] <= values).astype(weights.dtype))
+        # Halfway through its own weight, a value comes before a later one of next to no weight.
+        nearness = jnp.where(reached >= target, 1, -1) / (reached - weights / 2)
+        return argmax(jnp.where(values < jnp.inf, nearness, -jnp.inf))
+
+    # Integers are faster to compare, and halfway between two of them is a geometric mean.
+    keys = _as_integers(values)
+    top = np.array(np.inf, values.dtype).view(keys.dtype)
+    is_long_single = values.size > LONG_SUM and values.dtype == jnp.float32
+
+    def split(is_below: Array) -> tuple[Array, Array, Array]:
+        """Return the weight of some values, the largest of them, and the least of the others."""
+        terms = (
+            jnp.where(is_below, weights, 0),
+            jnp.where(is_below, keys, -top),
+            jnp.where(is_below, top, keys),
+        )
+        weight, below, above = lax.reduce(
+            terms,
+            (np.array(0, weights.dtype), -top, top),
+            lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]), lax.min(a[2], b[2])),
+            (0,),
+        )
+        return jnp.sum(terms[0]) if is_long_single else weight, below, above
+
+    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        weight, below, above = split(keys <= (low & high) + ((low ^ high) >> 1))
+        # Move the end onto an actual value, so that the bracket closes on one.
+        return jnp.where(weight >= target, low, above), jnp.where(weight >= target, below, high)
+
+    negated, high = _fold(lax.max, int(-top - 1), ~keys, jnp.where(keys < top, keys, -top))
+    ends = ~negated, jnp.where(target > 0, high, ~negated)
+    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
+    return argmax(jnp.where(keys == crossing, weights, -1))
+
+
+def _as_integers(values: Array) -> Array:
+    """Return integers in the same order as these floats."""
+    bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return jnp.where(values < 0, -bits, bits)
