@@ -7,7 +7,7 @@ fit before it. One that then fails is fitted again from cold, as it would have b
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,20 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 
 from jaxqr.driver.loop import fit_level
 from jaxqr.driver.plan import Plan
-from jaxqr.driver.steps import with_view
+from jaxqr.driver.steps import no_cursor, with_view
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import entry, indices, with_entry
+from jaxqr.primitives.reductions import some
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.solution import Solution, Status
 from jaxqr.workers.contract import Hints
+
+
+class _Progress(NamedTuple):
+    rank: Array
+    start: Hints
+    is_cold: Array
+    fits: Solution
 
 
 def levels_in_turn(
@@ -34,29 +42,36 @@ def levels_in_turn(
 ) -> Solution:
     """Fit the levels of a direct call, in rising order, with a run of them for each core."""
     by_level, size = jax.tree.map(np.asarray, by_level), data.tau.size
-    shares = plan.shares_starts and hints.init is None and size > 1
     bytes_each = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
     data = with_view(data) if size > 1 else data
-    cold = hints._replace(init=_no_start(data, np)) if shares else hints
     fits: list[Any] = [None] * size
 
-    def fit_run(run: np.ndarray) -> None:
-        start = cold
-        for index in run:
-            level = replace(data, **jax.tree.map(lambda a, index=index: a[index], by_level))
+    def level(index: int) -> Data:
+        return replace(data, **jax.tree.map(lambda values: values[index], by_level))
+
+    shares = _shares_starts(plan, hints, size)
+    cold = _cold(plan, level(0), hints, has_same_weights=True) if shares else hints
+
+    def fit_run(run: tuple[np.ndarray, Hints]) -> Hints:
+        members, start = run
+        for index in members:
             watch(index, 0)
-            fit = fit_level(plan, level, start, partial(watch, index))
-            if start is not cold and np.asarray(fit.status).any():
-                fit = fit_level(plan, level, cold, partial(watch, index))
-            watch(index, fit.lam.size)
-            fits[index], start = fit, hints._replace(init=fit) if shares else cold
+            found, cursor = fit_level(plan, level(index), start, partial(watch, index))
+            if start is not cold and np.asarray(found.status).any():
+                found, cursor = fit_level(plan, level(index), cold, partial(watch, index))
+            watch(index, found.lam.size)
+            is_sound = shares and not np.asarray(found.status).any()
+            fits[index], start = found, _after(cold, found, cursor) if is_sound else cold
+        return start
 
     order = np.argsort(by_level["tau"])
     # The first runs alone, so that the others find its compilation done.
-    fit_run(order[:1])
+    second = fit_run((order[:1], cold))
     threads = n_threads(size - 1, bytes_each)
     runs = np.array_split(order[1:], threads if shares else max(1, size - 1))
-    map_on_cores(fit_run, runs, threads)
+    map_on_cores(
+        fit_run, list(zip(runs, [second, *[cold] * (len(runs) - 1)], strict=True)), threads
+    )
     return _stacked(fits)
 
 
@@ -77,12 +92,36 @@ def _with_axis(fit: Solution) -> Solution:
     return jax.tree.map(lambda field: field[None], fit)
 
 
-def _no_start(data: Data, xp: Any) -> Solution:
-    """Return a solution that is no help as a start, with the shapes of a real one."""
-    (n, p), size = data.X.shape, data.lams.shape[-1]
-    coef, dual, scalar = (xp.full((size, *shape), np.nan, data.y.dtype) for shape in ([p], [n], []))
-    counts = xp.zeros(size, np.int32)
-    return Solution(coef, scalar, dual, *[scalar] * 4, counts, counts, counts)
+def _shares_starts(plan: Plan, hints: Hints, size: int) -> bool:
+    return plan.shares_starts and hints.init is None and size > 1
+
+
+def _cold(plan: Plan, member: Data, hints: Hints, *, has_same_weights: bool) -> Hints:
+    """Return a start that is no help, with the shapes of those that `_after` gives."""
+    if has_same_weights and plan.can_resume and member.lams.size == 1:
+        return hints._replace(cursor=no_cursor(member, plan))
+    return hints._replace(init=_no_fits(member))
+
+
+def _no_fits(member: Data) -> Solution:
+    (n, p), size = member.X.shape, member.lams.size
+    coef, dual, scalar = (
+        np.full((size, *shape), np.nan, member.y.dtype) for shape in ([p], [n], [])
+    )
+    counts = np.zeros(size, np.int32)
+    fields: list[Any] = [coef, scalar, dual, *[scalar] * 4, counts, counts, counts]
+    return Solution(*fields)
+
+
+def _after(cold: Hints, found: Solution, cursor: Any) -> Hints:
+    return cold._replace(init=found) if cursor is None else cold._replace(cursor=cursor)
+
+
+def _unless(has_failed: Array, start: Hints) -> Hints:
+    if start.init is None:
+        return start._replace(cursor=start.cursor._replace(is_over=~has_failed))
+    spoilt = jnp.where(has_failed, jnp.nan, start.init.coef)
+    return start._replace(init=replace(start.init, coef=spoilt))
 
 
 def member_by_member(plan: Plan) -> Callable[[Data, Hints], Solution]:
@@ -90,7 +129,7 @@ def member_by_member(plan: Plan) -> Callable[[Data, Hints], Solution]:
 
     @custom_vmap
     def fit(data: Data, hints: Hints) -> Solution:
-        return fit_level(plan, data, hints)
+        return fit_level(plan, data, hints)[0]
 
     @fit.def_vmap
     def in_turn(size: int, is_batched: list[Any], data: Data, hints: Hints) -> tuple[Solution, Any]:
@@ -110,29 +149,30 @@ def _members(plan: Plan, size: int, is_batched: Any, data: Data, hints: Hints) -
             lambda flag, a: entry(a, index) if flag else a, is_batched, (data, hints)
         )
 
-    view = None if varies("X", "sample_weight") else with_view(member(jnp.int32(0))[0]).view
+    first, limits = member(jnp.int32(0))[0], member(jnp.int32(0))[1].limits
+    view = None if varies("X", "sample_weight") else with_view(first).view
 
-    def fit(index: Array, init: Solution | None = None) -> Solution:
+    def fit(index: Array, start: Hints | None = None) -> tuple[Solution, Any]:
         level, given = member(index)
-        return fit_level(plan, replace(level, view=view), given._replace(init=init or given.init))
+        start = given if start is None else start._replace(limits=given.limits)
+        return fit_level(plan, replace(level, view=view), start)
 
-    if not plan.shares_starts or hints.init is not None or size < 2 or varies("X", "y"):
-        return lax.map(fit, indices(size))
+    if not _shares_starts(plan, hints, size) or varies("X", "y"):
+        return lax.map(lambda index: fit(index)[0], indices(size))
     order = jnp.argsort(data.tau).astype(jnp.int32) if varies("tau") else indices(size)
-    cold = _no_start(member(jnp.int32(0))[0], jnp)
+    cold = _cold(plan, first, Hints(limits), has_same_weights=not varies("sample_weight"))
 
-    def fit_next(state: tuple[Array, Solution, Solution]) -> tuple[Array, Solution, Solution]:
-        rank, start, fits = state
-        index = entry(order, rank)
-        found = fit(index, start)
-        has_failed = jnp.any(found.status != int(Status.CONVERGED))
-        is_final = ~has_failed | jnp.isnan(start.intercept[0])
-        start = jax.tree.map(lambda a, b: jnp.where(has_failed, a, b), cold, found)
-        return (
-            rank + is_final,
-            start,
-            jax.tree.map(lambda a, b: with_entry(a, index, b), fits, found),
+    def fit_next(state: _Progress) -> _Progress:
+        index = entry(order, state.rank)
+        found, cursor = fit(index, state.start)
+        has_failed = some(found.status != int(Status.CONVERGED))
+        return _Progress(
+            rank=state.rank + (state.is_cold | ~has_failed),
+            start=_unless(has_failed, _after(cold, found, cursor)),
+            is_cold=has_failed,
+            fits=jax.tree.map(lambda a, b: with_entry(a, index, b), state.fits, found),
         )
 
-    blanks = jax.tree.map(lambda field: jnp.zeros((size, *field.shape), field.dtype), cold)
-    return lax.while_loop(lambda state: state[0] < size, fit_next, (jnp.int32(0), cold, blanks))[2]
+    blanks = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), _no_fits(first))
+    start = _Progress(jnp.int32(0), cold, jnp.bool_(True), blanks)
+    return lax.while_loop(lambda state: state.rank < size, fit_next, start).fits

@@ -39,7 +39,7 @@ def fit_path(plan: Plan, data: Data, hints: Hints, *, progress: bool = False) ->
 
     with progress_bar(data.tau.size, data.lams.shape[-1], is_shown=progress) as watch:
         if data.tau.ndim == 0:
-            return fit_level(plan, data, hints, partial(watch, 0))
+            return fit_level(plan, data, hints, partial(watch, 0))[0]
         return levels_in_turn(plan, data, hints, _by_level(data), watch)
 
 
@@ -58,7 +58,7 @@ def _by_level(data: Data) -> dict[str, Array | None]:
 def _fit_levels(plan: Plan, data: Data, hints: Hints) -> Solution:
     inner = replace(plan, lams_are_shares=False)
     fit = differentiable(
-        member_by_member(inner) if plan.is_sequential else lambda *both: fit_level(inner, *both)
+        member_by_member(inner) if plan.is_sequential else lambda *both: fit_level(inner, *both)[0]
     )
 
     def at_level(level: Data) -> Solution:

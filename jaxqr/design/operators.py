@@ -49,7 +49,14 @@ class Block(NamedTuple):
         return self._over_support(scales, jnp.square)
 
     def rmatvec(self, dual: Array) -> Array:
-        return long_dot(self.values, dual) if dual.ndim == 1 else dot(dual, self.values.T)
+        if dual.ndim == 1:
+            return long_dot(self.values, dual)
+        # A matrix product begins by repacking the block, which two vectors do not repay.
+        return (
+            jnp.stack([dot(self.values, each) for each in dual])
+            if len(dual) <= 2
+            else dot(dual, self.values.T)
+        )
 
     def bounded_rmatvec(self, dual: Array) -> Array:
         """Like `rmatvec`, but no entry has been through more than `n_terms` roundings in a row."""

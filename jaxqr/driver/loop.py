@@ -32,32 +32,39 @@ _PAUSE_SECONDS, _FIRST_PAUSE_ENTRIES = 0.5, 2**30
 
 
 class _State(NamedTuple):
-    """`worker` is the index of the one whose turn it is. `earlier` holds past audits' results."""
+    """`worker` is the index of the one whose turn it is. `earlier` holds past audits' results.
+
+    `cursor` is the first worker's, if the next member of a batch is to resume from it.
+    """
 
     record: Record
     earlier: Result | None
     worker: Any
     n_refuted: Any
+    cursor: Any
 
 
 def fit_level(
     plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None] = lambda n_done: None
-) -> Solution:
-    """Fit `data.lams` at a single τ. At each pause, `watch` is told how many are done."""
+) -> tuple[Solution, Any]:
+    """Fit `data.lams` at a single τ. At each pause, `watch` is told how many are done.
+
+    Also return the successor of `hints.cursor`.
+    """
     is_direct = not is_traced(data)
     # A brief sweep needs no pauses, and runs faster in one program with the beginning.
     has_swept = is_direct and plan.is_brief
     data = data if has_swept else steps.with_view(data)
-    problem, masks, record = steps.begin(data, plan, hints, has_swept)
+    problem, masks, record, cursor = steps.begin(data, plan, hints, has_swept)
     level = _Level(plan, data, hints, problem, masks, watch, is_direct)
-    state = _State(record, None, np.int32(0), np.int32(0))
-    if not is_direct:
-        state = level.with_room_for_results(state)
-        return lax.while_loop(level.goes_on, level.take_turn, state).record.solution
-    state = level.end_turn(state) if has_swept else state
-    while level.goes_on(state):
-        state = level.take_turn(state)
-    return state.record.solution
+    state = _State(record, None, np.int32(0), np.int32(0), cursor or hints.cursor)
+    if is_direct:
+        state = level.end_turn(state) if has_swept else state
+        while level.goes_on(state):
+            state = level.take_turn(state)
+    else:
+        state = lax.while_loop(level.goes_on, level.take_turn, level.with_room_for_results(state))
+    return state.record.solution, state.cursor
 
 
 class _Level(NamedTuple):
@@ -79,6 +86,8 @@ class _Level(NamedTuple):
 
     def end_turn(self, state: _State) -> _State:
         swept = self._stages(state)
+        if self.is_direct and np.all(swept == int(Stage.SETTLED)):
+            return state._replace(worker=len(self.plan.workers))
         state = self._when(awaits_audit(swept).any(), self._audit, state)
         is_open = self._stages(state) == int(Stage.OPEN)
         out_of_room, refuted, gave_up = (
@@ -90,20 +99,23 @@ class _Level(NamedTuple):
 
     def _sweep(self, index: int, state: _State) -> _State:
         shared = self.data, self.plan, index, self.problem
-        record, cursor = state.record, steps.enter(*shared, self.hints.init, state.record)
+        cursor = steps.enter(*shared, self.hints, state.record)
         advance = partial(steps.advance, *shared, self.masks, self.hints.limits, state.n_refuted)
-        if not self.is_direct:
-            return state._replace(record=advance(None, record, cursor)[0])
-        # Pauses fall between rounds, so when they come has no bearing on the result.
+        run = self._with_pauses if self.is_direct else lambda step, *start: step(None, *start)
+        record, cursor = run(advance, state.record, cursor)
+        is_kept = index == 0 and state.cursor is not None
+        return state._replace(record=record, cursor=cursor if is_kept else state.cursor)
+
+    def _with_pauses(self, advance: Any, record: Record, cursor: Any) -> tuple[Record, Any]:
+        """Pauses fall between rounds, so when they come has no bearing on the result."""
         n, p = self.data.X.shape
         n_iter = _FIRST_PAUSE_ENTRIES / (n * min(n, p) + n * p / 16)
         while True:
             start = time.perf_counter()
             record, cursor = advance(np.int32(min(1 + n_iter, 2**30)), record, cursor)
             if np.asarray(cursor.is_over):
-                return state._replace(record=record)
-            n_iter *= min(_PAUSE_SECONDS / (time.perf_counter() - start), 8)
-            n_iter = max(n_iter, 1)
+                return record, cursor
+            n_iter = max(n_iter * min(_PAUSE_SECONDS / (time.perf_counter() - start), 8), 1)
             self.watch(int(np.sum(np.asarray(record.stages) != int(Stage.OPEN))))
 
     def _audit(self, state: _State) -> _State:

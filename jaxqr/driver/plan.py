@@ -13,6 +13,7 @@ from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import is_traced
 from jaxqr.solvers import admm, padmm
 from jaxqr.solvers.iteration import Solver
+from jaxqr.workers.all_rows import AllRows
 from jaxqr.workers.contract import Limits, Worker
 from jaxqr.workers.pivoting import Pivoting
 
@@ -27,6 +28,8 @@ _MAX_REFUTATIONS = 8
 _ROUNDING_TOL = 1e-6
 # Pivoting is brief with a tableau of so many entries, and so many of X read over the whole path.
 _BRIEF_TABLEAU, _BRIEF_CHECKS = 2**16, 2**29
+# So is a single λ on so few columns, and so many entries.
+_BRIEF_COLUMNS, _BRIEF_ENTRIES = 64, 2**23
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,16 @@ class Plan:
     @property
     def can_refit(self) -> bool:
         return len(self.workers) > 1 or self.workers[0].can_tighten
+
+    @property
+    def can_resume(self) -> bool:
+        """Whether the first worker's tableau serves any τ and λ, given the same X, y and weights."""
+        first = self.workers[0]
+        return (
+            isinstance(first, Pivoting)
+            and isinstance(first.rows, AllRows)
+            and not first.rows.is_guided
+        )
 
     def next_worker(
         self, last: Any, n_refuted: Any, out_of_room: Any, refuted: Any, gave_up: Any
@@ -105,9 +118,9 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
     # Pivoting checks against X so often that a float32 copy pays, while it stays small.
     is_small = n * p * data.y.dtype.itemsize <= COPY_BYTES
     uses_rough = pivots and is_double and (not is_small or (p > n and data.lams.shape[-1] > 1))
-    is_brief = (
-        pivots and n * min(n, p) <= _BRIEF_TABLEAU and n * p * data.lams.shape[-1] <= _BRIEF_CHECKS
-    )
+    n_lams = data.lams.shape[-1]
+    is_brief = n * min(n, p) <= _BRIEF_TABLEAU and n * p * n_lams <= _BRIEF_CHECKS
+    is_brief |= n_lams == 1 and p <= _BRIEF_COLUMNS and n * p <= _BRIEF_ENTRIES
     return Plan(
         tuple(workers),
         name,
@@ -115,5 +128,5 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
         tol,
         is_sequential=on_cpu or pivots,
         uses_rough=uses_rough,
-        is_brief=is_brief,
+        is_brief=pivots and is_brief,
     )

@@ -21,7 +21,6 @@ from jaxqr.driver.record import Record, Stage, null_record
 from jaxqr.driver.warm import null_start, warm_start
 from jaxqr.model.problem import Data, Problem, View, make_view, prepare
 from jaxqr.screening.anchor import grid_top
-from jaxqr.solution import Solution
 from jaxqr.workers.contract import Hints, Limits
 
 # A worker aims at this share of the tolerance, and lower by the second after each refutation.
@@ -45,25 +44,35 @@ def _view(data: Data) -> tuple[Dense, Array]:
 
 
 @partial(jit_by_data, static_argnums=(1, 3))
-def begin(data: Data, plan: Plan, hints: Hints, sweeps: bool) -> tuple[Problem, Masks, Record]:
+def begin(
+    data: Data, plan: Plan, hints: Hints, sweeps: bool
+) -> tuple[Problem, Masks, Record, sweep.Cursor | None]:
     """Record the null fit, and screen. If it `sweeps`, the first worker goes on to the end."""
-    problem, lams = prepare(data), data.lams
+    problem, lams, cursor = prepare(data), data.lams, None
     if plan.lams_are_shares:
         lams *= grid_top(problem, data.unpenalised_dual)
     record = null_record(problem, lams, hints.limits.tol)
     masks, record = screen_path(problem, record, plan.rule, data.unpenalised_dual)
     if sweeps:
-        cursor = _enter(plan, 0, problem, hints.init, record)
         work = _sweep(plan, 0, problem, masks, hints.limits, jnp.int32(0))
-        record, _ = work.run(record, cursor, None)
-    return problem.without_X(), masks, record
+        record, cursor = work.run(record, _enter(plan, 0, problem, hints, record), None)
+    return problem.without_X(), masks, record, None if hints.cursor is None else cursor
+
+
+@partial(jit_by_data, static_argnums=1)
+def no_cursor(data: Data, plan: Plan) -> sweep.Cursor:
+    """Return a cursor of the first worker's shapes, which `sweep.resume` takes for none."""
+    problem = prepare(data)
+    record = null_record(problem, data.lams, problem.y_unit)
+    cursor = sweep.enter(problem, plan.workers[0], record, null_start(problem), is_cold=True)
+    return jax.tree.map(jnp.zeros_like, cursor)
 
 
 @partial(jit_by_data, static_argnums=(1, 2))
 def enter(
-    data: Data, plan: Plan, index: int, problem: Problem, init: Solution | None, record: Record
+    data: Data, plan: Plan, index: int, problem: Problem, hints: Hints, record: Record
 ) -> sweep.Cursor:
-    return _enter(plan, index, problem.with_X(data), init, record)
+    return _enter(plan, index, problem.with_X(data), hints, record)
 
 
 @partial(jit_by_data, static_argnums=(1, 2), donate_argnums=(8, 9))
@@ -90,10 +99,10 @@ def audit(
     return audit_path(problem.with_X(data), limits, record, earlier)
 
 
-def _enter(
-    plan: Plan, index: int, problem: Problem, init: Solution | None, record: Record
-) -> sweep.Cursor:
-    worker = plan.workers[index]
+def _enter(plan: Plan, index: int, problem: Problem, hints: Hints, record: Record) -> sweep.Cursor:
+    worker, init = plan.workers[index], hints.init
+    if index == 0 and hints.cursor is not None:
+        return sweep.resume(problem, worker, record, hints.cursor)
     if index == 0 and init is None and not worker.can_tighten:
         return sweep.enter(problem, worker, record, null_start(problem), is_cold=True)
     position = record.next_of(record.stages == int(Stage.OPEN))

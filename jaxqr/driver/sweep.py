@@ -1,6 +1,7 @@
 """One worker's pass down the path. In each round it proposes fits, and the judge checks them."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +12,11 @@ from jaxqr.design.rough import Rough, Uncentered
 from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.record import Record, Stage
+from jaxqr.driver.warm import null_start
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Fit
 from jaxqr.primitives.numerics import divide, entry, in_loop, indices, pick, when
-from jaxqr.primitives.reductions import count, least
+from jaxqr.primitives.reductions import count, least, some
 from jaxqr.workers.contract import History, Limits, Request, Worker
 
 # A round's check against X counts as this many iterations towards a pause.
@@ -35,18 +37,25 @@ class Cursor(NamedTuple):
 
 def enter(problem: Problem, worker: Worker, record: Record, fit: Fit, is_cold: bool) -> Cursor:
     """Stand at the first open λ. If `is_cold`, `fit` is the null fit."""
-    correlation = problem.null.correlation if is_cold else problem.design.rmatvec(fit.dual)
-    zero, no = jnp.int32(0), jnp.bool_(False)
-    position = record.next_of(record.stages == int(Stage.OPEN))
-    return Cursor(
-        work=worker.start(problem, None if is_cold else fit),
-        position=position,
-        fit=fit,
-        correlation=correlation,
-        keep=jnp.ones_like(correlation, bool),
-        history=History(zero, zero, no, *jnp.zeros(2, problem.y_unit.dtype)),
-        is_over=position == record.order.size,
-    )
+    # Only the choice of columns needs a correlation.
+    is_needed = not is_cold and worker.capacity != problem.norms.size
+    correlation = problem.design.rmatvec(fit.dual) if is_needed else problem.null.correlation
+    return _standing(record, worker.start(problem, None if is_cold else fit), fit, correlation)
+
+
+def resume(problem: Problem, worker: Worker, record: Record, earlier: Cursor) -> Cursor:
+    """Take over from a sweep at another τ or λ, if that one is over and this is a first try."""
+    is_cold = ~earlier.is_over | some(record.solution.n_iter > 0)
+    cold = partial(enter, problem, worker, record, null_start(problem), is_cold=True)
+    cursor = when(is_cold, lambda _: cold(), earlier)
+    return _standing(record, cursor.work, cursor.fit, cursor.correlation)
+
+
+def _standing(record: Record, work: Any, fit: Fit, correlation: Array) -> Cursor:
+    position, zero = record.next_of(record.stages == int(Stage.OPEN)), jnp.int32(0)
+    history = History(zero, zero, jnp.bool_(False), *jnp.zeros(2, correlation.dtype))
+    keep, is_over = jnp.ones_like(correlation, bool), position == record.order.size
+    return Cursor(work, position, fit, correlation, keep, history, is_over)
 
 
 @dataclass(frozen=True)

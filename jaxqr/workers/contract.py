@@ -18,10 +18,14 @@ class Limits(NamedTuple):
 
 
 class Hints(NamedTuple):
-    """Inputs that steer the search and have no derivative."""
+    """Inputs that steer the search and have no derivative.
+
+    In a batch, `cursor` is where the first worker's sweep ended on the member before.
+    """
 
     limits: Limits
     init: Solution | None = None
+    cursor: Any = None
 
 
 class History(NamedTuple):
