@@ -37,6 +37,7 @@ _ADMM_BAND = 2
 _MAX_BAND_SHARE, _MIN_BANDED_ROWS = 0.6, 1500
 # An interior point leads a lone λ with at most so many columns, and at least so many rows.
 _MAX_GUIDED_COLUMNS, _MIN_GUIDED_ROWS = 128, 600
+_GUIDED_STRIDE = 40
 # A tableau with more rows than this no longer fits a core's cache.
 _CACHED_ROWS = 256
 # With this many columns per row, a pass over X costs far more than the pivots between two.
@@ -132,6 +133,9 @@ def _pivoting(data: Data, capacity: int, band: int | None) -> Pivoting:
     if is_whole and n > _CACHED_ROWS:
         # A buffer longer than this costs more to read than it saves.
         stride = min(stride, max(8, capacity // 4))
+    if is_guided:
+        # One pivot for each slot, and a few more.
+        stride = min(_GUIDED_STRIDE, capacity + 6)
     if band is None:
         lone_pivots = (_UNCHECKED_PIVOTS if is_whole else 2 * stride) if is_lone else None
         return Pivoting(

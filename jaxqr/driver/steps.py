@@ -54,7 +54,7 @@ def begin(
     record = null_record(problem, lams, hints.limits.tol)
     masks, record = screen_path(problem, record, plan.rule, data.unpenalised_dual)
     if sweeps:
-        work = _sweep(plan, 0, problem, masks, hints.limits, jnp.int32(0))
+        work = _sweep(plan, 0, problem, lams, masks, hints.limits, jnp.int32(0))
         record, cursor = work.run(record, _enter(plan, 0, problem, hints, record), None)
     return problem.without_X(), masks, record, None if hints.cursor is None else cursor
 
@@ -88,7 +88,7 @@ def advance(
     record: Record,
     cursor: sweep.Cursor,
 ) -> tuple[Record, sweep.Cursor]:
-    work = _sweep(plan, index, problem.with_X(data), masks, limits, n_refuted)
+    work = _sweep(plan, index, problem.with_X(data), data.lams, masks, limits, n_refuted)
     return work.run(record, cursor, pause_after)
 
 
@@ -114,11 +114,17 @@ def _enter(plan: Plan, index: int, problem: Problem, hints: Hints, record: Recor
 
 
 def _sweep(
-    plan: Plan, index: int, problem: Problem, masks: Masks, limits: Limits, n_refuted: Array
+    plan: Plan,
+    index: int,
+    problem: Problem,
+    lams: Array,
+    masks: Masks,
+    limits: Limits,
+    n_refuted: Array,
 ) -> sweep.Sweep:
     aim = limits.tol * _FIRST_AIM * _TIGHTENING ** n_refuted.astype(limits.tol.dtype)
     rough = (
         rough_view(problem.design, problem.loss.weights, problem.norms) if plan.uses_rough else None
     )
     gives_way = index + 1 < len(plan.workers)
-    return sweep.Sweep(problem, plan.workers[index], masks, rough, limits, aim, gives_way)
+    return sweep.Sweep(problem, plan.workers[index], masks, rough, limits, aim, gives_way, lams)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design.rough import Rough, Uncentered
+from jaxqr.driver.interpolation import settle_below
 from jaxqr.driver.judge import Judge
 from jaxqr.driver.masks import Masks
 from jaxqr.driver.record import Record, Stage
@@ -69,6 +70,7 @@ class Sweep:
     limits: Limits
     aim: Array
     gives_way: bool
+    lams: Array
 
     def run(
         self, record: Record, cursor: Cursor, pause_after: Array | None
@@ -92,13 +94,16 @@ class Sweep:
         return lax.while_loop(goes_on, one_round, (record, cursor, jnp.int32(0)))[:2]
 
     def _round(self, record: Record, cursor: Cursor) -> tuple[Record, Cursor, Array]:
-        problem, (request, record) = (
-            in_loop(self.problem, cursor.position),
-            self._request(record, cursor),
-        )
+        problem = in_loop(self.problem, cursor.position)
+        request, record = self._request(record, cursor)
         work, proposal = self.worker.advance(problem, cursor.work, request)
         judge = Judge(problem, self.worker, self.rough, self.limits, proposal, cursor.position)
         record, n_reviewed, history, moves_on, correlation = judge.review(record, cursor.history)
+        n, p = problem.design.shape
+        if n <= p + 1 and min(self.worker.lookahead, record.order.size) > 1:
+            record = settle_below(
+                problem, record, cursor.position + n_reviewed - 1, self.limits.tol
+            )
 
         last = jax.tree.map(lambda stacked: entry(stacked, n_reviewed - 1), proposal.attempts)
         is_open = record.stages == int(Stage.OPEN)
@@ -122,6 +127,8 @@ class Sweep:
         positions = position + indices(lookahead)
         given_order = record.order.at[positions].get(mode="clip", wrap_negative_indices=False)
         lams, n_iter = (pick(a, given_order) for a in (record.solution.lam, record.solution.n_iter))
+        # A lone λ is not looked up, so that under `vmap` the levels can share its factorisation.
+        lams = self.lams if size == 1 else lams
         is_open = pick(record.stages == int(Stage.OPEN), positions)
 
         violations = problem.penalty.violations(lams[0], cursor.correlation)

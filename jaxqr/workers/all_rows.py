@@ -82,6 +82,9 @@ class AllRows:
         )
 
     def close(self, frame: Vertex, carry: _Carry) -> Vertex:
+        if self.is_guided:
+            # Another round follows only a setback, and then starts afresh.
+            return frame
         base = frame.base if carry.base is None else carry.base
         return Vertex(Tableau(base, carry.updates).flushed(), carry.basis, frame.notes)
 

@@ -156,6 +156,9 @@ class Pivoting:
         )
         attempts = jax.tree.map(lambda a, b: with_entry(a, index, b), attempts, attempt)
         moves_on = attempt.finished & (n_pivots < self.enough_pivots) & (index + 1 < request.n_lams)
+        if sub.ids.size >= sub.loss.y.size and attempt.coef.dtype == jnp.float64:
+            # Once the fit interpolates, the driver has no more use for attempts.
+            moves_on &= count(attempt.coef != 0) < count(sub.loss.weights > 0)
         goes_on = moves_on | (leg.may_improve & (leg.n_pivots < budget))
         return (
             leg.carry,
