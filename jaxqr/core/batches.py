@@ -42,7 +42,7 @@ def levels_in_turn(
 ) -> Solution:
     """Fit the levels of a direct call, in rising order, with a run of them for each core."""
     by_level, size = jax.tree.map(np.asarray, by_level), data.tau.size
-    bytes_each = sum(leaf.nbytes for leaf in jax.tree.leaves(data))
+    threads = n_threads(size, data)
     data = with_view(data) if size > 1 else data
     fits: list[Any] = [None] * size
 
@@ -52,8 +52,8 @@ def levels_in_turn(
     shares = _shares_starts(plan, hints, size)
     cold = _cold(plan, level(0), hints, has_same_weights=True) if shares else hints
 
-    def fit_run(run: tuple[np.ndarray, Hints]) -> Hints:
-        members, start = run
+    def fit_run(members: np.ndarray) -> None:
+        start = cold
         for index in members:
             watch(index, 0)
             found, cursor = fit_level(plan, level(index), start, partial(watch, index))
@@ -62,16 +62,9 @@ def levels_in_turn(
             watch(index, found.lam.size)
             is_sound = shares and not np.asarray(found.status).any()
             fits[index], start = found, _after(cold, found, cursor) if is_sound else cold
-        return start
 
-    order = np.argsort(by_level["tau"])
-    # The first runs alone, so that the others find its compilation done.
-    second = fit_run((order[:1], cold))
-    threads = n_threads(size - 1, bytes_each)
-    runs = np.array_split(order[1:], threads if shares else max(1, size - 1))
-    map_on_cores(
-        fit_run, list(zip(runs, [second, *[cold] * (len(runs) - 1)], strict=True)), threads
-    )
+    runs = np.array_split(np.argsort(by_level["tau"]), threads if shares else size)
+    map_on_cores(fit_run, runs, threads)
     return _stacked(fits)
 
 

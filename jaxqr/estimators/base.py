@@ -120,9 +120,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         self._n_rows = n
         return on_device(padded(data)), penalty, Options(solver, "auto", self.tol, self.max_iter)
 
-    def _store(self, fits: solution.Solution, places: np.ndarray, alphas: np.ndarray) -> None:
-        """Keep each level's fit at its place along λ."""
-        fit = jax.tree.map(lambda field: np.asarray(field)[np.arange(len(places)), places], fits)
+    def _store(self, fits: solution.Solution, positions: np.ndarray, alphas: np.ndarray) -> None:
+        """Keep each level's fit at its position along λ."""
+        fit = jax.tree.map(
+            lambda field: np.asarray(field)[np.arange(len(positions)), positions], fits
+        )
         self.quantile_, self.alpha_ = self._per_level(fit.tau), self._per_level(alphas)
         self.coef_ = self._per_level(fit.coef[:, : self.n_features_in_])
         self.intercept_, self.dual_gap_ = self._per_level(fit.intercept), self._per_level(fit.gap)

@@ -8,11 +8,13 @@ import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from tqdm.auto import tqdm
 
+from jaxqr.core.fit import Options
 from jaxqr.core.lambda_max import default_grid
 from jaxqr.estimators.base import QuantileModel, fitting
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, non_negative
 from jaxqr.model.problem import Data
+from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.warning import warn
 from jaxqr.selection.cross_validation import RULES, score_fold, summarise
 from jaxqr.selection.reweighting import Penalty
@@ -95,24 +97,18 @@ class QuantileLassoCV(QuantileModel):
             alphas = self._grid(data, penalty, total)
             lams: Any = alphas * total
             data = replace(data, lams=lams)
-            scores = [
-                score_fold(data, penalty, options, *(_as_mask(rows, data) for rows in split))
-                for split in tqdm(
-                    splits, "folds", delay=_SECONDS_BEFORE_PROGRESS, disable=is_silent
-                )
-            ]
+            *scores, fits = _fit_all(data, penalty, options, splits, is_silent)
             result = summarise(data, *map(np.stack, zip(*scores, strict=True)))
             if not np.asarray(result.fold_weight).any():
                 raise ValueError("cv holds out no row with a positive sample_weight.")
-            fits = penalty.fit(data, options)
             result = replace(result, converged=result.converged & fits.converged)
-            places = np.asarray(result.best_index(rule=self.rule))
-            self._store(fits, places, alphas[np.arange(len(places)), places])
+            positions = np.asarray(result.best_index(rule=self.rule))
+            self._store(fits, positions, alphas[np.arange(len(positions)), positions])
             self.n_iter_ = self._per_level(np.asarray(fits.n_iter).sum(axis=1))
             self.alphas_, self.cv_loss_ = self._per_level(alphas), self._per_level(result.loss)
             self.cv_standard_error_ = self._per_level(result.standard_error)
             self.coef_path_ = self._per_level(np.asarray(fits.coef)[..., : self.n_features_in_])
-        _warn_at_edges(np.atleast_1d(self.quantile_), alphas, places)
+        _warn_at_edges(np.atleast_1d(self.quantile_), alphas, positions)
         return self
 
     def _splits(self, X: MatrixLike, y: VectorLike, groups: VectorLike | None) -> list[Any]:
@@ -137,23 +133,43 @@ class QuantileLassoCV(QuantileModel):
         return np.tile(alphas, (data.tau.size, 1))
 
 
+def _fit_all(
+    data: Data, penalty: Penalty, options: Options, splits: list[Any], is_silent: bool
+) -> list[Any]:
+    """Return each fold's score, and then the fits to all rows."""
+    tasks = [*splits, None]
+    with tqdm(tasks, "paths", delay=_SECONDS_BEFORE_PROGRESS, disable=is_silent) as bar:
+
+        def run(split: Any) -> Any:
+            if split is None:
+                result: Any = penalty.fit(data, options)
+            else:
+                result = score_fold(
+                    data, penalty, options, *(_as_mask(rows, data) for rows in split)
+                )
+            bar.update()
+            return result
+
+        return map_on_cores(run, tasks, n_threads(len(tasks), data))
+
+
 def _as_mask(rows: np.ndarray, data: Data) -> Any:
     """A row that a split repeats, as a bootstrap does, counts that many times."""
     return np.bincount(rows, minlength=data.y.size).astype(np.float64)
 
 
-def _warn_at_edges(quantiles: np.ndarray, alphas: np.ndarray, places: np.ndarray) -> None:
-    for tau, grid, place in zip(quantiles, alphas, places, strict=True):
+def _warn_at_edges(quantiles: np.ndarray, alphas: np.ndarray, positions: np.ndarray) -> None:
+    for tau, grid, position in zip(quantiles, alphas, positions, strict=True):
         # There is nothing beyond a penalty of zero.
-        if grid.size > 1 and place in (0, grid.size - 1) and grid[place] > 0:
-            end = "largest" if place == 0 else "smallest"
+        if grid.size > 1 and position in (0, grid.size - 1) and grid[position] > 0:
+            end = "largest" if position == 0 else "smallest"
             advice = (
                 "Pass larger alphas; if no feature is selected, none helps."
-                if place == 0
+                if position == 0
                 else "Pass smaller alphas, or 0."
             )
             warn(
-                f"For quantile {tau:g} the chosen alpha, {grid[place]:.3g}, is the {end} one: "
+                f"For quantile {tau:g} the chosen alpha, {grid[position]:.3g}, is the {end} one: "
                 f"it lies at the edge of the grid. {advice}",
                 GridEdgeWarning,
             )

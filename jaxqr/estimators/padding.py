@@ -56,5 +56,5 @@ def _padded_matrix(X: Matrix, shape: tuple[int, int]) -> Any:
         dense[X.rows, X.cols] = X.values
         return dense
     size = _bucket(X.values.size, 1)
-    places = extended(X.rows, size, shape[0]), extended(X.cols, size, shape[1])
-    return Coo(extended(X.values, size), *places, shape, X.unique)
+    cells = extended(X.rows, size, shape[0]), extended(X.cols, size, shape[1])
+    return Coo(extended(X.values, size), *cells, shape, X.unique)

@@ -4,24 +4,22 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from jaxqr.primitives.threads import stop_if_abandoned
+
 
 @contextmanager
 def progress_bar(
     n_levels: int, n_lams: int, *, is_shown: bool
 ) -> Iterator[Callable[[int, int], None]]:
-    """Yield a function that takes a level's index and how many of its fits are done.
-
-    Once the block has ended, as on Ctrl-C, that function stops the levels that are still running.
-    """
-    bar, done, lock, has_ended = None, [0] * n_levels, threading.Lock(), threading.Event()
+    """Yield a function that takes a level's index and how many of its fits are done."""
+    bar, done, lock = None, [0] * n_levels, threading.Lock()
     if is_shown:
         from tqdm.auto import tqdm  # Here, since it would slow every `import jaxqr` down.
 
         bar = tqdm(total=n_levels * n_lams, unit="fit")
 
     def watch(level: int, n_done: int) -> None:
-        if has_ended.is_set():
-            raise InterruptedError
+        stop_if_abandoned()
         with lock:
             done[level] = n_done
             if bar is not None:
@@ -32,6 +30,5 @@ def progress_bar(
         for level in range(n_levels):
             watch(level, n_lams)
     finally:
-        has_ended.set()
         if bar is not None:
             bar.close()

@@ -15,6 +15,7 @@ from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, cast
 from jaxqr.inputs.checks import build_data, check_choice, check_count, check_values
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, dot, pinball
+from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.primitives.warning import one_warning
 from jaxqr.reports.narrowing import Originals
@@ -54,7 +55,7 @@ class CrossValidation:
         return _moments(self)[1]
 
     def best_index(self, *, rule: str = "min") -> Array:
-        """Return the place of the chosen λ, for each level.
+        """Return the index of the chosen λ, for each level.
 
         Only a λ at which every fold converged is chosen, unless there is none.
 
@@ -142,7 +143,9 @@ def cross_validate(
     if is_traced((data, masks)):
         return summarise(data, *lax.map(lambda pair: score(*pair), masks))
     with one_warning():
-        return summarise(data, *map(np.stack, zip(*map(score, *masks), strict=True)))
+        pairs = list(zip(*masks, strict=True))
+        scores = map_on_cores(lambda pair: score(*pair), pairs, n_threads(len(pairs), data))
+        return summarise(data, *map(np.stack, zip(*scores, strict=True)))
 
 
 def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
