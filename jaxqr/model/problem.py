@@ -50,8 +50,8 @@ class Data:
 
     @property
     def factors(self) -> Array:
-        ones = jnp.ones(self.X.shape[1], self.y.dtype)
-        return ones if self.penalty_factor is None else self.penalty_factor
+        given = self.penalty_factor
+        return jnp.ones(self.X.shape[1], self.y.dtype) if given is None else given
 
     @property
     def penalty(self) -> Penalty:

@@ -8,7 +8,8 @@ from jax import Array
 class Penalty(Protocol):
     """A pytree. Coefficients and correlations (Xᵀθ) have one entry per column.
 
-    The *dual set* at λ holds the correlations that a feasible θ may have.
+    The *dual set* at λ holds the correlations that a feasible θ may have. `values`, `strengths`
+    and `limit_move` must also work on NumPy arrays, for the checks that a direct call makes.
     """
 
     def values(self, lam: Array, coef: Array) -> Array:

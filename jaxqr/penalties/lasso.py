@@ -13,7 +13,7 @@ class Lasso(NamedTuple):
     factors: Array
 
     def values(self, lam: Array, coef: Array) -> Array:
-        return self.strengths(lam) * jnp.abs(coef)
+        return self.strengths(lam) * abs(coef)
 
     def slopes(self, lam: Array, coef: Array) -> Array:
         return self.strengths(lam) * jnp.sign(coef)
@@ -32,7 +32,7 @@ class Lasso(NamedTuple):
         self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
     ) -> Array:
         ends = -self.strengths(lam) - start, self.strengths(lam) - start
-        return jnp.clip(move, *(end if scales is None else divide(end, scales) for end in ends))
+        return move.clip(*(end if scales is None else divide(end, scales) for end in ends))
 
     def take(self, ids: Array) -> "Lasso":
         return Lasso(pick(self.factors, ids))

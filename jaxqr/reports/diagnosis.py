@@ -64,14 +64,14 @@ def _data_fault(problem: HostProblem, fit: Any, eps: float, tol: float) -> Any:
     if tol < 10 * eps:
         return None
     # The columns in the fit come first, then those with the least penalty.
-    order = np.lexsort((problem.factors, fit.coef == 0))
+    order = np.lexsort((problem.penalty.strengths(1.0), fit.coef == 0))
     ids = order[: max(2, min(_MOST_COLUMNS, _MOST_ENTRIES // weights.size))]
     block = problem.columns(ids)
     centers = problem.centers(block)
     block = (block - centers) * np.sqrt(weights / total)[:, None]
     spreads, sizes = np.linalg.norm(block, axis=0), np.abs(fit.coef[ids])
 
-    is_free = fit.lam * problem.factors[ids] <= _WEAK_PENALTY * total * spreads
+    is_free = problem.penalty.strengths(fit.lam)[ids] <= _WEAK_PENALTY * total * spreads
     is_free &= spreads > 1e-15 * np.abs(centers)
     condition = _condition(block[:, is_free] / spreads[is_free])
     of_spread, of_offset = spreads @ sizes, np.abs(centers) @ sizes + abs(fit.intercept)

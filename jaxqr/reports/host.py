@@ -1,9 +1,11 @@
 """A problem and its fits in NumPy and float64, for the checks that only an eager call can make."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxqr.design import Coo, Matrix
 from jaxqr.model.problem import Data
@@ -17,7 +19,7 @@ class HostProblem(NamedTuple):
     X: Any
     y: np.ndarray
     weights: np.ndarray
-    factors: np.ndarray
+    penalty: Any
     smoothing: float
     fit_intercept: bool
 
@@ -34,8 +36,11 @@ class HostProblem(NamedTuple):
             for given, size in ((data.sample_weight, n), (data.penalty_factor, p))
         )
         smoothing = 0.0 if data.smoothing is None else float(data.smoothing)
-        y = np.asarray(data.y, float)
-        return cls(_matrix(data.X), y, weights, factors, smoothing, data.fit_intercept)
+        y, penalty = (
+            np.asarray(data.y, float),
+            replace(data, penalty_factor=cast(Array, factors)).penalty,
+        )
+        return cls(_matrix(data.X), y, weights, penalty, smoothing, data.fit_intercept)
 
     def columns(self, ids: np.ndarray) -> np.ndarray:
         """Return a dense copy, with zeros in rows of zero weight: those may hold anything."""

@@ -79,22 +79,27 @@ def _worst_changes(problem: HostProblem, flat: Any) -> np.ndarray:
         terms = weights @ np.abs(problem.y) + weights.sum() ** 0.5 * (np.abs(flat.coef) @ norms)
         inverses = np.where(weights > 0, 1 / weights, 0)
         lengths = np.sqrt(np.einsum("ki,ki,i->k", flat.dual, flat.dual, inverses, dtype=float))
-        pulls = lengths * np.max(norms / problem.factors, initial=0, where=norms > 0) / flat.lam
+        pulls = (
+            lengths
+            * np.max(norms / problem.penalty.strengths(1.0), initial=0, where=norms > 0)
+            / flat.lam
+        )
         return _UNIT_ROUNDOFF * (terms / flat.objective + pulls)
 
 
 def _gap(problem: HostProblem, fit: Any, tol: float) -> float:
     """Return a fit's duality gap on the original data, after repairing its dual point for them."""
-    limits, tau = fit.lam * problem.factors, float(fit.tau)
+    penalty, tau = problem.penalty, float(fit.tau)
+    limits = penalty.strengths(fit.lam)
     residual = np.where(problem.weights > 0, problem.y - fit.intercept - problem.X @ fit.coef, 0)
-    objective = problem.losses(residual, tau).sum() + limits @ np.abs(fit.coef)
+    objective = problem.losses(residual, tau).sum() + penalty.values(fit.lam, fit.coef).sum()
     if objective <= _ZERO_OBJECTIVE * (null := problem.null_objective(tau)):
         return float(objective / null) if null else 0.0
 
     sides = problem.weights * np.where(fit.dual > 0, tau, 1 - tau)
     dual = fit.dual - problem.fit_intercept * sides * fit.dual.sum() / sides.sum()
     correlation = dual @ problem.X
-    excess = correlation - np.clip(correlation, -limits, limits)
+    excess = correlation - penalty.limit_move(fit.lam, correlation)
     held = np.flatnonzero(np.abs(excess) > tol / 4 * limits)
     if held.size:
         held = np.union1d(held, np.flatnonzero(limits == 0))
@@ -103,7 +108,8 @@ def _gap(problem: HostProblem, fit: Any, tol: float) -> float:
         noise = _NOISE * (np.abs(dual) @ abs(problem.X[:, held]))
         correlation[held] -= np.clip(correlation[held], -noise, noise)
     sides = problem.weights * np.where(dual > 0, tau, 1 - tau)
-    sizes, reaches = np.abs(np.append(correlation, dual)), np.append(limits, sides)
+    sizes = np.abs(np.append(correlation, dual))
+    reaches = np.append(np.abs(penalty.limit_move(fit.lam, correlation)), sides)
     shrink = np.min(reaches[sizes > reaches] / sizes[sizes > reaches], initial=1)
     curved = problem.smoothing * np.sum(dual**2 / np.where(sides > 0, problem.weights, 1)) / 2
     return float(
