@@ -3,11 +3,13 @@
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.sparse as sp
+from jax.experimental.sparse import BCOO
 
 import jaxqr
 from experiments.stress import oracle
@@ -24,6 +26,7 @@ class Method(NamedTuple):
     tol: float
     is_smoothed: bool = False
     max_iter: int | None = None
+    is_batched: bool = False
 
 
 METHODS = {
@@ -32,6 +35,9 @@ METHODS = {
     "admm, float64": Method("admm", np.float64, 1e-6),
     "admm, float32": Method("admm", np.float32, 1e-4),
     "smoothed, float32": Method("auto", np.float32, 1e-4, is_smoothed=True),
+    # One λ at a time under `jit(vmap(...))`: from a neighbour's fit, or by an interior point.
+    "vmap, float64": Method("auto", np.float64, 1e-9, is_batched=True),
+    "vmap, float32": Method("auto", np.float32, 1e-4, is_batched=True),
     # The paper's plain solver is not meant to converge on all this. It tries the unfinished fits.
     "padmm, cut short": Method("padmm", np.float32, 1e-3, max_iter=1000),
 }
@@ -104,8 +110,20 @@ def _fit(case: Case, shape: Shape, method: Method) -> tuple[jaxqr.Solution, floa
     options: dict[str, Any] = {"solver": method.solver, "max_iter": method.max_iter}
     with jax.enable_x64(method.dtype == np.float64), warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxqr.ConvergenceWarning)
-        fits = jaxqr.path(**arguments, **options, lams=case.lams, smoothing=smoothing)
+        if method.is_batched:
+            X = arguments.pop("X")
+            X = BCOO.from_scipy_sparse(X) if shape.is_sparse else X
+            fits = _over_lams(arguments.pop("fit_intercept"), X, arguments, case.lams)
+        else:
+            fits = jaxqr.path(**arguments, **options, lams=case.lams, smoothing=smoothing)
     return jax.tree.map(np.asarray, fits), smoothing
+
+
+@partial(jax.jit, static_argnums=0)
+def _over_lams(fit_intercept: bool, X: Any, arguments: dict[str, Any], lams: Any) -> jaxqr.Solution:
+    return jax.vmap(lambda lam: jaxqr.solve(X, lam=lam, fit_intercept=fit_intercept, **arguments))(
+        lams
+    )
 
 
 def _discarded(case: Case, shape: Shape, dtype: type) -> np.ndarray:

@@ -52,7 +52,7 @@ def _row(name: str, outcomes: list[Outcome]) -> list[Any]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("--problems", type=int, default=1000, help="each is fitted at four λ")
+    parser.add_argument("--problems", type=int, default=750, help="each is fitted at four λ")
     parser.add_argument("--seed", type=int, default=0, help="the first seed of each shape")
     parser.add_argument("--rows", type=int, nargs="+", choices=[shape.n for shape in SHAPES])
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
