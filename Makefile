@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test stress lint docs benchmark
+.PHONY: demo test stress lint docs benchmark against-release
 
 demo: $(VENV)/with-experiments
 	$(BIN)/python -m experiments.demo $(if $(DATA),--data $(DATA)) \
@@ -27,6 +27,9 @@ docs: $(VENV)/with-docs
 
 benchmark: $(VENV)/with-benchmark
 	$(BIN)/python -m experiments.benchmark $(if $(WORKLOADS),--workloads $(WORKLOADS))
+
+against-release: $(VENV)/with-experiments
+	$(BIN)/python -m experiments.against_release
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -15,13 +15,14 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments import reporting, workloads
+from experiments.calls import jaxqr_call
 from experiments.measuring import fresh_process, import_jaxqr, timed
 
 _ROOT = Path(__file__).resolve().parents[1]
 FIRST_CALLS = ("README", "QuantileLasso", "jit(grad(solve))", "tall")
-LATER_CALLS = ("paper", "wide", "medium")
+LATER_CALLS = ("paper", "wide", "medium", *workloads.PATHS, "levels", "folds")
 # Later calls take turns for this long.
-_SECONDS = 20
+_SECONDS = 15
 
 
 def _simulated(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,8 +46,7 @@ def _call(source: str, name: str) -> Callable[[], Any]:
         jax.config.update("jax_enable_x64", False)
         gradient = jax.grad(lambda X, y: (jaxqr.solve(X, y, 0.5, 5.0).coef ** 2).sum(), (0, 1))
         return partial(jax.jit(gradient), *map(np.float32, _simulated(100, 300)))
-    work = workloads.named(name)
-    return partial(jaxqr.path, jax.device_put(work.X), *work[1:4], fit_intercept=work.fit_intercept)
+    return jaxqr_call(workloads.named(name))
 
 
 def _seconds(source: str, name: str) -> float:
@@ -65,7 +65,7 @@ def later_calls(sources: list[str], name: str) -> np.ndarray:
     with ExitStack() as stack:
         processes = [stack.enter_context(fresh_process(one_core=True)) for _ in sources]
         times: list[list[float]] = []
-        while len(times) < 4 or np.sum(times[1:]) < _SECONDS:
+        while len(times) < 3 or np.sum(times[1:]) < _SECONDS:
             pairs = zip(processes, sources, strict=True)
             times.append([each.submit(_seconds, source, name).result() for each, source in pairs])
     return np.array(times[1:])

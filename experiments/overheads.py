@@ -38,7 +38,7 @@ def gradients() -> list[Row]:
 def levels() -> list[Row]:
     import jax
 
-    jaxqr, (X, y, _, lams, _) = import_jaxqr(), workloads.named("wide")
+    jaxqr, (X, y, _, lams, *_) = import_jaxqr(), workloads.named("wide")
     taus = np.linspace(0.1, 0.9, 9)
     fit = partial(jaxqr.path, X, y, lams=lams)
     routes: list[Callable[[], Any]] = [

@@ -12,7 +12,8 @@ from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, t
 _SIZES = [
     ("path", 200, 100_000, "auto"),
     ("path", 200, 1_000_000, "auto"),
-    ("tall", 100_000, 50, "auto"),
+    ("tall path", 100_000, 50, "auto"),
+    ("tall path", 1_000_000, 50, "auto"),
     ("tall", 1_000_000, 50, "auto"),
     ("tall", 2_000_000, 20, "auto"),
     ("many non-zeros", 2000, 2000, "auto"),
@@ -29,6 +30,8 @@ _ENTRIES_PER_ROW = 20
 def _workload(kind: str, n: int, p: int) -> workloads.Workload:
     if kind == "tall":
         return workloads.tall(n, p)
+    if kind == "tall path":
+        return workloads.long_path(n, p, 0.01)
     rng = np.random.default_rng(0)
     if kind == "sparse":
         X = sp.random(

@@ -10,21 +10,40 @@ from experiments import datasets
 PAPER_GRID = np.linspace(1, 0.01, 100)
 LOG_GRID = np.geomspace(1, 0.05, 100)
 GENE_SETS = ("riboflavin", "eyedata_wide")
-NAMES = ("paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall")
+# Rows, columns, and the share of λ_max at which the path ends.
+PATHS = {
+    "rows": (10_000, 500, 0.01),
+    "tall path": (100_000, 50, 0.01),
+    "large": (2000, 10_000, 0.1),
+}
+BATCHES = ("levels", "process", "bootstrap", "folds")
+NAMES = ("paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall", *PATHS, *BATCHES)
 _TRUE_COEF = (2, 0, 1.5, 0, 0, 0.8, 0, 0, 1, 0, 1.75, 0, 0, 0.75, 0, 0, 0.3)
 
 
 class Workload(NamedTuple):
+    """One fit for each of `lams`, or of an array `tau`, or for each row of `weights`."""
+
     X: Any
     y: np.ndarray
-    tau: float
+    tau: Any
     lams: np.ndarray
     fit_intercept: bool
+    weights: np.ndarray | None = None
+    n_folds: int = 0
 
-    def objectives(self, places: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-        residuals = self.y - intercept[:, None] - (self.X @ coef.T).T
-        losses = np.maximum(self.tau * residuals, (self.tau - 1) * residuals)
-        return losses.sum(axis=1) + self.lams[places] * np.abs(coef).sum(axis=1)
+    def objectives(
+        self, members: np.ndarray, coef: np.ndarray, intercept: np.ndarray | None
+    ) -> np.ndarray:
+        """Without an `intercept`, the best one for each fit is taken."""
+        tau, lams = (np.take(each, members, mode="clip") for each in (self.tau, self.lams))
+        residuals = self.y - (self.X @ coef.T).T
+        if intercept is None:
+            intercept = np.quantile(residuals, self.tau, axis=1, method="inverted_cdf")
+        residuals -= intercept[:, None]
+        losses = residuals * (tau[:, None] - (residuals < 0))
+        losses *= 1 if self.weights is None else self.weights[members]
+        return losses.sum(axis=1) + lams * np.abs(coef).sum(axis=1)
 
 
 def standardised(X: np.ndarray) -> np.ndarray:
@@ -69,14 +88,36 @@ def on_grid(
     return Workload(X, y, tau, grid * np.abs(X.T @ dual).max(), fit_intercept)
 
 
+def long_path(n: int, p: int, depth: float, tau: float = 0.25) -> Workload:
+    return on_grid(*_as_wide(n, p), tau, np.geomspace(1, depth, 100), fit_intercept=True)
+
+
+def _as_wide(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    return simulation(n, p, correlated=True, shifted=False)
+
+
+def _batch(name: str) -> Workload:
+    if name == "levels":
+        return Workload(*_as_wide(200, 5000), np.linspace(0.1, 0.9, 81), np.array([15.0]), True)
+    if name == "process":
+        return Workload(*_as_wide(50_000, 20), np.linspace(0.01, 0.99, 99), np.zeros(1), True)
+    if name == "bootstrap":
+        weights = np.random.default_rng(0).exponential(size=(500, 1000))
+        return Workload(*_as_wide(1000, 20), 0.5, np.zeros(1), True, weights)
+    return long_path(2000, 100, 0.001, tau=0.9)._replace(n_folds=5)
+
+
 def named(name: str, *, quick: bool = False) -> Workload:
     """Return one of `NAMES`; `quick` shrinks the simulations to toys."""
     n, p = (30, 200) if quick else (100, 5000)
     if name == "paper":
         return on_grid(*simulation(n, p), 0.5, PAPER_GRID, fit_intercept=False)
     if name in ("wide", "medium"):
-        X, y = simulation(n if name == "wide" else 5 * n, p, correlated=True, shifted=False)
-        return on_grid(X, y, 0.25, LOG_GRID, fit_intercept=True)
+        return long_path(n if name == "wide" else 5 * n, p, LOG_GRID[-1])
+    if name in PATHS:
+        return long_path(*PATHS[name])
+    if name in BATCHES:
+        return _batch(name)
     if name == "tall":
         return tall(2000, 10) if quick else tall()
     X, y, _ = datasets.load(name)

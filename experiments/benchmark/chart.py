@@ -12,6 +12,8 @@ _SERIES = {
     "scikit-learn": ("scikit-learn", "seconds", "D", "C2", True),
     "quantreg": ("quantreg", "seconds", "P", "C3", True),
     "conquer (approximate)": ("conquer", "seconds", "^", "C4", True),
+    "hdqr (approximate)": ("hdqr", "seconds", "<", "C6", True),
+    "hqreg (approximate)": ("hqreg", "seconds", ">", "C8", True),
     "skglm": ("skglm", "seconds", "v", "C5", True),
 }
 

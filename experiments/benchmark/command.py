@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from experiments import reporting, workloads
+from experiments import datasets, reporting, workloads
 from experiments.benchmark.chart import draw_chart
 from experiments.benchmark.methods import METHODS, Unavailable
 from experiments.measuring import fresh_process, peak_megabytes
@@ -17,9 +17,21 @@ from experiments.measuring import fresh_process, peak_megabytes
 # Within a turn, a fast method is called this long or this often, whichever ends first.
 _TURN_SECONDS, _TURN_CALLS = 0.5, 15
 # A method slower than this sits out the later turns.
-_SLOW_SECONDS = 20
-# ADMM is for accelerators and large active sets; the other workloads would take minutes.
-_ADMM_WORKLOADS = ("paper", "wide", "riboflavin", "tall")
+_SLOW_SECONDS = 8
+_SMOOTHERS = ("hdqr", "hqreg")
+# Who races on each workload. The rest cannot do it, or would take many minutes.
+_RIVALS = {
+    "paper": ("warm HiGHS",),
+    "wide": ("warm HiGHS", *_SMOOTHERS, "conquer", "jaxqr admm", "jaxqr admm, float32"),
+    **dict.fromkeys(("medium", *workloads.GENE_SETS), ("warm HiGHS", *_SMOOTHERS)),
+    **dict.fromkeys(datasets.TEXT_SETS, ("warm HiGHS",)),
+    "tall": ("quantreg", "conquer", "jaxqr admm, float32"),
+    **dict.fromkeys(workloads.PATHS, _SMOOTHERS),
+    "levels": (*_SMOOTHERS, "jaxqr vmap", "jaxqr, all cores"),
+    "process": ("quantreg", "conquer"),
+    "bootstrap": ("quantreg", "jaxqr, all cores"),
+    "folds": (*_SMOOTHERS, "jaxqr, all cores"),
+}
 # Here the first call is close to a peer's time, so it is a median over fresh processes.
 _REPEATED_FIRST_CALLS = ("paper", "wide")
 _EXACT = 1e-5
@@ -37,8 +49,8 @@ def _take_turn(method: str, name: str, quick: bool, is_first: bool) -> dict[str,
     except (Unavailable, ImportError) as error:
         return {"note": "not installed" if isinstance(error, ImportError) else str(error)}
     peak = run.megabytes or peak_megabytes()
-    objectives = work.objectives(run.places, run.coef, run.intercept)
-    return {"seconds": np.median(times), "peak": peak, "places": run.places, "values": objectives}
+    objectives = work.objectives(run.members, run.coef, run.intercept)
+    return {"seconds": np.median(times), "peak": peak, "members": run.members, "values": objectives}
 
 
 def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str, dict[str, Any]]:
@@ -73,7 +85,7 @@ def _summary(turns: list[dict[str, Any]], optimum: np.ndarray) -> dict[str, Any]
     first, last = turns[0], turns[-1]
     if "note" in last:
         return last
-    excess = last["values"] / optimum[last["places"]] - 1
+    excess = last["values"] / optimum[last["members"]] - 1
     if np.any(excess < -1e-8):
         raise SystemExit("A peer found a lower objective than jaxqr's certified optimum.")
     return {
@@ -118,8 +130,7 @@ def main(argv: list[str] | None = None) -> None:
     # Workloads that this run leaves out keep their last results.
     results = json.loads(file.read_text()) if file.exists() else {}
     for name in arguments.workloads or (["wide"] if arguments.quick else workloads.NAMES):
-        usual = [method for method in METHODS if "admm" not in method or name in _ADMM_WORKLOADS]
-        methods = list(dict.fromkeys(["jaxqr", *(arguments.methods or usual)]))
+        methods = list(dict.fromkeys(["jaxqr", *(arguments.methods or _RIVALS[name])]))
         results[name] = measure(name, methods, arguments.turns, arguments.quick)
         file.write_text(json.dumps(results))
     report(results, arguments.out)

@@ -13,21 +13,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from experiments.measuring import import_jaxqr, timed
+from experiments.calls import jaxqr_call
+from experiments.measuring import timed
 from experiments.workloads import Workload
 
 TIME_LIMIT = 100.0
 # A package with no warm start is timed on this many penalties, and its time is scaled up.
 _SAMPLE_SIZE = 4
+# A call is kept with its workload, or a jitted one would be compiled at every turn.
+_CALLS: dict[tuple[Any, ...], tuple[Workload, Callable[[], Any]]] = {}
 
 
 class Run(NamedTuple):
-    """Fits at some `places` of the grid, and the time for the whole grid."""
+    """Some `members` of a workload's fits, and the time for all of them."""
 
     seconds: float
-    places: np.ndarray
+    members: np.ndarray
     coef: np.ndarray
-    intercept: np.ndarray
+    intercept: np.ndarray | None
     megabytes: float | None = None
     optimal_values: np.ndarray | None = None
 
@@ -36,18 +39,16 @@ class Unavailable(Exception):
     """The package is absent, or cannot do this workload."""
 
 
-def jaxqr_path(work: Workload, **options: Any) -> Run:
-    jaxqr = import_jaxqr()
-    from jax import device_put
-
-    # Like HiGHS, it starts with X in its own format.
-    X = work.X if sp.issparse(work.X) else device_put(work.X).block_until_ready()
-    seconds, fits = timed(jaxqr.path, X, *work[1:4], fit_intercept=work.fit_intercept, **options)
+def jaxqr_fits(work: Workload, **options: Any) -> Run:
+    key = id(work), *options.items()
+    if key not in _CALLS:
+        _CALLS[key] = work, jaxqr_call(work, **options)
+    seconds, fits = timed(_CALLS[key][1])
     if not np.all(np.asarray(fits.converged)):
         raise Unavailable("did not converge")
-    return Run(
-        seconds, np.arange(len(work.lams)), np.asarray(fits.coef), np.asarray(fits.intercept)
-    )
+    coef = np.asarray(fits.coef, float)
+    intercept = None if fits.intercept is None else np.asarray(fits.intercept, float)
+    return Run(seconds, np.arange(len(coef)), coef, intercept)
 
 
 def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
@@ -83,10 +84,10 @@ def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
 
 def _sampled(work: Workload, fit: Callable[[float], tuple[np.ndarray, float]]) -> Run:
     size = len(work.lams)
-    places = np.unique(((np.arange(_SAMPLE_SIZE) + 0.5) * size / _SAMPLE_SIZE).astype(int))
-    seconds, fits = timed(lambda: [fit(work.lams[place]) for place in places])
+    members = np.unique(((np.arange(_SAMPLE_SIZE) + 0.5) * size / _SAMPLE_SIZE).astype(int))
+    seconds, fits = timed(lambda: [fit(work.lams[member]) for member in members])
     coef, intercept = map(np.array, zip(*fits, strict=True))
-    return Run(seconds * size / len(places), places, coef, intercept)
+    return Run(seconds * size / len(members), members, coef, intercept)
 
 
 def scikit_learn(work: Workload) -> Run:
@@ -136,8 +137,10 @@ def r_package(package: str, work: Workload) -> Run:
         raise Unavailable("R is not installed")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder, "exchange")
-        header = [*work.X.shape, len(work.lams), work.tau]
-        np.concatenate([header, work.lams, work.y, work.X.ravel(order="F")]).tofile(file)
+        taus, weights = np.ravel(work.tau), np.zeros(0) if work.weights is None else work.weights
+        sizes = [*work.X.shape, len(taus), len(work.lams), len(weights), work.n_folds]
+        arrays = [sizes, taus, work.lams, work.y, work.X.ravel(order="F"), weights.ravel()]
+        np.concatenate(arrays).tofile(file)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), package, str(file)]
         try:
             subprocess.run(command, check=True, capture_output=True, text=True, timeout=TIME_LIMIT)
@@ -146,7 +149,7 @@ def r_package(package: str, work: Workload) -> Run:
         except subprocess.TimeoutExpired as error:
             raise Unavailable(f"takes over {TIME_LIMIT:.0f} s") from error
         results = np.fromfile(file)
-    fits = results[2:].reshape(len(work.lams), -1)
+    fits = results[2:].reshape(-1, 1 + work.X.shape[1])
     return Run(results[0], np.arange(len(fits)), fits[:, 1:], fits[:, 0], results[1] or None)
 
 
@@ -158,13 +161,17 @@ def floor(work: Workload) -> Run:
 
 
 METHODS: dict[str, Callable[[Workload], Run]] = {
-    "jaxqr": jaxqr_path,
-    "jaxqr, all cores": jaxqr_path,
-    "jaxqr admm": partial(jaxqr_path, solver="admm"),
+    "jaxqr": jaxqr_fits,
+    "jaxqr, all cores": jaxqr_fits,
+    "jaxqr vmap": partial(jaxqr_fits, as_vmap=True),
+    "jaxqr admm": partial(jaxqr_fits, solver="admm"),
+    "jaxqr admm, float32": partial(jaxqr_fits, solver="admm", dtype=np.float32),
     "warm HiGHS": warm_highs,
     "scikit-learn": scikit_learn,
     "skglm": skglm,
     "quantreg": partial(r_package, "quantreg"),
     "conquer": partial(r_package, "conquer"),
+    "hdqr": partial(r_package, "hdqr"),
+    "hqreg": partial(r_package, "hqreg"),
     "floor": floor,
 }

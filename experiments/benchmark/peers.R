@@ -1,26 +1,57 @@
-# Usage: Rscript peers.R quantreg|conquer FILE
-# FILE holds doubles: n, p, L, tau, the penalties, y, X by column. It is overwritten with
-# the seconds, the peak megabytes, and for each penalty the intercept and the coefficients.
+# Usage: Rscript peers.R PACKAGE FILE
+# FILE holds doubles: n, p, the numbers of levels, penalties, resamples and folds; then the levels,
+# the penalties, y, X and the weights, by column. It is overwritten with the seconds, the peak
+# megabytes, and for each fit the intercept and the coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
 if (!requireNamespace(arguments[1], quietly = TRUE)) stop("not installed", call. = FALSE)
 
 input <- file(arguments[2], "rb")
-header <- readBin(input, "double", 4)
-n <- header[1]
-tau <- header[4]
-lams <- readBin(input, "double", header[3])
-y <- readBin(input, "double", n)
-X <- matrix(readBin(input, "double", n * header[2]), n)
+read <- function(size) readBin(input, "double", size)
+sizes <- read(6)
+n <- sizes[1]
+n_folds <- sizes[6]
+taus <- read(sizes[3])
+lams <- read(sizes[4])
+y <- read(n)
+X <- matrix(read(n * sizes[2]), n)
+weights <- matrix(read(n * sizes[5]), n)
 close(input)
+
+# These packages fit only paths, so a lone penalty ends a short one.
+by_level <- function(fit) {
+  if (length(lams) > 1) return(as.matrix(fit(taus, lams / n)))
+  sapply(taus, function(tau) as.matrix(fit(tau, lams / n * c(2, 1.4, 1)))[, 3])
+}
 
 fit_quantreg <- function() {
   design <- cbind(1, X)
-  sapply(lams, function(lam) quantreg::rq.fit.lasso(design, y, tau, lambda = 2 * lam)$coefficients)
+  if (ncol(weights)) {
+    return(t(quantreg::boot.rq(design, y, taus, ncol(weights), "wxy", U = weights)$B))
+  }
+  if (length(taus) > 1) return(quantreg::rq.fit.pfnb(design, y, taus)$coefficients)
+  sapply(lams, function(lam) quantreg::rq.fit.lasso(design, y, taus, lambda = 2 * lam)$coefficients)
 }
 fit_conquer <- function() {
+  if (length(taus) > 1) return(conquer::conquer.process(X, y, taus)$coeff)
   # It sorts the penalties upwards.
-  coef <- as.matrix(conquer::conquer.reg(X, y, lambda = sort(lams) / n, tau = tau)$coeff)
+  coef <- as.matrix(conquer::conquer.reg(X, y, lambda = sort(lams) / n, tau = taus)$coeff)
   coef[, rank(lams), drop = FALSE]
+}
+fit_hdqr <- function() {
+  by_level(function(tau, lambda) {
+    if (n_folds) {
+      fit <- hdqr::cv.hdqr(X, y, lambda = lambda, tau = tau, nfolds = n_folds)$hdqr.fit
+    } else {
+      fit <- hdqr::hdqr(X, y, tau, lambda = lambda)
+    }
+    rbind(fit$b0, as.matrix(fit$beta))
+  })
+}
+fit_hqreg <- function() {
+  by_level(function(tau, lambda) {
+    if (!n_folds) return(hqreg::hqreg(X, y, "quantile", tau = tau, lambda = lambda)$beta)
+    hqreg::cv.hqreg(X, y, method = "quantile", tau = tau, lambda = lambda, nfolds = n_folds)$fit$beta
+  })
 }
 seconds <- system.time(coef <- get(paste0("fit_", arguments[1]))())[["elapsed"]]
 

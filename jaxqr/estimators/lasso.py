@@ -92,7 +92,7 @@ class QuantileLasso(QuantileModel):
         check_choice("alpha", self.alpha, ["auto"])
         problem, p = HostProblem.of(data), self.n_features_in_
         assert problem is not None
-        weights, factors = problem.weights, problem.factors[:p]
+        weights, factors = problem.weights, problem.penalty.strengths(1.0)[:p]
         spreads = np.ones(p) if self.standardize else problem.spreads()[:p]
         penalised = factors > 0
         if not penalised.any():

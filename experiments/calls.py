@@ -1,0 +1,51 @@
+"""How jaxqr is asked for each workload. Only names that every release has are used."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from experiments.measuring import import_jaxqr
+from experiments.workloads import Workload
+
+
+class Path(NamedTuple):
+    """What a cross-validated estimator keeps of its path. It has no intercepts."""
+
+    coef: np.ndarray
+    intercept: None
+    converged: bool
+
+
+def jaxqr_call(
+    work: Workload, *, dtype: type = np.float64, as_vmap: bool = False, **options: Any
+) -> Callable[[], Any]:
+    jaxqr = import_jaxqr()
+    import jax
+
+    if work.n_folds:
+        return partial(_cross_validate, jaxqr, work)
+    # Like its peers, it starts with X in its own format.
+    X = work.X if sp.issparse(work.X) else jax.device_put(work.X.astype(dtype)).block_until_ready()
+    y, options = work.y.astype(dtype), options | {"fit_intercept": work.fit_intercept}
+    if work.weights is None and np.ndim(work.tau) == 0:
+        return partial(jaxqr.path, X, y, work.tau, work.lams, **options)
+
+    def solve(X: Any, y: Any, tau: Any, weights: Any) -> Any:
+        return jaxqr.solve(X, y, tau, work.lams[0], sample_weight=weights, **options)
+
+    if work.weights is not None or as_vmap:
+        axes = (None, None, 0, None) if work.weights is None else (None, None, None, 0)
+        return partial(jax.jit(jax.vmap(solve, axes)), X, y, work.tau, jax.device_put(work.weights))
+    return partial(solve, X, y, work.tau, None)
+
+
+def _cross_validate(jaxqr: Any, work: Workload) -> Path:
+    model = jaxqr.estimators.QuantileLassoCV(quantile=work.tau, cv=work.n_folds)
+    with warnings.catch_warnings(action="error", category=jaxqr.ConvergenceWarning):
+        model.fit(work.X, work.y)
+    np.testing.assert_allclose(model.alphas_ * len(work.y), work.lams)
+    return Path(model.coef_path_, None, converged=True)
