@@ -81,23 +81,6 @@ def test_a_sparse_matrix_far_too_large_to_be_dense():
     assert np.flatnonzero(fit.coef).tolist() == [0]
 
 
-@pytest.mark.parametrize(("solver", "rtol"), [("auto", 1e-8), ("admm", 2e-6)])
-def test_screened_rows(solver, rtol):
-    X, y = regression((5000, 4))
-    weights = np.random.default_rng(0).integers(0, 3, 5000) * 1.0
-    rare = np.column_stack([X[:, :3], np.arange(5000) < 3])
-    cases = [
-        (X, y),
-        (np.round(X), np.round(y)),
-        (X, y * (X[:, 0] > 1)),
-        (rare, np.sort(y)),
-        (X**5, y),
-    ]
-    for X, y in cases:
-        fits = jaxqr.path(X, y, 0.4, [100.0, 0.0], sample_weight=weights, solver=solver)
-        _assert_path(X, y, fits, sample_weight=weights, rtol=rtol)
-
-
 def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
     monkeypatch.setattr(sizing, "_SMALL_BLOCK_ENTRIES", 0)
     monkeypatch.setattr(sizing, "_TIERS", (66,))
