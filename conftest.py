@@ -2,12 +2,16 @@
 
 import gc
 import os
+import tempfile
 from importlib.metadata import version
 
 os.environ["MPLBACKEND"] = "Agg"
 # The older emitters compile twice as fast. XLA aborts on a flag that it has since dropped.
 if version("jaxlib").startswith("0.10."):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = (
+        "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1 "
+        "--xla_disable_hlo_passes=simplify-while-loops,while-loop-invariant-code-motion"
+    )
 
 import jax
 from hypothesis import settings
@@ -16,8 +20,15 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 # Nearly all the tests' time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
+# The test processes, which inherit this folder, share their programs for the length of one run.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _programs = tempfile.TemporaryDirectory()
+    os.environ["JAXQR_TEST_PROGRAMS"] = _programs.name
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXQR_TEST_PROGRAMS"])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Much of the rest is tracing, whose short-lived objects keep the collector busy.
 gc.set_threshold(100_000)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")

@@ -107,7 +107,11 @@ def _is_picture(file):
 
 
 @pytest.mark.parametrize(
-    ("options", "tol"), [([], 1e-9), (["--solver", "admm", "--dtype", "float32"], 1e-4)]
+    ("options", "tol"),
+    [
+        ([], 1e-9),
+        pytest.param(["--solver", "admm", "--dtype", "float32"], 1e-4, marks=pytest.mark.stress),
+    ],
 )
 def test_the_demo(options, tol, tmp_path, capsys, monkeypatch):
     # As on Windows.

@@ -178,6 +178,7 @@ def test_tuning_a_single_penalty_finds_the_best_of_a_grid():
     assert reached < 1.02 * on_grid.min() < 0.9 * tuned.losses[0]
 
 
+@pytest.mark.stress
 def test_tuning_each_factor_spares_the_true_features():
     X, y = regression((400, 7))
     tuned = jaxqr.tune(X[:60], y[:60], 0.5, 3.0, X[60:], y[60:], per_feature=True, n_steps=40)
