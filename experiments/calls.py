@@ -30,7 +30,8 @@ def jaxqr_call(
         return partial(_cross_validate, jaxqr, work)
     # Like its peers, it starts with X in its own format.
     X = work.X if sp.issparse(work.X) else jax.device_put(work.X.astype(dtype)).block_until_ready()
-    y, options = work.y.astype(dtype), options | {"fit_intercept": work.fit_intercept}
+    y: np.ndarray = work.y.astype(dtype)
+    options |= {"fit_intercept": work.fit_intercept}
     if work.weights is None and np.ndim(work.tau) == 0:
         return partial(jaxqr.path, X, y, work.tau, work.lams, **options)
 

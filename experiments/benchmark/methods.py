@@ -139,7 +139,14 @@ def r_package(package: str, work: Workload) -> Run:
         file = Path(folder, "exchange")
         taus, weights = np.ravel(work.tau), np.zeros(0) if work.weights is None else work.weights
         sizes = [*work.X.shape, len(taus), len(work.lams), len(weights), work.n_folds]
-        arrays = [sizes, taus, work.lams, work.y, work.X.ravel(order="F"), weights.ravel()]
+        arrays: list[Any] = [
+            sizes,
+            taus,
+            work.lams,
+            work.y,
+            work.X.ravel(order="F"),
+            weights.ravel(),
+        ]
         np.concatenate(arrays).tofile(file)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), package, str(file)]
         try:

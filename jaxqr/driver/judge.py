@@ -28,6 +28,17 @@ class Review(NamedTuple):
     correlation: Array
 
 
+class _Multiplied(NamedTuple):
+    """`correlation` is Xᵀθ for all of X, or bounds on its size, which only make a check stricter.
+
+    θ was first shrunk into its box by the factor `boxing`.
+    """
+
+    products: Products
+    correlation: Array
+    boxing: Array
+
+
 @dataclass(frozen=True)
 class Judge:
     problem: Problem
@@ -50,7 +61,7 @@ class Judge:
 
         def review_one(review: Review) -> Review:
             dual = entry(attempts.dual, review.n_reviewed)
-            return self._one(review, *self._products(dual, history), outside_scales)
+            return self._one(review, self._products(dual, history), outside_scales)
 
         def review_group(review: Review) -> Review:
             first = jnp.minimum(review.n_reviewed, n_attempts - size)
@@ -58,7 +69,7 @@ class Judge:
 
             def review_next(review: Review) -> Review:
                 found = jax.tree.map(lambda each: entry(each, review.n_reviewed - first), stacks)
-                return self._one(review, *found, outside_scales)
+                return self._one(review, found, outside_scales)
 
             return lax.while_loop(
                 lambda review: goes_on(review) & (review.n_reviewed < first + size),
@@ -71,8 +82,8 @@ class Judge:
             return review_one(start)
         return lax.while_loop(goes_on, review_one if size == 1 else review_group, start)
 
-    def _products(self, dual: Array, history: History) -> tuple[Products, Array, Array]:
-        """For one θ or a stack. Also return Xᵀθ for all of X, or upper bounds on its size."""
+    def _products(self, dual: Array, history: History) -> _Multiplied:
+        """For one θ, or a stack."""
         sub, exact = self.proposal.sub, self.problem.design.rmatvec
         box, p = partial(boxed, sub), self.problem.norms.size
         errors, dual, shrink = box(dual) if dual.ndim == 1 else jax.vmap(box)(dual)
@@ -85,16 +96,10 @@ class Judge:
             # If a retry found nothing to do, the bounds' own slack may be all that is left.
             is_idle = (history.n_tries > 0) & (self.proposal.attempts.n_iter[0] == 0)
             everywhere = lax.cond(is_idle, exact, self.rough.correlation_bounds, dual)
-        return Products(errors, dual, inside), everywhere, shrink
+        return _Multiplied(Products(errors, dual, inside), everywhere, shrink)
 
-    def _one(
-        self,
-        review: Review,
-        products: Products,
-        correlation: Array,
-        boxing: Array,
-        outside_scales: Array,
-    ) -> Review:
+    def _one(self, review: Review, multiplied: _Multiplied, outside_scales: Array) -> Review:
+        products, correlation, boxing = multiplied
         problem, sub, index = self.problem, self.proposal.sub, review.n_reviewed
         position = self.first_position + index
         attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)

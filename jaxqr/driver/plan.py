@@ -54,7 +54,7 @@ class Plan:
 
     @property
     def can_resume(self) -> bool:
-        """Whether the first worker's tableau serves any τ and λ, given the same X, y and weights."""
+        """Whether the first worker's tableau serves any τ and λ of the same data."""
         first = self.workers[0]
         return (
             isinstance(first, Pivoting)

@@ -35,6 +35,8 @@ _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6.0, 22.0
 # ADMM's rounds are dearer, so its band is wider.
 _ADMM_BAND = 2
 _MAX_BAND_SHARE, _MIN_BANDED_ROWS = 0.6, 1500
+# One step along a path can take this share of the rows across the fit.
+_LEAST_BAND_SHARE = 1 / 60
 # An interior point leads a lone λ with at most so many columns, and at least so many rows.
 _MAX_GUIDED_COLUMNS, _MIN_GUIDED_ROWS = 128, 600
 _GUIDED_STRIDE = 40
@@ -102,7 +104,9 @@ def _tiers(n: int, largest: int) -> list[int]:
 def _band_size(data: Data, capacity: int, width: int = 1) -> int | None:
     n, is_sparse = data.y.size, isinstance(data.X, Coo)
     per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
-    size = int(width * (_BAND_PER_COLUMN * capacity + per_root * n**0.5))
+    size = int(
+        width * (_BAND_PER_COLUMN * capacity + max(per_root * n**0.5, _LEAST_BAND_SHARE * n))
+    )
     is_sharded = not isinstance(data.X, Coo) and shard_count(data.X) > 1
     return None if n < _MIN_BANDED_ROWS or size > _MAX_BAND_SHARE * n or is_sharded else size
 

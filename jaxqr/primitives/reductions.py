@@ -1,7 +1,7 @@
 """Reductions along the last axis, each in a single kernel.
 
 On a CPU, XLA splits an ordinary reduction into three kernels, and compile time goes by kernels.
-It leaves alone a reduction of several arrays at once, so a short lone array gets a neutral one for company.
+It leaves alone a reduction of several arrays at once, so a lone array gets a neutral partner.
 """
 
 from collections.abc import Callable

@@ -57,7 +57,7 @@ class Tableau(NamedTuple):
     def sparse_matvec(self, vector: Array) -> Array:
         """Like `matvec`, at a cost that follows the number of non-zero entries."""
 
-        def add_some(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def add_some(state: tuple[Array, ...]) -> tuple[Array, ...]:
             is_left, *totals = state
             flags, ids = lax.top_k(is_left, _COLUMNS_AT_ONCE)
             factors = flags.astype(vector.dtype) * pick(vector, ids)

@@ -29,6 +29,8 @@ from jaxqr.workers.contract import Attempt, Proposal, Request
 _ROUND_GAIN, _LEAST_GAIN = 0.01, 0.5
 _FIRST_TOLERANCE = 1e-3
 _FULL_SHARE = 0.85
+# A band is far off if its doubt, in units of y, is above this multiple of its share of the rows.
+_FAR_DOUBT = 0.5
 # A residual within this share of the tolerance, in units of y, has no side.
 _TIED_SHARE = 0.1
 
@@ -73,11 +75,13 @@ class Iterating:
         tol = _rough_tol(sub, request) if is_partial else request.tol
         start = Iterate(sub.gather(fit.coef, fit.intercept), fit.dual, state.step, jnp.int32(0))
         if self.n_rows is None:
-            result, is_full = (
-                self.solve(sub, request.lams[0], start, tol, request.budgets[0]),
-                False,
-            )
+            result = self.solve(sub, request.lams[0], start, tol, request.budgets[0])
+            is_full = jnp.bool_(False)
         else:
+            # A fit from a band that is mostly a sample only shows where to look.
+            assert state.center is not None
+            is_far = state.center.doubt > _FAR_DOUBT * sub.y_unit * self.n_rows / fit.dual.size
+            tol = jnp.where(is_far, jnp.fmax(tol, _FIRST_TOLERANCE), tol)
             result, state, is_full = self._on_band(sub, state, request._replace(tol=tol), start)
         is_full |= is_partial & (count(result.coef != 0) > int(_FULL_SHARE * sub.ids.size))
         attempt = Attempt(result.coef, result.dual, result.n_iter, tol <= request.tol)

@@ -44,11 +44,11 @@ class _State(NamedTuple):
 
 
 class _Round(NamedTuple):
-    """The attempts so far. The next leg is at the λ with this `index`, if the round `goes_on`."""
+    """The attempts so far. The next leg is at the λ with this `rank`, if the round `goes_on`."""
 
     attempts: Attempt
     n_lams: Array
-    index: Array
+    rank: Array
     n_pivots: Array
     goes_on: Array
 
@@ -127,7 +127,7 @@ class Pivoting:
 
         def in_frame(state: tuple[Vertex, _Round]) -> tuple[Vertex, _Round]:
             vertex, done = state
-            frame, carry = self.rows.open(sub, vertex, entry(request.lams, done.index))
+            frame, carry = self.rows.open(sub, vertex, entry(request.lams, done.rank))
             take_leg, legs = partial(self._leg, sub, request, frame), (carry, done, done.goes_on)
             legs = (
                 take_leg(legs)

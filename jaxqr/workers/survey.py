@@ -65,8 +65,8 @@ class Survey(NamedTuple):
         scores = jnp.pad(draw.scores, (0, n_slots), constant_values=-1)
         scores = scores.at[nonbasic].set(jnp.inf, mode="drop", wrap_negative_indices=False)
         negated, basic = lax.top_k(-scores, size - 1)
-        chances = draw.chances(largest(-negated)).at[nonbasic]
-        chances = chances.set(1, mode="drop", wrap_negative_indices=False)
+        chances = draw.chances(largest(-negated))
+        chances = chances.at[nonbasic].set(1, mode="drop", wrap_negative_indices=False)
         variables = jnp.concatenate([jnp.full(1, scores.size, jnp.int32), basic, nonbasic])
         pull = when(self.is_stale, lambda _: sub.operator.rmatvec(self.dual), self.pull)
         part = banded(sub, lam, self.center, variables, chances, self.dual, pull)
@@ -77,8 +77,8 @@ class Survey(NamedTuple):
     ) -> tuple["Survey", Array]:
         """Take a band's fit to all rows. Also return its dual point there."""
         residual, noise = sub.residual(coef, self.y), epsilon(lam.dtype) ** 0.5
-        duals = jnp.where(residual > 0, sub.loss.upper, sub.loss.lower).at[band.variables]
-        duals = duals.set(dual / band.sub.inflation, mode="drop", wrap_negative_indices=False)
+        sides = jnp.where(residual > 0, sub.loss.upper, sub.loss.lower).at[band.variables]
+        duals = sides.set(dual / band.sub.inflation, mode="drop", wrap_negative_indices=False)
         missed = ~band.is_certain & (jnp.abs(duals - self.dual) > noise * sub.loss.weights)
         # If the linear term has met its limit, the fit is not the whole problem's either.
         missed |= (indices(missed.size) == 0) & (dual[0] < (1 - noise) * band.sub.loss.upper[0])
