@@ -12,6 +12,7 @@ from jaxqr.primitives.reductions import least
 
 # A long column's products are summed in runs, which keeps the bound on their rounding small.
 _LONG_COLUMN, _RUN = 2**14, 1024
+_FEW_VECTORS = 4
 _SKIPPABLE_COLUMN, _COLUMNS_AT_ONCE = 1500, 4
 
 
@@ -51,12 +52,10 @@ class Block(NamedTuple):
     def rmatvec(self, dual: Array) -> Array:
         if dual.ndim == 1:
             return long_dot(self.values, dual)
-        # A matrix product begins by repacking the block, which two vectors do not repay.
-        return (
-            jnp.stack([dot(self.values, each) for each in dual])
-            if len(dual) <= 2
-            else dot(dual, self.values.T)
-        )
+        # A matrix product begins by repacking the block, which a few vectors do not repay.
+        if len(dual) <= _FEW_VECTORS:
+            return lax.map(lambda each: dot(self.values, each), dual)
+        return dot(dual, self.values.T)
 
     def bounded_rmatvec(self, dual: Array) -> Array:
         """Like `rmatvec`, but no entry has been through more than `n_terms` roundings in a row."""

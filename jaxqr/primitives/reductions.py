@@ -13,10 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import LONG_SUM, argmax, dot
-
-# Below this size one pass over all pairs is cheaper than a search loop.
-_ALL_PAIRS_SIZE = 160
+from jaxqr.primitives.numerics import LONG_SUM, argmax
 
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
@@ -81,12 +78,6 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
     of reach, the largest value is taken. This is a weighted quantile without a sort, which
     is slow on a CPU.
     """
-    if values.size <= _ALL_PAIRS_SIZE:
-        reached = dot(weights, (values[:, None] <= values).astype(weights.dtype))
-        # Halfway through its own weight, a value comes before a later one of next to no weight.
-        nearness = jnp.where(reached >= target, 1, -1) / (reached - weights / 2)
-        return argmax(jnp.where(values < jnp.inf, nearness, -jnp.inf))
-
     # Integers are faster to compare, and halfway between two of them is a geometric mean.
     keys = _as_integers(values)
     top = np.array(np.inf, values.dtype).view(keys.dtype)
