@@ -75,3 +75,9 @@ def test_levels_in_lockstep_share_one_factorisation(monkeypatch):
     program = str(jax.make_jaxpr(over_levels)(np.float32([0.2, 0.5, 0.7])))
     shapes = re.findall(r":f32\[([\d,]+)\] \w+:f32\[[\d,]+\] = qr", program)
     assert shapes == [f"{sum(TALL) + 1},{TALL[1] + 1}"]
+
+
+def test_an_empty_batch():
+    X, y = regression(TALL)
+    fits = jax.vmap(lambda tau: jaxqr.solve(X, y, tau, 1.0))(np.zeros(0))
+    assert fits.coef.shape == (0, TALL[1])

@@ -142,7 +142,13 @@ def _members(plan: Plan, size: int, is_batched: Any, data: Data, hints: Hints) -
             lambda flag, a: entry(a, index) if flag else a, is_batched, (data, hints)
         )
 
-    first, limits = member(jnp.int32(0))[0], member(jnp.int32(0))[1].limits
+    # A sum gives the first member, or its shapes if the batch is empty.
+    first, (limits, *_) = jax.tree.map(
+        lambda flag, a: jnp.sum(a[:1], 0, a.dtype) if flag else a, is_batched, (data, hints)
+    )
+    blanks = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), _no_fits(first))
+    if size == 0:
+        return blanks
     view = None if varies("X", "sample_weight") else with_view(first).view
 
     def fit(index: Array, start: Hints | None = None) -> tuple[Solution, Any]:
@@ -166,6 +172,5 @@ def _members(plan: Plan, size: int, is_batched: Any, data: Data, hints: Hints) -
             fits=jax.tree.map(lambda a, b: with_entry(a, index, b), state.fits, found),
         )
 
-    blanks = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), _no_fits(first))
     start = _Progress(jnp.int32(0), cold, jnp.bool_(True), blanks)
     return lax.while_loop(lambda state: state.rank < size, fit_next, start).fits

@@ -67,14 +67,15 @@ class Plan:
     ) -> Any:
         """Return the next worker's index, given why λ are still open; past the last if none."""
         xp: Any = jnp if is_traced(gave_up) else np
-        end, pivots = len(self.workers), [isinstance(each, Pivoting) for each in self.workers]
+        end = len(self.workers)
+        rows = [type(each.rows) if isinstance(each, Pivoting) else None for each in self.workers]
 
         def first(is_able: Callable[[int, int], bool]) -> Any:
             found = [next((k for k in range(j, end) if is_able(j, k)), end) for j in range(end)]
             return xp.asarray(found, np.int32)[last]
 
-        # More room does not help a basis that rounding has stalled; another solver may.
-        successor = first(lambda j, k: k > j and not (pivots[j] and pivots[k]))
+        # More room does not help a basis that rounding has stalled; another method may.
+        successor = first(lambda j, k: k > j and (rows[j] is None or rows[k] is not rows[j]))
         # Where no worker can aim higher, the same one starts afresh, once.
         tightener = first(lambda j, k: self.workers[k].can_tighten)
         tightener = xp.where((tightener == end) & (n_refuted == 0), last, tightener)
@@ -112,6 +113,7 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
             workers += others
         elif solver == "auto" and not is_double and not is_traced(data):
             # A float32 basis can be too ill-conditioned to certify; ADMM then finishes that λ.
+            # A trace would have to compile it whether it is needed or not.
             workers += others[:1]
     rule = "sphere" if screening == "auto" else screening
     tol = data.y.dtype.type(_TOLERANCES[name][not is_double])

@@ -24,7 +24,7 @@ _SPARSE_CROSSOVER = 300
 _SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 _MAX_BLOCK_ENTRIES = 2**27
-# A working set this small is not worth a lower tier's compilation.
+# A working set this small is not worth a lower tier's compilation; an X this small, no turnover.
 _SMALL_BLOCK_ENTRIES, _WHOLE_ENTRIES = 2**19, 2**15
 # The simplex worker holds about this many arrays the size of its working set.
 _BLOCKS_HELD = 5

@@ -61,10 +61,8 @@ class Iterating:
     def start(self, problem: Problem, fit: Fit | None) -> _State:
         step, center = jnp.ones_like(problem.y_unit), None
         if self.n_rows is not None:
-            whole, coef = (
-                kept_columns(problem, None, pack=False),
-                jnp.pad(0 * problem.norms, (1, 0)),
-            )
+            whole = kept_columns(problem, None, pack=False)
+            coef = jnp.zeros_like(whole.norms)
             coef = coef if fit is None else whole.gather(fit.coef, fit.intercept)
             center = Center.at(whole, coef, whole.residual(coef, problem.loss.y))
         return _State(step, center)
@@ -119,10 +117,8 @@ class Iterating:
         )
         draw = Draw.of(sub, center, row_reach(sub), distances, self.n_rows)
         negated, rows = lax.top_k(-draw.scores, self.n_rows - 1)
-        rows, chances = (
-            jnp.pad(rows, (1, 0), constant_values=dual.size),
-            draw.chances(-negated.min()),
-        )
+        rows = jnp.pad(rows, (1, 0), constant_values=dual.size)
+        chances = draw.chances(-negated.min())
         band = banded(sub, lam, center, rows, chances, dual, sub.operator.rmatvec(dual))
 
         before = jnp.where(
