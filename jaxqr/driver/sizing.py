@@ -29,9 +29,13 @@ _SMALL_BLOCK_ENTRIES, _WHOLE_ENTRIES = 2**19, 2**15
 # The simplex worker holds about this many arrays the size of its working set.
 _BLOCKS_HELD = 5
 _TIERS = (128, 448, 1280, 3200)
+# Sparse columns cost little outside the working set and much inside it, so theirs starts smaller.
+_SPARSE_TIER = 48
 _LEAST_CAPACITY = 64
-# A band has so many rows per column held, and per √n. Sparse rows differ more, and need more.
-_BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6.0, 22.0
+# A band has so many rows per column held, and per √n.
+_BAND_PER_COLUMN, _BAND_PER_ROOT = 1.5, 6.0
+# Sparse rows differ more, and need more: in the lowest tier, and above it.
+_SPARSE_BAND_PER_ROOT = (22.0, 40.0)
 # ADMM's rounds are dearer, so its band is wider.
 _ADMM_BAND = 2
 _MAX_BAND_SHARE, _MIN_BANDED_ROWS = 0.6, 1500
@@ -45,7 +49,7 @@ _CACHED_ROWS = 256
 # With this many columns per row, a pass over X costs far more than the pivots between two.
 _VERY_WIDE = 100
 # The most pivots in a round: with all columns at hand, and on a band with only some.
-_UNCHECKED_PIVOTS, _BANDED_PIVOTS = 2000, 256
+_UNCHECKED_PIVOTS, _BANDED_PIVOTS = 2000, 1000
 
 
 def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
@@ -65,6 +69,9 @@ def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     # Holding a few more columns than any support needs is cheaper than turning them over.
     needed = p if n * p <= _WHOLE_ENTRIES and p <= 2 * (n + slack) else min(p, n + slack)
     tiers = _tiers(n, int(min(needed, limit)))
+    is_sparse_path = isinstance(data.X, Coo) and data.lams.shape[-1] > 1
+    if is_sparse_path and len(tiers) > 1 and n >= _MIN_BANDED_ROWS:
+        tiers = [_SPARSE_TIER, *tiers]
     workers = [_pivoting(data, capacity, _band_size(data, capacity)) for capacity in tiers]
     if isinstance(workers[-1].rows, BandedRows):
         workers.append(_pivoting(data, tiers[-1], None))
@@ -103,7 +110,7 @@ def _tiers(n: int, largest: int) -> list[int]:
 
 def _band_size(data: Data, capacity: int, width: int = 1) -> int | None:
     n, is_sparse = data.y.size, isinstance(data.X, Coo)
-    per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
+    per_root = _SPARSE_BAND_PER_ROOT[capacity > _SPARSE_TIER] if is_sparse else _BAND_PER_ROOT
     size = int(
         width * (_BAND_PER_COLUMN * capacity + max(per_root * n**0.5, _LEAST_BAND_SHARE * n))
     )
