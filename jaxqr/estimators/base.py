@@ -14,11 +14,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxqr import solution
 from jaxqr.core.fit import Options
-from jaxqr.estimators.frames import check_frame, column_labels
 from jaxqr.estimators.padding import padded
 from jaxqr.estimators.summary import summary_table
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import build_data, check_count, levels
+from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.model.problem import Data
 from jaxqr.primitives import warning
 from jaxqr.primitives.transfers import on_device

@@ -1,4 +1,4 @@
-"""pandas and polars input: say which columns are unusable, before scikit-learn sees them."""
+"""pandas and polars input: its labels, and which of its columns are unusable."""
 
 import sys
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 _MOST_NAMED = 10
 
 
-def _library(data: Any) -> str | None:
+def library_of(data: Any) -> str | None:
     for name in ("pandas", "polars"):
         module = sys.modules.get(name)
         if module is not None and isinstance(data, module.DataFrame | module.Series):
@@ -17,12 +17,12 @@ def _library(data: Any) -> str | None:
 
 
 def column_labels(X: Any) -> list[Any] | None:
-    return list(X.columns) if _library(X) and hasattr(X, "columns") else None
+    return list(X.columns) if library_of(X) and hasattr(X, "columns") else None
 
 
 def check_frame(name: str, data: Any) -> None:
     """Reject a frame or series with missing values, or with anything but numbers and booleans."""
-    library = _library(data)
+    library = library_of(data)
     if library is None:
         return
     frame = data if hasattr(data, "columns") else data.to_frame()
