@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxqr.reports.text import aligned
+
 
 class Table(str):
     """Text that a notebook or a prompt shows as it is, without quotes."""
@@ -31,13 +33,7 @@ def summary_table(
     ]
     body = [["(intercept)", *(f"{value:.4g}" for value in intercepts)]]
     body += [[names[j], *(f"{value:.4g}" if value else "." for value in coef[:, j])] for j in shown]
-    widths = [max(map(len, column)) for column in zip(*head, *body, strict=True)]
-
-    def line(cells: list[str]) -> str:
-        numbers = (cell.rjust(width) for cell, width in zip(cells[1:], widths[1:], strict=True))
-        return "  ".join([cells[0].ljust(widths[0]), *numbers])
-
-    lines = [*map(line, head), "-" * len(line(head[0])), *map(line, body)]
+    lines = [aligned(head, body)]
     if len(shown) < len(selected):
         lines.append(f"... and {len(selected) - len(shown)} more")
     return Table("\n".join(lines))
