@@ -6,5 +6,6 @@ require("sklearn", "sklearn")
 
 from jaxqr.estimators.cv import GridEdgeWarning, QuantileLassoCV  # noqa: E402
 from jaxqr.estimators.lasso import QuantileLasso  # noqa: E402
+from jaxqr.estimators.regressor import QuantileRegressor  # noqa: E402
 
-__all__ = ["GridEdgeWarning", "QuantileLasso", "QuantileLassoCV"]
+__all__ = ["GridEdgeWarning", "QuantileLasso", "QuantileLassoCV", "QuantileRegressor"]

@@ -1,4 +1,4 @@
-"""What the two estimators share: input checks, prediction, the score and the summary."""
+"""What the estimators share: input checks, prediction, the score and the summary."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -118,7 +118,10 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         penalty = Penalty.checked(data, self.penalty, self.concavity, None, self.standardize)
         solver = "auto" if self.solver in _LP_SOLVERS else self.solver
         self._n_rows = n
-        return on_device(padded(data)), penalty, Options(solver, "auto", self.tol, self.max_iter)
+        return on_device(padded(data)), penalty, Options(solver, "auto", *self._limits())
+
+    def _limits(self) -> tuple[float | None, int | None]:
+        return self.tol, self.max_iter
 
     def _store(self, fits: solution.Solution, positions: np.ndarray, alphas: np.ndarray) -> None:
         """Keep each level's fit at its position along λ."""

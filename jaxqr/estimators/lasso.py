@@ -16,7 +16,7 @@ from jaxqr.solution import Solution
 
 
 class QuantileLasso(QuantileModel):
-    r"""Penalised quantile regression; a replacement for scikit-learn's `QuantileRegressor`.
+    r"""Penalised quantile regression, at one level or several.
 
     $$\min_{b, \beta}\ \frac{\sum_i s_i\, \rho_\tau(y_i - b - x_i^\top \beta)}{\sum_i s_i}
     + \alpha \sum_j w_j |\beta_j|$$
