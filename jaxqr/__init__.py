@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from jaxqr import selection
+from jaxqr import inference, selection
 from jaxqr.core.fit import path, solve
 from jaxqr.core.lambda_max import lambda_max
 from jaxqr.core.screen import screen, screening_bounds
@@ -16,6 +16,7 @@ __all__ = [
     "Solution",
     "Status",
     "Tuned",
+    "inference",
     "lambda_max",
     "path",
     "screen",

@@ -32,7 +32,7 @@ def test_examples(page):
 
 def test_every_public_name_is_in_the_reference():
     documented = set(re.findall(r"::: (\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
-    modules = ("jaxqr", "jaxqr.selection", "jaxqr.estimators", "jaxqr.plot")
+    modules = ("jaxqr", "jaxqr.selection", "jaxqr.inference", "jaxqr.estimators", "jaxqr.plot")
     public = {f"{module}.{name}" for module in modules for name in import_module(module).__all__}
     assert documented == public - set(modules)
 

@@ -1,0 +1,13 @@
+"""Standard errors, intervals and tests: without a penalty, or among many controls."""
+
+from jaxqr.inference.result import Inference, SlopeTest
+from jaxqr.inference.status import InferenceWarning, Status
+from jaxqr.inference.unpenalised import regress
+
+__all__ = [
+    "Inference",
+    "InferenceWarning",
+    "SlopeTest",
+    "Status",
+    "regress",
+]

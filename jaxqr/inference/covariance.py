@@ -1,0 +1,90 @@
+"""One level's covariance without a penalty: a sandwich, or the spread of a bootstrap."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr.design import uncentered
+from jaxqr.inference import density
+from jaxqr.inference.bootstrap import refits, with_intercept
+from jaxqr.inference.clusters import Clusters
+from jaxqr.inference.status import Faults, Status
+from jaxqr.inference.whitening import Basis, inverse_hessian
+from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices
+from jaxqr.solution import Solution
+
+_MOST_FAILED_DRAWS = 0.1
+
+
+class Spread(NamedTuple):
+    """A root of the covariance and its rank, as `Inference` holds them."""
+
+    root: Array
+    rank: Array | None
+    faults: Faults
+
+
+def dense(data: Data) -> Array:
+    return uncentered(data.X).take(indices(data.X.shape[1])).T
+
+
+def unit_weights(data: Data) -> Array:
+    """Return the weights with a mean of one if theirs is extreme; R's margin is otherwise kept."""
+    weights = data.loss.weights
+    mean = jnp.mean(weights, where=weights > 0)
+    return jnp.where((mean < 1e-3) | (mean > 1e3), weights / mean, weights)
+
+
+def sandwich(
+    data: Data, basis: Basis, clusters: Clusters | None, fits: Solution, method: str
+) -> Spread:
+    """`fits` holds the fit at τ and then, for `"nid"`, those at τ − h and τ + h."""
+    X, weights, tau = dense(data), unit_weights(data), data.tau
+    terms = jnp.abs(data.y) + jnp.abs(fits.intercept[0]) + dot(jnp.abs(X), jnp.abs(fits.coef[0]))
+    residuals = density.Residuals.of(
+        weights * (data.y - fits.intercept[0] - dot(X, fits.coef[0])),
+        weights * terms,
+        weights > 0,
+        jnp.asarray(len(basis.back), tau.dtype),
+    )
+    faults = {}
+    if method == "nid":
+        rises = fits.intercept[2] - fits.intercept[1] + dot(X, fits.coef[2] - fits.coef[1])
+        densities, faults[Status.CROSSING] = density.by_differences(weights * rises, residuals, tau)
+    elif method == "ker":
+        densities = density.by_kernel(residuals, tau)
+    else:
+        densities, converged = density.by_spacings(residuals, data)
+        faults[Status.NOT_CONVERGED] = ~converged
+    inverse, is_singular = inverse_hessian(basis, densities)
+    faults[Status.NO_DENSITY] = is_singular | density.is_tied(data.y, residuals, tau)
+    bread = dot(basis.back, inverse)
+    if clusters is None:
+        return Spread(bread, None, faults)
+    # The dual gives the rows on the fit the slopes that make the scores add up to zero.
+    scores = clusters.sums(basis.rows * data.loss.slopes(fits.dual[0])[:, None])
+    count = clusters.count(weights)
+    return Spread(dot(bread, scores.T) * jnp.sqrt(count / (count - 1)), count - 1, faults)
+
+
+def resampled(
+    data: Data, clusters: Clusters | None, fit: Solution, key: Array, n_draws: int
+) -> Spread:
+    draws, converged = refits(data, clusters, key, n_draws)
+    count = jnp.sum(converged, dtype=draws.dtype)
+    estimate = with_intercept(fit.intercept, fit.coef, data.fit_intercept)
+    moves = jnp.where(converged[:, None], draws - estimate[None], 0)
+    moves = jnp.where(converged[:, None], moves - moves.sum(axis=0, keepdims=True) / count, 0)
+
+    # On a discrete y every draw can give the same vertex, which differs only by rounding.
+    reach = jnp.abs(dense(data)).max(axis=0)
+    reach = with_intercept(jnp.ones_like(count), reach, data.fit_intercept)
+    noise = 8 * epsilon(draws.dtype) * dot(reach, jnp.abs(estimate))
+    faults = {
+        Status.NO_DENSITY: jnp.any(reach * jnp.abs(moves).max(axis=0) <= noise),
+        Status.NOT_CONVERGED: count < (1 - _MOST_FAILED_DRAWS) * n_draws,
+    }
+    rank = count if clusters is None else jnp.minimum(count, clusters.count(data.loss.weights))
+    return Spread(moves.T * jnp.sqrt(divide(1.0, count - 1, otherwise=jnp.nan)), rank - 1, faults)

@@ -1,0 +1,183 @@
+"""Estimates with their errors, and what follows from them: intervals and tests."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqr.inference.status import Status
+from jaxqr.inference.tails import f_tail, t_critical
+from jaxqr.inputs.arrays import VectorLike
+from jaxqr.inputs.checks import levels
+from jaxqr.primitives.numerics import divide, dot, epsilon
+from jaxqr.primitives.transfers import is_traced
+
+
+class SlopeTest(NamedTuple):
+    """A Wald test, on the scale of an F statistic.
+
+    Attributes:
+        statistic: The F statistic.
+        df: Its two degrees of freedom.
+        p_value: The chance of a larger one, if the slopes are equal.
+        status: The levels' highest `Status`; `RANK_DEFICIENT`, with NaN, if there is no test.
+    """
+
+    statistic: Array
+    df: tuple[int, Array]
+    p_value: Array
+    status: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Inference:
+    """Estimates of m coefficients and their errors, as a pytree. Any intercept comes first.
+
+    An array `tau` gives every field a leading axis, so `jax.tree.map(lambda a: a[i], result)`
+    picks a level.
+
+    Attributes:
+        estimate: The coefficients, `[..., m]`.
+        standard_error: Their standard errors, `[..., m]`.
+        covariance: Their covariance, `[..., m, m]`.
+        df: The degrees of freedom of each one's t distribution: the rows less the fitted
+            coefficients, or the clusters less one.
+        tau: The quantile level.
+        status: A `Status` code for each level.
+    """
+
+    estimate: Array
+    standard_error: Array
+    covariance: Array
+    df: Array
+    tau: Array
+    status: Array
+    # Two levels covary as the product of their roots, which is far smaller than all such products.
+    _root: Array = field(repr=False)
+    # The independent draws or clusters behind the roots. Without any, the products lack the
+    # covariance of the levels' indicators.
+    _rank: Array | None = field(repr=False)
+    _has_intercept: bool = field(metadata={"static": True}, repr=False)
+
+    @property
+    def p_value(self) -> Array:
+        """The two-sided p-value of each coefficient against zero, `[..., m]`."""
+        xp, (estimate, error) = _numbers(self.estimate, self.standard_error)
+        with np.errstate(divide="ignore", over="ignore"):
+            squares = (estimate / xp.where((estimate == 0) & (error == 0), 1, error)) ** 2
+        return f_tail(squares, 1, self.df)
+
+    def interval(self, level: VectorLike = 0.95) -> tuple[Array, Array]:
+        """Return the lower and the upper ends of each coefficient's interval, each `[..., m]`."""
+        level = levels("level", level, self.estimate.dtype, [0])
+        reach = t_critical(level, self.df) * self.standard_error
+        return self.estimate - reach, self.estimate + reach
+
+    def joint_covariance(self) -> Array:
+        """Return the covariance of `estimate[k, i]` and `estimate[l, j]`, at `[k, i, l, j]`."""
+        if self.tau.ndim != 1:
+            raise ValueError(
+                f"This needs the result for a 1-D array of levels, not of shape {self.tau.shape}."
+            )
+        xp, (root, tau) = _numbers(self._root, self.tau)
+        flat = root.reshape(-1, root.shape[-1])
+        products = (np.dot if xp is np else dot)(flat, flat.T).reshape(root.shape[:2] * 2)
+        if self._rank is not None:
+            return products
+        bridge = xp.minimum(tau[:, None], tau[None]) - tau[:, None] * tau[None]
+        return products * bridge[:, None, :, None]
+
+    def equal_slopes(self, columns: VectorLike | None = None) -> SlopeTest:
+        """Test that the slopes are the same at every level, as R's `anova.rq` does.
+
+        Args:
+            columns: The positions of the slopes to test, with the first slope at 0. The default
+                is all of them. Under `jit` they must be static.
+
+        Raises:
+            ValueError: If the differences between the levels have a singular covariance.
+        """
+        joint, size = self.joint_covariance(), self.estimate.shape[1]
+        chosen = _positions(columns, size - self._has_intercept) + self._has_intercept
+        xp, (joint, estimate, df, status) = _numbers(joint, self.estimate, self.df, self.status)
+        n_levels, count = len(estimate), (len(estimate) - 1) * len(chosen)
+        if n_levels < 2:
+            raise ValueError("equal_slopes needs at least two levels.")
+        steps = xp.diff(estimate[:, chosen], axis=0).ravel()
+        spread = xp.diff(xp.diff(joint[:, chosen][..., chosen], axis=0), axis=2)
+        wald, is_regular = _wald(xp, steps, spread.reshape(count, count))
+
+        statistic, below = wald / count, n_levels * (df.min() + size) - count
+        if self._rank is not None:
+            # Hotelling's correction, for a covariance that rests on few vectors.
+            rank = xp.asarray(self._rank).min()
+            below, is_regular = rank - count + 1, is_regular & (rank >= count)
+            statistic *= below / rank
+        if xp is np and not is_regular:
+            raise ValueError(
+                f"The {count} differences between levels have a singular covariance. They need "
+                "distinct levels, finite standard errors, and more clusters or draws than "
+                "differences. Test fewer levels or columns."
+            )
+        statistic = xp.where(is_regular, statistic, xp.nan)[()]
+        status = xp.maximum(status.max(), xp.where(is_regular, 0, int(Status.RANK_DEFICIENT)))
+        return SlopeTest(statistic, (count, below), f_tail(statistic, count, below), status)
+
+
+def from_root(
+    estimate: Array,
+    root: Array,
+    df: Array,
+    tau: Array,
+    status: Array,
+    *,
+    is_void: Array,
+    rank: Array | None,
+    has_intercept: bool,
+) -> Inference:
+    """Assemble one level's result, with NaN for the coefficients that are void."""
+    is_void = jnp.broadcast_to(is_void, estimate.shape)
+    root = jnp.where(is_void[:, None], jnp.nan, root)
+    scaled = root if rank is not None else root * jnp.sqrt(tau * (1 - tau))
+    # A standard error may be in range when its square is not.
+    largest = jnp.abs(scaled).max(axis=1)
+    return Inference(
+        estimate=jnp.where(is_void, jnp.nan, estimate),
+        standard_error=largest * jnp.linalg.norm(divide(scaled, largest[:, None]), axis=1),
+        covariance=dot(scaled, scaled.T),
+        df=jnp.broadcast_to(df, estimate.shape),
+        tau=tau,
+        status=status,
+        _root=root,
+        _rank=rank,
+        _has_intercept=has_intercept,
+    )
+
+
+def _numbers(*arrays: Array) -> tuple[Any, list[Any]]:
+    """Known values go to NumPy, which compiles nothing and keeps float64 without x64 mode."""
+    return (jnp, list(arrays)) if is_traced(arrays) else (np, [np.asarray(a) for a in arrays])
+
+
+def _positions(columns: VectorLike | None, size: int) -> np.ndarray:
+    chosen = np.arange(size) if columns is None else np.ravel(columns)
+    if chosen.dtype.kind not in "iu" or not chosen.size or ((chosen < 0) | (chosen >= size)).any():
+        raise ValueError(f"columns must be positions from 0 to {size - 1}, not {columns!r}.")
+    return np.unique(chosen)
+
+
+def _wald(xp: Any, steps: Array, covariance: Array) -> tuple[Array, Array]:
+    """Return the statistic, and whether the covariance could be inverted."""
+    variances = xp.diagonal(covariance)
+    is_usable = xp.all(xp.isfinite(covariance)) & xp.all(variances > 0)
+    scales = xp.sqrt(xp.where(is_usable, variances, 1))
+    identity = xp.eye(len(steps), dtype=steps.dtype)
+    correlation = xp.where(is_usable, covariance / scales[:, None] / scales[None], identity)
+    values = xp.linalg.eigvalsh(correlation)
+    is_regular = is_usable & (values[0] > 16 * epsilon(steps.dtype) * values[-1])
+    solved = xp.linalg.solve(xp.where(is_regular, correlation, identity), steps / scales)
+    return xp.sum(solved * steps / scales), is_regular

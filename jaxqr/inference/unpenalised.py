@@ -1,0 +1,212 @@
+"""Quantile regression without a penalty, with standard errors."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.core.fit import Options, fit_checked
+from jaxqr.driver.compilation import jit_by_data
+from jaxqr.inference import covariance
+from jaxqr.inference.bootstrap import N_DRAWS, as_key, with_intercept
+from jaxqr.inference.clusters import Clusters
+from jaxqr.inference.density import bandwidth
+from jaxqr.inference.limits import least_rows, shortages
+from jaxqr.inference.result import Inference, from_root
+from jaxqr.inference.status import USE_BOOTSTRAP, Status, highest, message, warn_of
+from jaxqr.inference.whitening import Basis, whiten
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_choice, check_count
+from jaxqr.inputs.frames import check_frame, column_labels
+from jaxqr.inputs.memory import available_bytes
+from jaxqr.model.problem import Data
+from jaxqr.primitives.transfers import is_traced, on_device, on_host
+from jaxqr.reports.narrowing import Originals
+from jaxqr.solution import Solution
+from jaxqr.solution import Status as FitStatus
+
+METHODS = ("nid", "ker", "iid", "bootstrap")
+# Orthogonalising X holds about so many dense copies of it.
+_COPIES = 4
+_LONE_LEVERAGE = 0.9999
+
+
+def regress(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    *,
+    method: str = "nid",
+    clusters: Any = None,
+    fit_intercept: bool = True,
+    sample_weight: VectorLike | None = None,
+    n_draws: int | None = None,
+    key: Array | int | None = None,
+) -> Inference:
+    r"""Fit quantile regression without a penalty, and estimate its errors.
+
+    All methods but the bootstrap estimate each row's density $f_i$ at its quantile, and return
+
+    $$V = \tau (1 - \tau)\, H^{-1} X^\top X H^{-1}, \qquad H = \sum_i f_i x_i x_i^\top.$$
+
+    The function is pure, and works under `jit` and `vmap`.
+
+    Args:
+        X: As in `solve`, with no column that depends on the others. A sparse X is made dense.
+        y: The response, `[n]`.
+        tau: A quantile level, or a 1-D array of them, which adds a leading axis.
+        method: `"nid"`, `"ker"` or `"iid"`, as in R's quantreg, or `"bootstrap"`.
+            [The guide](inference.md#methods) compares them.
+        clusters: A label of any kind for each row. Rows with the same label may be dependent.
+        fit_intercept: Whether to fit an intercept, which then comes first in the result.
+        sample_weight: Survey or precision weights, as in R: their scale does not matter, so they
+            do not count repeated rows. Zero leaves a row out.
+        n_draws: The bootstrap's number of refits; 200 by default.
+        key: The bootstrap's JAX random key, or a seed. The default is fixed, so results repeat.
+
+    Raises:
+        ValueError: If an argument is invalid, X is rank-deficient, or there are too few rows or
+            clusters for any result. A traced call gives a `Status` and NaN instead.
+
+    Warns:
+        InferenceWarning: If a direct call's standard errors are in doubt.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((300, 2))
+        >>> result = regress(X, 1 + 2 * X[:, 0] + rng.standard_t(3, 300), 0.5)
+        >>> (result.p_value < 0.01).tolist()
+        [True, True, False]
+    """
+    check_choice("method", method, METHODS)
+    if method != "bootstrap" and (n_draws is not None or key is not None):
+        raise ValueError(f'n_draws and key belong to method="bootstrap", not {method!r}.')
+    n_draws = N_DRAWS if n_draws is None else check_count("n_draws", n_draws, least=2)
+    key = as_key(key) if method == "bootstrap" else None
+    check_frame("X", X)
+    check_frame("y", y)
+    data = build_data(
+        X, y, tau, np.zeros(1),
+        fit_intercept=fit_intercept, penalty_factor=None, sample_weight=sample_weight,
+        lam_ndims=(1,),
+    )  # fmt: skip
+    # ADMM ends near the rows that a vertex passes through, but the densities need them exactly.
+    options = Options("auto" if data.on_cpu else "simplex")
+    options = options._replace(originals=Originals.if_narrowed(X, y, data))
+    facts = _check_size(data)
+    data, groups = on_device((data, Clusters.of(clusters, data.y.size)))
+    if is_traced((groups, key)):
+        data = jax.tree.map(jnp.copy, data)
+
+    design = _examine(data, groups, method)
+    if not is_traced(design):
+        facts["clusters"] = None if design.n_clusters is None else int(design.n_clusters)
+        _raise_if_void(design, data, column_labels(X), facts)
+    fits = fit_checked(replace(data, tau=design.levels), options)
+    result = _infer(data, design, groups, fits, key, method, n_draws)
+    # A fit that fell short has had its own warning.
+    status, fitted = on_host(result.status), on_host(fits.status)
+    if status is not None and fitted is not None:
+        is_told = fitted.reshape(*status.shape, -1).any(axis=-1)
+        remedy = "Add a little uniform noise to y." if key is not None else USE_BOOTSTRAP
+        unreported: Any = np.where(is_told, Status.OK, status)
+        warn_of(unreported, data.tau, remedy=remedy, **facts)
+    return result
+
+
+class _Design(NamedTuple):
+    """What is known before any fit. `fatal` and `doubtful` hold a status for each τ."""
+
+    basis: Basis
+    levels: Array
+    df: Array
+    n_clusters: Array | None
+    fatal: Array
+    doubtful: Array
+
+
+def _check_size(data: Data) -> dict[str, Any]:
+    """Refuse a wide X before it is made dense. Return the facts that messages quote."""
+    (n, p), weights = data.X.shape, data.sample_weight
+    size, known = p + data.fit_intercept, None if weights is None else on_host(weights)
+    rows = n if known is None else np.count_nonzero(known)
+    facts = {"rows": rows, "size": size, "least": least_rows(size), "dtype": data.y.dtype}
+    if rows < least_rows(size) and not is_traced(data):
+        raise ValueError(message(Status.FEW_ROWS, **facts))
+    needed = _COPIES * (n + size) * size * data.y.dtype.itemsize
+    if needed > available_bytes(data.platform):
+        raise MemoryError(
+            f"Standard errors for X of shape {(n, p)} need {needed / 2**30:.1f} GiB of dense "
+            "arrays. For a few coefficients among many controls, use debiased."
+        )
+    return facts
+
+
+def _examine_design(data: Data, clusters: Clusters | None, method: str) -> _Design:
+    weights, tau = covariance.unit_weights(data), data.tau
+    basis = whiten(covariance.dense(data), weights, data.fit_intercept)
+    n, size = jnp.sum(weights > 0, dtype=tau.dtype), len(basis.back)
+    n_clusters = None if clusters is None else clusters.count(weights)
+    fatal, doubts = shortages(n, size, tau, n_clusters)
+    others = {Status.RANK_DEFICIENT: basis.is_dependent.any()}
+    if clusters is not None:
+        others[Status.INVALID_INPUT] = ~clusters.is_valid
+    # Far-out rows have a leverage near one too, but leave their mark on the residuals.
+    lone = {Status.LONE_ROW: jnp.sum(basis.rows**2, axis=1).max() > _LONE_LEVERAGE}
+    h = bandwidth(tau, n)
+    levels = jnp.stack([tau, tau - h, tau + h], axis=-1) if method == "nid" else tau
+    df = n - size if n_clusters is None else n_clusters - 1
+    statuses = highest(fatal, others), highest(doubts, lone)
+    return _Design(basis, levels.ravel(), df, n_clusters, *statuses)
+
+
+def _raise_if_void(design: _Design, data: Data, labels: Any, facts: dict[str, Any]) -> None:
+    fatal = np.ravel(design.fatal)
+    if fatal.any():
+        index = int(np.argmax(np.asarray(design.basis.is_dependent))) - data.fit_intercept
+        column = index if labels is None else repr(labels[index])
+        tau = f"{np.ravel(data.tau)[fatal.argmax()]:g}"
+        raise ValueError(message(fatal.max(), column=column, tau=tau, **facts))
+
+
+def _infer_levels(
+    data: Data,
+    design: _Design,
+    clusters: Clusters | None,
+    fits: Solution,
+    key: Array,
+    method: str,
+    n_draws: int,
+) -> Inference:
+    def at_level(arguments: tuple[Array, Array, Array, Solution]) -> Inference:
+        tau, fatal, doubtful, fits = arguments
+        level, fit = replace(data, tau=tau), jax.tree.map(lambda field: field[0], fits)
+        if method == "bootstrap":
+            spread = covariance.resampled(level, clusters, fit, key, n_draws)
+        else:
+            spread = covariance.sandwich(level, design.basis, clusters, fits, method)
+        is_invalid = fit.status == int(FitStatus.INVALID_INPUT)
+        fatal = jnp.maximum(fatal, highest({Status.INVALID_INPUT: is_invalid}))
+        found = highest(spread.faults, {Status.NOT_CONVERGED: ~fits.converged.all()})
+        return from_root(
+            with_intercept(fit.intercept, fit.coef, data.fit_intercept),
+            spread.root,
+            design.df,
+            tau,
+            jnp.where(fatal > 0, fatal, jnp.maximum(doubtful, found)),
+            is_void=fatal > 0,
+            rank=spread.rank,
+            has_intercept=data.fit_intercept,
+        )
+
+    # The axis of λ, which has one entry, becomes that of the fits behind a level.
+    fits = jax.tree.map(lambda a: a.reshape(*data.tau.shape, -1, *a.shape[2:]), fits)
+    arguments = data.tau, design.fatal, design.doubtful, fits
+    return lax.map(at_level, arguments) if data.tau.ndim else at_level(arguments)
+
+
+_examine = jit_by_data(_examine_design, static_argnums=2)
+_infer = jit_by_data(_infer_levels, static_argnums=(5, 6))

@@ -1,0 +1,79 @@
+"""An orthonormal basis for the weighted columns, in which no covariance is ill-conditioned."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxqr.primitives.numerics import divide, dot, epsilon
+
+# A column depends on those before it if they leave less than eps to this power of its spread,
+_DEPENDENT = 0.6
+# or no more than so many roundings of its entries.
+_ROUNDINGS = 8
+
+
+class Basis(NamedTuple):
+    """`rows` has orthonormal columns, and `back` takes coefficients on those to the user's.
+
+    A column that is zero or dropped stays in `rows` as zeros.
+    """
+
+    rows: Array
+    back: Array
+    is_absent: Array
+    is_dependent: Array
+
+
+def whiten(
+    columns: Array, weights: Array, fit_intercept: bool, dropped: Array | None = None
+) -> Basis:
+    """Orthogonalise `[n, k]` columns in order, each row times its weight, after any intercept."""
+    n, centers = len(columns), jnp.zeros_like(columns[0])
+    sizes = _lengths(weights[:, None] * columns)
+    if fit_intercept:
+        # Measured from a row that counts, a constant column is exactly zero.
+        anchor = columns[jnp.argmax(weights)]
+        centers = anchor + dot(weights**2, columns - anchor) / jnp.sum(weights**2)
+        columns = jnp.column_stack([jnp.ones_like(weights), columns - centers])
+        sizes = jnp.concatenate([jnp.zeros(1, sizes.dtype), sizes])
+    columns = weights[:, None] * columns
+    spreads = _lengths(columns)
+    is_absent = spreads == 0 if dropped is None else (spreads == 0) | dropped
+    scales = divide(1.0, jnp.where(is_absent, 0, spreads))
+    # A row of its own keeps each absent column apart from the data's rows.
+    stand_ins = jnp.diag(is_absent.astype(columns.dtype))
+    q, r = jnp.linalg.qr(jnp.concatenate([columns * scales, stand_ins]))
+    back = scales[:, None] * solve_triangular(r, jnp.eye(len(r), dtype=r.dtype))
+    if fit_intercept:
+        back = back.at[0].add(-dot(centers, back[1:]))
+
+    eps, offsets = epsilon(r.dtype), sizes * scales
+    # The columns that it depends on bring their rounding too.
+    rounding = dot(offsets, jnp.abs(_combinations(lax.stop_gradient(r))))
+    is_dependent = ~(jnp.abs(jnp.diagonal(r)) > eps**_DEPENDENT + _ROUNDINGS * eps * rounding)
+    return Basis(jnp.where(is_absent, 0, q[:n]), back, is_absent, is_absent | is_dependent)
+
+
+def _combinations(r: Array) -> Array:
+    """Column j holds the multiples of the columns up to j whose sum is j's remainder."""
+    diagonal = jnp.diagonal(r)
+    is_void = jnp.abs(diagonal) <= epsilon(r.dtype) ** _DEPENDENT
+    unit_rows = jnp.where(is_void[:, None], 0, r / jnp.where(is_void, 1, diagonal)[:, None])
+    return solve_triangular(unit_rows, jnp.eye(len(r), dtype=r.dtype), unit_diagonal=True)
+
+
+def _lengths(columns: Array) -> Array:
+    largest = lax.stop_gradient(jnp.abs(columns).max(axis=0))
+    squares = jnp.sum(divide(columns, largest[None]) ** 2, axis=0)
+    return largest * jnp.sqrt(jnp.where(largest > 0, squares, 1))
+
+
+def inverse_hessian(basis: Basis, densities: Array) -> tuple[Array, Array]:
+    """Return the inverse of Σ fᵢqᵢqᵢᵀ, or NaN, and whether it is singular."""
+    hessian = dot(basis.rows.T * densities[None], basis.rows)
+    hessian += jnp.diag(jnp.where(basis.is_absent, jnp.diagonal(hessian).max(), 0))
+    values = jnp.linalg.eigvalsh(lax.stop_gradient(hessian))
+    is_singular = ~(values[0] > 16 * epsilon(values.dtype) * values[-1])
+    return jnp.where(is_singular, jnp.nan, jnp.linalg.inv(hessian)), is_singular
