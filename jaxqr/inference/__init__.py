@@ -1,7 +1,9 @@
 """Standard errors, intervals and tests: without a penalty, or among many controls."""
 
+from jaxqr.inference.double_selection import debiased
 from jaxqr.inference.result import Inference, SlopeTest
 from jaxqr.inference.status import InferenceWarning, Status
+from jaxqr.inference.tables import Summary, summary
 from jaxqr.inference.unpenalised import regress
 
 __all__ = [
@@ -9,5 +11,8 @@ __all__ = [
     "InferenceWarning",
     "SlopeTest",
     "Status",
+    "Summary",
+    "debiased",
     "regress",
+    "summary",
 ]

@@ -20,6 +20,10 @@ def column_labels(X: Any) -> list[Any] | None:
     return list(X.columns) if library_of(X) and hasattr(X, "columns") else None
 
 
+def without_columns(frame: Any, names: list[str]) -> Any:
+    return frame.drop(columns=names) if library_of(frame) == "pandas" else frame.drop(names)
+
+
 def check_frame(name: str, data: Any) -> None:
     """Reject a frame or series with missing values, or with anything but numbers and booleans."""
     library = library_of(data)

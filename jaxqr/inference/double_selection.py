@@ -1,0 +1,201 @@
+"""Intervals for chosen coefficients among more controls than rows."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.core.fit import Options, fit_checked, only_lam
+from jaxqr.driver.compilation import jit_by_data
+from jaxqr.inference import controls, density
+from jaxqr.inference.limits import least_rows, shortages
+from jaxqr.inference.result import Inference, from_root
+from jaxqr.inference.status import Status, highest, message, warn_of
+from jaxqr.inference.whitening import inverse_hessian, whiten
+from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.checks import build_data, check_count, positive
+from jaxqr.inputs.frames import check_frame, column_labels
+from jaxqr.model.problem import Data, weighted_quantile
+from jaxqr.primitives.numerics import dot
+from jaxqr.primitives.transfers import is_traced, on_device, on_host
+from jaxqr.solution import Status as FitStatus
+
+# By default there is room for so many controls per √n, and at least for so many.
+_ROOM_PER_ROOT, _LEAST_ROOM = 4, 100
+
+
+def debiased(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    columns: Any,
+    *,
+    fit_intercept: bool = True,
+    sample_weight: VectorLike | None = None,
+    penalty_scale: VectorLike = 1.0,
+    max_controls: int | None = None,
+) -> Inference:
+    """Estimate chosen coefficients and their errors, with all other columns as controls.
+
+    This is double selection. For each chosen column it keeps the controls that a lasso finds to
+    predict y, and those that predict the column, and refits on them without a penalty. It assumes
+    independent rows, and that few controls matter in either lasso.
+    [The guide](inference.md#many-controls) has the details and the measured coverage.
+
+    The function is pure, and works under `jit` and `vmap`.
+
+    Args:
+        X: As in `solve`. It may have more columns than rows, and their units do not matter.
+        y: The response, `[n]`.
+        tau: A quantile level, or a 1-D array of them, which adds a leading axis.
+        columns: The position of a column, or several; of a data frame, names too. The result
+            holds these alone, in this order, and no column's depends on the others asked for.
+        fit_intercept: Whether the model has an intercept.
+        sample_weight: As in `regress`.
+        penalty_scale: A factor on both lassos' penalties. Above one, confounders get missed.
+        max_controls: The most controls to select for a column. The default is 4√n, and at least
+            100. It is never more than leaves two rows per coefficient.
+
+    Raises:
+        ValueError: If an argument is invalid, a chosen column is a combination of its controls,
+            or too many are selected. A traced call gives a `Status` and NaN instead.
+
+    Warns:
+        InferenceWarning: If a direct call's standard errors are in doubt.
+    """
+    check_frame("X", X)
+    check_frame("y", y)
+    data = build_data(
+        X, y, tau, np.zeros(1),
+        fit_intercept=fit_intercept, penalty_factor=None, sample_weight=sample_weight,
+        lam_ndims=(1,),
+    )  # fmt: skip
+    (n, p), labels = data.X.shape, column_labels(X)
+    ids = column_positions(columns, p, labels)
+    scale = positive("penalty_scale", penalty_scale, data.y.dtype)
+    shares = scale * np.array(controls.PENALTY_SHARES, data.y.dtype)
+    room = max(_LEAST_ROOM, int(_ROOM_PER_ROOT * n**0.5))
+    room = room if max_controls is None else check_count("max_controls", max_controls)
+    room = max(1, min(room, p - 1, (n - least_rows(1 + data.fit_intercept)) // 2))
+
+    data, ids, shares = on_device((data, ids, shares))
+    if is_traced((ids, shares)):
+        data = jax.tree.map(jnp.copy, data)
+    result, fatal = select_and_refit(data, ids, shares, room)
+    if (codes := on_host(fatal)) is not None:
+        weights, size = data.sample_weight, 1 + data.fit_intercept
+        rows = n if weights is None else np.count_nonzero(weights)
+        facts: dict[str, Any] = {"rows": rows, "size": size, "least": least_rows(size)}
+        facts["dtype"] = data.y.dtype
+        if codes.any():
+            level, index = divmod(int(codes.argmax()), ids.size)
+            position = int(np.asarray(ids)[index])
+            facts["column"] = position if labels is None else repr(labels[position])
+            tau = f"{np.ravel(data.tau)[level]:g}"
+            raise ValueError(message(codes.max(), tau=tau, room=room, **facts))
+        warn_of(result.status, data.tau, remedy="Add a little uniform noise to y.", **facts)
+    return result
+
+
+def column_positions(columns: Any, p: int, labels: list[Any] | None) -> Array:
+    """Integers are positions, from the end if negative, and strings are a frame's labels."""
+    if is_traced(columns):
+        ids: Any = jnp.atleast_1d(jnp.asarray(columns))
+    else:
+        given = np.atleast_1d(np.asarray(columns, object)).tolist()
+        if unknown := [c for c in given if isinstance(c, str) and c not in (labels or [])]:
+            raise ValueError(f"X has no column named {unknown[0]!r}.")
+        ids = np.array([(labels or []).index(c) if isinstance(c, str) else c for c in given])
+    if ids.ndim != 1 or ids.size == 0 or ids.dtype.kind not in "iu":
+        raise ValueError(f"columns must be one or more positions or names, not {columns!r}.")
+    if not is_traced(ids) and (outside := (ids < -p) | (ids >= p)).any():
+        raise ValueError(f"columns holds {ids[outside][0]}, but X has {p} columns.")
+    return ids.astype(np.int32) + np.int32(p) * (ids < 0)
+
+
+class Refit(NamedTuple):
+    """A target's estimate and each row's influence on it; `fatal` and `doubtful` are statuses."""
+
+    estimate: Array
+    influence: Array
+    df: Array
+    fatal: Array
+    doubtful: Array
+
+
+def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
+    """Fit the target and the selected controls without a penalty, with R's `"ker"` error."""
+    weights, is_selected = data.loss.weights, is_selected.at[column].set(False)
+    block = controls.take(data, jnp.append(controls.first_ids(is_selected, room), column))
+    # Controls may repeat each other. The target comes last, so that it never displaces one.
+    is_dependent = whiten(*lax.stop_gradient((block, weights)), data.fit_intercept).is_dependent
+    basis = whiten(block, weights, data.fit_intercept, is_dependent)
+    y = weights * (data.y - weighted_quantile(data.loss) if data.fit_intercept else data.y)
+    is_used, size = weights > 0, jnp.sum(~basis.is_absent, dtype=y.dtype)
+    whitened = replace(
+        data, X=basis.rows, y=y, sample_weight=is_used.astype(y.dtype), fit_intercept=False
+    )
+    fit = only_lam(fit_checked(whitened, Options("simplex")))
+
+    terms = jnp.abs(y) + dot(jnp.abs(basis.rows), jnp.abs(fit.coef))
+    residuals = density.Residuals.of(y - dot(basis.rows, fit.coef), terms, is_used, size)
+    inverse, is_singular = inverse_hessian(basis, density.by_kernel(residuals, data.tau))
+    fatal, doubts = shortages(residuals.n, 1 + data.fit_intercept, data.tau)
+    fatal_here = {
+        Status.RANK_DEFICIENT: is_dependent[-1],
+        Status.TOO_MANY_CONTROLS: (jnp.sum(is_selected) > room) | (2 * size > residuals.n),
+    }
+    doubts_here = {
+        Status.LONE_ROW: jnp.max(basis.rows[:, -1] ** 2) > 0.9,
+        Status.NO_DENSITY: is_singular | density.is_tied(data.y, residuals, data.tau),
+        Status.NOT_CONVERGED: ~fit.converged,
+    }
+    return Refit(
+        estimate=dot(basis.back[-1], fit.coef),
+        influence=dot(basis.rows, dot(inverse, basis.back[-1])),
+        df=residuals.n - size,
+        fatal=jnp.where(highest(fatal) > 0, highest(fatal), highest(fatal_here)),
+        doubtful=highest(doubts, doubts_here),
+    )
+
+
+def _select_and_refit(data: Data, ids: Array, shares: Array, room: int) -> tuple[Inference, Array]:
+    """Return the result, and for each level and column the status that voids it, if any."""
+    is_valid = (data.loss.weights >= 0).all() & (shares > 0).all() & jnp.isfinite(shares).all()
+    if data.sample_weight is not None:
+        weights = data.sample_weight
+        data = replace(data, sample_weight=weights / jnp.mean(weights, where=weights > 0))
+    fixed, shares = lax.stop_gradient((data, shares))
+    select = partial(controls.for_target, fixed, share=shares[1], room=room)
+    confounders = lax.map(select, ids)
+
+    def at_level(tau: Array) -> tuple[Inference, Array]:
+        def of_column(arguments: tuple[Array, tuple[Array, Array]]) -> Refit:
+            column, (is_confounder, converged) = arguments
+            level = replace(fixed, tau=lax.stop_gradient(tau))
+            lasso = controls.for_response(level, column, shares[0])
+            found = refit(replace(data, tau=tau), column, is_confounder | (lasso.coef != 0), room)
+            is_invalid = ~is_valid | (column < 0) | (column >= data.X.shape[1])
+            is_invalid |= lasso.status == int(FitStatus.INVALID_INPUT)
+            failed = highest({Status.NOT_CONVERGED: ~(converged & lasso.converged)})
+            return found._replace(
+                fatal=jnp.maximum(found.fatal, highest({Status.INVALID_INPUT: is_invalid})),
+                doubtful=jnp.maximum(found.doubtful, failed),
+            )
+
+        found = lax.map(of_column, (ids, confounders))
+        status = jnp.where(found.fatal.any(), found.fatal.max(), found.doubtful.max())
+        result = from_root(
+            found.estimate, found.influence, found.df, tau, status,
+            is_void=found.fatal > 0, rank=None, has_intercept=False,
+        )  # fmt: skip
+        return result, found.fatal
+
+    return lax.map(at_level, data.tau) if data.tau.ndim else at_level(data.tau)
+
+
+select_and_refit = jit_by_data(_select_and_refit, static_argnums=3)
