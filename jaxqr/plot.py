@@ -1,10 +1,11 @@
-"""Pictures of fits. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures of fits. Each function draws on given axes, or on a new figure, and returns them."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxqr.inference import Inference, Summary
 from jaxqr.primitives.optional import require
 from jaxqr.selection import CrossValidation
 from jaxqr.solution import Solution
@@ -14,9 +15,16 @@ require("plot", "matplotlib")
 from matplotlib.axes import Axes  # noqa: E402
 from matplotlib.ticker import ScalarFormatter  # noqa: E402
 
-__all__ = ["coefficient_path", "coefficients_by_quantile", "cross_validation", "screening"]
+__all__ = [
+    "coefficient_bands",
+    "coefficient_path",
+    "coefficients_by_quantile",
+    "cross_validation",
+    "screening",
+]
 
 _GREY = "0.75"
+_PANELS_IN_A_ROW = 4
 
 
 def coefficient_path(
@@ -90,6 +98,53 @@ def coefficients_by_quantile(
     return ax
 
 
+def coefficient_bands(
+    result: Summary | Inference,
+    *,
+    columns: Sequence[str | int] | None = None,
+    level: float | None = None,
+    axes: Sequence[Axes] | None = None,
+) -> list[Axes]:
+    """Draw each coefficient against the quantile level, with its intervals, in a panel of its own.
+
+    The band joins each level's own interval; it does not hold for all levels at once.
+
+    Args:
+        result: What `inference.summary`, `regress` or `debiased` returns for several levels.
+        columns: The coefficients to draw, by name or by position in `estimate`; all by default.
+        level: The intervals' level. The default is the summary's, or 0.95.
+        axes: The axes to draw on, one for each coefficient.
+    """
+    if not isinstance(result, Summary | Inference):
+        raise ValueError(
+            f"A {type(result).__name__} has no standard errors. Pass what jaxqr.inference returns."
+        )
+    found = result.inference if isinstance(result, Summary) else result
+    tau, estimate = np.asarray(found.tau), np.asarray(found.estimate)
+    if tau.ndim != 1 or np.ptp(tau) == 0:
+        raise ValueError("result must hold several quantile levels.")
+    positions = range(estimate.shape[1])
+    names = getattr(result, "names", None) or [f"estimate[{j}]" for j in positions]
+    columns = [columns] if isinstance(columns, str | int) else columns
+    known: dict[Any, int] = dict(zip([*names, *positions], [*positions] * 2, strict=True))
+    if columns is not None and (unknown := [each for each in columns if each not in known]):
+        raise ValueError(f"columns holds {unknown[0]!r}, but the coefficients are {names}.")
+    chosen = positions if columns is None else [known[column] for column in columns]
+    panels = _new_panels(len(chosen)) if axes is None else list(np.ravel(np.array(axes, object)))
+    if len(panels) != len(chosen):
+        raise ValueError(f"There are {len(panels)} axes for {len(chosen)} coefficients.")
+
+    order, level = np.argsort(tau), getattr(result, "level", 0.95) if level is None else level
+    lower, upper = (np.asarray(end)[order] for end in found.interval(level))
+    for ax, j in zip(panels, chosen, strict=True):
+        ax.fill_between(tau[order], lower[:, j], upper[:, j], alpha=0.2)
+        ax.plot(tau[order], estimate[order, j], marker="o", markersize=3, label=names[j])
+        # Zero is marked, but a band far from it is not squeezed to show it.
+        ax.set(ylim=ax.get_ylim(), title=names[j], xlabel="quantile level τ")
+        ax.axhline(0, color="black", linewidth=0.5)
+    return panels
+
+
 def cross_validation(result: Any, *, quantile: float | None = None, ax: Axes | None = None) -> Axes:
     """Draw the held-out loss against the penalty, with a band of one standard error.
 
@@ -141,12 +196,22 @@ def screening(fits: Solution, *, quantile: float | None = None, ax: Axes | None 
     return ax
 
 
-def _new_axes() -> Axes:
-    from matplotlib import (
-        pyplot,
-    )  # Only here: it picks a GUI, which a caller's own axes do not need.
+def _new_figure(**options: Any) -> Any:
+    # Only here: it picks a GUI, which a caller's own axes do not need.
+    from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
+    return pyplot.figure(layout="constrained", **options)
+
+
+def _new_axes() -> Axes:
+    return _new_figure().add_subplot()
+
+
+def _new_panels(count: int) -> list[Axes]:
+    n_rows = max(1, -(-count // _PANELS_IN_A_ROW))
+    n_columns = max(1, -(-count // n_rows))
+    figure = _new_figure(figsize=(3 * n_columns, 2.4 * n_rows))
+    return [figure.add_subplot(n_rows, n_columns, k + 1) for k in range(count)]
 
 
 def _penalty_axes(ax: Axes | None, penalties: np.ndarray, x: str, y: str, tau: float) -> Axes:
