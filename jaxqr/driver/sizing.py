@@ -16,10 +16,10 @@ from jaxqr.workers.iterating import Iterating
 from jaxqr.workers.pivoting import Pivoting
 from jaxqr.workers.swaps import Pace
 
-# `python -m experiments.scale crossover` finds ADMM overtaking a cold start of pivoting at about
-# 300·√20 columns with 20 entries per row, and never on a dense X. The square root comes from
+# `python -m experiments.scale crossover` finds ADMM nearing a cold start of pivoting at about
+# 400·√20 columns with 20 entries per row, and never on a dense X. The square root comes from
 # counting operations. Paths keep pivoting, since each λ needs only a few pivots.
-_SPARSE_CROSSOVER = 300
+_SPARSE_CROSSOVER = 400
 # A dense block is taken to cost ADMM as much as a sparse X with this share of its entries.
 _SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
