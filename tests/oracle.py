@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
+from scipy import stats
 from scipy.optimize import linprog
 
 
@@ -66,3 +67,11 @@ def dual_violation(
         weights * (tau - 1) - dual,
     ]
     return max(*(excess.max() for excess in excesses), abs(dual.sum()) * fit_intercept)
+
+
+def kernel_width(residuals, tau):
+    """Return the width of the kernel behind R's "ker" standard errors."""
+    z, critical = stats.norm.ppf([tau, 0.975])
+    h = (critical**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / len(residuals)) ** (1 / 3)
+    spread = min(residuals.std(ddof=1), stats.iqr(residuals) / 1.34)
+    return spread * np.ptp(stats.norm.ppf([tau - h, tau + h]))

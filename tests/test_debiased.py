@@ -3,8 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from scipy import stats
 
 from jaxqr.inference import InferenceWarning, Status, debiased, regress, summary
+from tests.oracle import kernel_width
 from tests.problems import pick
 
 N, P = 120, 150
@@ -20,12 +22,30 @@ def confounded(seed=0):
 
 def test_it_equals_a_plain_fit_on_the_controls_that_matter():
     X, y = confounded()
-    result = debiased(X, y, 0.4, [0, 3], penalty_scale=1.6)
+    result = debiased(X, y, 0.4, [0, 3], penalty_scale=1.8)
     oracle = regress(X[:, :4], y, 0.4, method="ker")
-    for name in ("estimate", "standard_error", "df"):
-        np.testing.assert_allclose(getattr(result, name)[0], getattr(oracle, name)[1])
+    np.testing.assert_allclose(result.estimate[0], oracle.estimate[1])
+    assert result.df[0] == oracle.df[1]
+    design = np.column_stack([np.ones(N), X[:, :4]])
+    residuals = y - design @ np.asarray(oracle.estimate)
+    densities = stats.norm.pdf(residuals, scale=kernel_width(residuals, 0.4) / 2)
+    densities[np.abs(residuals) < 1e-9] /= 2
+    influence = np.linalg.solve(design.T * densities @ design, design.T)[1]
+    np.testing.assert_allclose(result.standard_error[0] ** 2, 0.24 * influence @ influence)
     lower, upper = result.interval()
     assert np.all((lower < np.array([0.5, 3])) & (np.array([0.5, 3]) < upper))
+
+
+def test_correlated_confounders_of_mixed_signs_are_found():
+    scores = []
+    for seed in range(20):
+        X, _ = confounded(seed)
+        X[:, 2:6] += X[:, [1]]
+        index = X[:, 1:6] @ [1, -1, 1, -1, 1]
+        X[:, 0] = index + X[::-1, 9]
+        result = debiased(X, 0.5 * X[:, 0] + index + X[::-1, 8], 0.4, [0, 3])
+        scores.append((result.estimate[0] - 0.5) / result.standard_error[0])
+    assert np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
 def test_units_order_and_company_change_nothing():
@@ -40,15 +60,18 @@ def test_units_order_and_company_change_nothing():
 
 def test_repeated_and_constant_controls_do_no_harm():
     X, y = confounded()
-    plain = debiased(X, y, 0.4, [0, 3], penalty_scale=1.6)
+    plain = debiased(X, y, 0.4, [0, 3], penalty_scale=1.8)
     X[:, 50:54] = np.column_stack([X[:, 1], -X[:, 2], np.ones(N), np.zeros(N)])
-    crowded = debiased(X, y, 0.4, [0, 3], penalty_scale=1.6)
+    crowded = debiased(X, y, 0.4, [0, 3], penalty_scale=1.8)
     np.testing.assert_allclose(crowded.estimate[0], plain.estimate[0])
 
 
 def test_what_cannot_be_estimated_is_named():
     X, y = confounded()
     twins = pd.DataFrame(np.column_stack([X[:, :-1], 3 * X[:, 0]])).add_prefix("gene")
+    with pytest.raises(ValueError, match="column 'gene0' is constant or a combination"):
+        debiased(twins, y, 0.4, ["gene3", "gene0"])
+    twins[["gene0", "gene149"]] = np.outer(np.arange(N) < 3, [1.0, 1.0])
     with pytest.raises(ValueError, match="column 'gene0' is constant or a combination"):
         debiased(twins, y, 0.4, ["gene3", "gene0"])
     with pytest.raises(ValueError, match="controls were selected for column 0"):

@@ -17,7 +17,7 @@ from sklearn.linear_model import QuantileRegressor
 from experiments import datasets
 from jaxqr.inference import InferenceWarning, Status, regress
 from jaxqr.inference.tails import f_tail, t_critical
-from tests.oracle import highs
+from tests.oracle import highs, kernel_width
 from tests.originals import record_quantreg
 from tests.originals.record_quantreg import TAUS
 from tests.problems import pick
@@ -134,11 +134,9 @@ def test_traced_tails_equal_scipys(dtype, rtol):
 
 def _kernel_sandwich(X, y, tau, estimate, clusters):
     design = np.column_stack([np.ones(N), X])
-    residuals, z = y - design @ estimate, stats.norm.ppf(tau)
-    h = (stats.norm.ppf(0.975) ** 2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / N) ** (1 / 3)
-    width = np.ptp(stats.norm.ppf([tau - h, tau + h]))
-    width *= min(residuals.std(ddof=1), stats.iqr(residuals) / 1.34)
-    bread = np.linalg.inv(design.T * stats.norm.pdf(residuals, scale=width) @ design)
+    residuals = y - design @ estimate
+    densities = stats.norm.pdf(residuals, scale=kernel_width(residuals, tau))
+    bread = np.linalg.inv(design.T * densities @ design)
     scores = pd.DataFrame(design * highs(X, y, tau, 0)[1][:, None]).groupby(clusters).sum()
     return bread @ scores.to_numpy().T * (len(scores) / (len(scores) - 1)) ** 0.5
 

@@ -1,91 +1,90 @@
-"""The two lassos of double selection, after Belloni, Chernozhukov and Kato (2019)."""
+"""The two halves of double selection: the controls that predict the target, and those for y.
+
+One lasso for each misses correlated controls of mixed signs, since those it shrinks hide the
+others. So here what has been selected is fitted in full before more are sought.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.stats import norm
 
 from jaxqr.core.fit import Options, fit_checked, only_lam
-from jaxqr.design import column_norms, uncentered
-from jaxqr.inference.whitening import whiten
+from jaxqr.inference.span import Columns, Span
 from jaxqr.model.problem import Data
-from jaxqr.primitives.numerics import divide, dot, indices
-from jaxqr.selection.scaling import column_spreads
-from jaxqr.solution import Solution
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices
+from jaxqr.solution import Status
 
-# The penalties of the two lassos, as shares of the level that noise exceeds with chance 0.05 / p.
-# `python -m experiments.coverage tuning` compares them with others.
-PENALTY_SHARES = (0.75, 0.75)
-_MOST_ROUNDS = 6
-# The controls are taken to leave at least this share of a target's variance, lest λ be zero.
-_LEAST_UNEXPLAINED = 1e-4
+# The t statistic that a control needs to be worth one of the spare places.
+_LEAST_SCORE = 2.0
+# A control that leaves less than this share of the target's remainder is taken in any case.
+_DECISIVE = 0.1
 
 
-def take(data: Data, ids: Array) -> Array:
-    """Return `[n, k]` dense columns; the index p gives zeros."""
-    return uncentered(data.X).take(ids).T
+class Tuning(NamedTuple):
+    """`python -m experiments.coverage tuning` compares these with others."""
+
+    # The lasso's penalty, as a share of the level that noise exceeds with chance 0.05 / p.
+    penalty: float = 0.9
+    # The places, per √n, for the target's predictors that fall short of that level.
+    spare: float = 0.6
+    # A factor on that level, and on the least score.
+    scale: Array | float = 1.0
 
 
-def first_ids(is_selected: Array, room: int) -> Array:
-    return jnp.nonzero(is_selected, size=room, fill_value=is_selected.size)[0].astype(jnp.int32)
+def for_target(columns: Columns, column: Array, tuning: Tuning, room: int) -> Span:
+    """Add the control that best predicts what is left of the target, again and again.
 
-
-def for_response(data: Data, column: Array, share: Array) -> Solution:
-    """Fit lasso quantile regression with the target column unpenalised."""
-    weights, tau = data.loss.weights, data.tau
-    loadings = _loadings(data, weights**2).at[column].set(0)
-    lam = share * _noise_level(data) * jnp.sqrt(tau * (1 - tau))
-    return only_lam(fit_checked(replace(data, lams=lam[None], penalty_factor=loadings), Options()))
-
-
-def for_target(data: Data, column: Array, share: Array, room: int) -> tuple[Array, Array]:
-    """Return which controls a least-squares lasso of the target selects, and if it converged.
-
-    Each control's penalty follows the spread of its score, by the residuals of the last round.
+    The span has at most `room + 1` members, and a place for the target.
     """
-    weights, p = data.loss.weights, data.X.shape[1]
-    target = take(data, column[None])[:, 0]
-    target -= dot(weights, target) / jnp.sum(weights) if data.fit_intercept else 0
-    target = jnp.where(weights > 0, target, 0)
-    target = divide(target, jnp.abs(target).max())
-    floor = _LEAST_UNEXPLAINED * jnp.mean((weights * target) ** 2, where=weights > 0)
-    # Within half its width of zero, the smoothed median loss is r² / (2 · width).
-    width = jnp.asarray(8, target.dtype)
-    lam = share * _noise_level(data) / width
-    squares = replace(data, y=target, tau=jnp.full_like(lam, 0.5), lams=lam[None], smoothing=width)
-    # No dual point reaches a penalty of this many times a column's length.
-    barrier = jnp.sqrt(jnp.sum(weights)) / lam
+    target, p = columns.unit(column), columns.lengths.size
+    n_spare = tuning.spare * jnp.sum(columns.weights > 0, dtype=target.dtype) ** 0.5
 
-    def lasso(loadings: Array, init: Solution | None) -> Solution:
-        return only_lam(fit_checked(replace(squares, penalty_factor=loadings), Options(), init))
+    def step(state: tuple[Span, Array, Array]) -> tuple[Span, Array, Array]:
+        span, n_weak, _ = state
+        rest = span.remainder(target)
+        is_candidate = ~span.is_member & (indices(p) != column)
+        products = jnp.where(is_candidate, jnp.abs(columns.products(rest)) / span.left, 0)
+        # A dummy of few rows never gets a large t statistic, even if it is the target's twin.
+        is_decisive = divide(products, columns.lengths) ** 2 > (1 - _DECISIVE) * dot(rest, rest)
+        scores = jnp.where(is_decisive, jnp.inf, divide(products, columns.spreads(rest)))
+        best = jnp.argmax(scores)
+        is_strong = scores[best] > tuning.scale * _noise_level(p, target)
+        is_weak = scores[best] > tuning.scale * _LEAST_SCORE
+        is_weak &= (n_weak < n_spare) & (2 * span.size + 2 <= room)
+        is_taken = (is_strong | is_weak) & (dot(rest, rest) > 256 * epsilon(rest.dtype) ** 2)
+        span = span.with_columns(columns, is_taken & (indices(p) == best))
+        return span, n_weak + ~is_strong, is_taken & (span.size <= room)
 
-    def select(state: tuple[Array, Array, Solution]) -> tuple[Array, Array, Solution]:
-        rounds, _, last = state
-        chosen = take(data, first_ids(selected(last), room))
-        rows = whiten(chosen, weights, data.fit_intercept).rows
-        left = weights * target - dot(rows, dot(weights * target, rows))
-        loadings = _loadings(data, left**2 + jnp.where(weights > 0, floor, 0))
-        fit = lasso(loadings.at[column].set(barrier * _loadings(data, weights)[column]), last)
-        return rounds + 1, jnp.any(selected(fit) != selected(last)), fit
-
-    def selected(fit: Solution) -> Array:
-        return (fit.coef != 0) & (indices(p) != column)
-
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(lasso, jnp.ones(p, lam.dtype), None))
-    start = jnp.int32(0), jnp.bool_(True), nothing
-    fit = lax.while_loop(lambda state: state[1] & (state[0] < _MOST_ROUNDS), select, start)[2]
-    return selected(fit), fit.converged
+    start = Span.empty(columns, room + 2), jnp.zeros_like(n_spare), jnp.bool_(True)
+    return lax.while_loop(lambda state: state[2], step, start)[0]
 
 
-def _noise_level(data: Data) -> Array:
-    return -norm.ppf(jnp.asarray(0.05 / data.X.shape[1], data.y.dtype))
+def for_response(data: Data, columns: Columns, span: Span, tuning: Tuning) -> tuple[Span, Array]:
+    """Add what lassos select with the members unpenalised. Also return their worst status.
+
+    Two are fitted at the median, where a control that shifts y shows best, and then one at τ.
+    """
+
+    def select(span: Span, tau: Array) -> tuple[Span, Array]:
+        lam = tuning.scale * tuning.penalty * _noise_level(span.is_member.size, tau)
+        factors = jnp.where(columns.lengths > 0, columns.lengths * span.left, 1)
+        lasso = replace(
+            data,
+            tau=tau,
+            lams=(lam * jnp.sqrt(tau * (1 - tau))).astype(tau.dtype)[None],
+            # With too many members there is no result, so no need of a long fit.
+            penalty_factor=jnp.where(span.is_member & (span.size < len(span.basis)), 0, factors),
+        )
+        fit = only_lam(fit_checked(lasso, Options()))
+        is_valid = fit.status != int(Status.INVALID_INPUT)
+        return span.with_columns(columns, is_valid & (fit.coef != 0)), fit.status
+
+    span, statuses = lax.scan(select, span, jnp.full(3, 0.5, data.tau.dtype).at[2].set(data.tau))
+    return span, statuses.max()
 
 
-def _loadings(data: Data, variances: Array) -> Array:
-    """Return the spread of each column's product with independent noise of these variances."""
-    if data.fit_intercept:
-        return column_spreads(replace(data, sample_weight=variances)) * jnp.sqrt(variances.sum())
-    norms = column_norms(uncentered(data.X), variances)
-    return jnp.where(norms > 0, norms, 1)
+def _noise_level(p: int, like: Array) -> Array:
+    return -norm.ppf(jnp.asarray(0.05 / p, like.dtype))

@@ -81,14 +81,15 @@ def by_differences(rises: Array, residuals: Residuals, tau: Array) -> tuple[Arra
     return divide(2 * bandwidth(tau, residuals.n), excess), n_crossed > _MOST_CROSSED * residuals.n
 
 
-def by_kernel(residuals: Residuals, tau: Array) -> Array:
-    """Return Powell's estimate, with a Gaussian kernel."""
+def by_kernel(residuals: Residuals, tau: Array, width_share: float = 1.0) -> Array:
+    """Return Powell's estimate, with a Gaussian kernel of this share of R's width."""
     values = jnp.where(residuals.is_used, residuals.values, jnp.nan)
     low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75], values.dtype))
     # In units of the quartiles' distance, so that no square leaves the float range.
     deviation = jnp.std(divide(residuals.values, high - low), ddof=1, where=residuals.is_used)
     h = bandwidth(tau, residuals.n)
     width = (norm.ppf(tau + h) - norm.ppf(tau - h)) * (high - low) * deviation.clip(max=1 / 1.34)
+    width *= width_share
     return divide(norm.pdf(divide(residuals.values, width)), width)
 
 

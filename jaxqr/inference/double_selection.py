@@ -1,7 +1,6 @@
 """Intervals for chosen coefficients among more controls than rows."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,22 +9,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr.core.fit import Options, fit_checked, only_lam
+from jaxqr.design import uncentered
 from jaxqr.driver.compilation import jit_by_data
 from jaxqr.inference import controls, density
 from jaxqr.inference.limits import least_rows, shortages
 from jaxqr.inference.result import Inference, from_root
+from jaxqr.inference.span import Columns
 from jaxqr.inference.status import Status, highest, message, warn_of
 from jaxqr.inference.whitening import inverse_hessian, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import build_data, check_count, positive
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.model.problem import Data, weighted_quantile
-from jaxqr.primitives.numerics import dot
+from jaxqr.primitives.numerics import dot, indices
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.solution import Status as FitStatus
 
 # By default there is room for so many controls per √n, and at least for so many.
 _ROOM_PER_ROOT, _LEAST_ROOM = 4, 100
+# The refit passes through a row for each coefficient. In full, those would overstate the density.
+_ON_FIT_SHARE = 0.5
+# R's kernel is so wide that it overstates the density in a tail, and understates it at the mode.
+_WIDTH_SHARE = 0.5
 
 
 def debiased(
@@ -41,9 +46,9 @@ def debiased(
 ) -> Inference:
     """Estimate chosen coefficients and their errors, with all other columns as controls.
 
-    This is double selection. For each chosen column it keeps the controls that a lasso finds to
-    predict y, and those that predict the column, and refits on them without a penalty. It assumes
-    independent rows, and that few controls matter in either lasso.
+    This is double selection. For each chosen column it keeps the controls that predict the column,
+    and those that a lasso finds to predict y, and refits on them without a penalty. It assumes
+    independent rows, and that few controls matter to either.
     [The guide](inference.md#many-controls) has the details and the measured coverage.
 
     The function is pure, and works under `jit` and `vmap`.
@@ -56,7 +61,7 @@ def debiased(
             holds these alone, in this order, and no column's depends on the others asked for.
         fit_intercept: Whether the model has an intercept.
         sample_weight: As in `regress`.
-        penalty_scale: A factor on both lassos' penalties. Above one, confounders get missed.
+        penalty_scale: A factor on the evidence a control needs. Above one, confounders get missed.
         max_controls: The most controls to select for a column. The default is 4√n, and at least
             100. It is never more than leaves two rows per coefficient.
 
@@ -76,16 +81,15 @@ def debiased(
     )  # fmt: skip
     (n, p), labels = data.X.shape, column_labels(X)
     ids = column_positions(columns, p, labels)
-    scale = positive("penalty_scale", penalty_scale, data.y.dtype)
-    shares = scale * np.array(controls.PENALTY_SHARES, data.y.dtype)
+    tuning = controls.Tuning(scale=positive("penalty_scale", penalty_scale, data.y.dtype))
     room = max(_LEAST_ROOM, int(_ROOM_PER_ROOT * n**0.5))
     room = room if max_controls is None else check_count("max_controls", max_controls)
     room = max(1, min(room, p - 1, (n - least_rows(1 + data.fit_intercept)) // 2))
 
-    data, ids, shares = on_device((data, ids, shares))
-    if is_traced((ids, shares)):
+    data, ids = on_device((data, ids))
+    if is_traced((ids, tuning)):
         data = jax.tree.map(jnp.copy, data)
-    result, fatal = select_and_refit(data, ids, shares, room)
+    result, fatal = select_and_refit(data, ids, tuning, room)
     if (codes := on_host(fatal)) is not None:
         weights, size = data.sample_weight, 1 + data.fit_intercept
         rows = n if weights is None else np.count_nonzero(weights)
@@ -128,9 +132,10 @@ class Refit(NamedTuple):
 
 
 def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
-    """Fit the target and the selected controls without a penalty, with R's `"ker"` error."""
+    """Fit the target and the selected controls without a penalty, with a kernel's error."""
     weights, is_selected = data.loss.weights, is_selected.at[column].set(False)
-    block = controls.take(data, jnp.append(controls.first_ids(is_selected, room), column))
+    ids = jnp.nonzero(is_selected, size=room, fill_value=is_selected.size)[0].astype(jnp.int32)
+    block = uncentered(data.X).take(jnp.append(ids, column)).T
     # Controls may repeat each other. The target comes last, so that it never displaces one.
     is_dependent = whiten(*lax.stop_gradient((block, weights)), data.fit_intercept).is_dependent
     basis = whiten(block, weights, data.fit_intercept, is_dependent)
@@ -143,7 +148,9 @@ def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
 
     terms = jnp.abs(y) + dot(jnp.abs(basis.rows), jnp.abs(fit.coef))
     residuals = density.Residuals.of(y - dot(basis.rows, fit.coef), terms, is_used, size)
-    inverse, is_singular = inverse_hessian(basis, density.by_kernel(residuals, data.tau))
+    shares = jnp.where(indices(y.size) < size, _ON_FIT_SHARE, 1).astype(y.dtype)
+    densities = density.by_kernel(residuals, data.tau, _WIDTH_SHARE)
+    inverse, is_singular = inverse_hessian(basis, densities.at[residuals.by_size].multiply(shares))
     fatal, doubts = shortages(residuals.n, 1 + data.fit_intercept, data.tau)
     fatal_here = {
         Status.RANK_DEFICIENT: is_dependent[-1],
@@ -163,31 +170,35 @@ def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
     )
 
 
-def _select_and_refit(data: Data, ids: Array, shares: Array, room: int) -> tuple[Inference, Array]:
+def _select_and_refit(
+    data: Data, ids: Array, tuning: controls.Tuning, room: int
+) -> tuple[Inference, Array]:
     """Return the result, and for each level and column the status that voids it, if any."""
-    is_valid = (data.loss.weights >= 0).all() & (shares > 0).all() & jnp.isfinite(shares).all()
+    is_valid = (data.loss.weights >= 0).all() & (tuning.scale > 0) & jnp.isfinite(tuning.scale)
     if data.sample_weight is not None:
         weights = data.sample_weight
         data = replace(data, sample_weight=weights / jnp.mean(weights, where=weights > 0))
-    fixed, shares = lax.stop_gradient((data, shares))
-    select = partial(controls.for_target, fixed, share=shares[1], room=room)
-    confounders = lax.map(select, ids)
+    fixed, tuning = lax.stop_gradient((data, tuning))
+    columns, taus = Columns.of(fixed), jnp.atleast_1d(data.tau)
 
-    def at_level(tau: Array) -> tuple[Inference, Array]:
-        def of_column(arguments: tuple[Array, tuple[Array, Array]]) -> Refit:
-            column, (is_confounder, converged) = arguments
+    def of_column(column: Array) -> Refit:
+        span = controls.for_target(columns, column, tuning, room).with_column(columns, column)
+
+        def at_level(tau: Array) -> Refit:
             level = replace(fixed, tau=lax.stop_gradient(tau))
-            lasso = controls.for_response(level, column, shares[0])
-            found = refit(replace(data, tau=tau), column, is_confounder | (lasso.coef != 0), room)
+            selected, status = controls.for_response(level, columns, span, tuning)
+            found = refit(replace(data, tau=tau), column, selected.is_member, room)
             is_invalid = ~is_valid | (column < 0) | (column >= data.X.shape[1])
-            is_invalid |= lasso.status == int(FitStatus.INVALID_INPUT)
-            failed = highest({Status.NOT_CONVERGED: ~(converged & lasso.converged)})
+            is_invalid |= status == int(FitStatus.INVALID_INPUT)
+            failed = highest({Status.NOT_CONVERGED: status != int(FitStatus.CONVERGED)})
             return found._replace(
                 fatal=jnp.maximum(found.fatal, highest({Status.INVALID_INPUT: is_invalid})),
                 doubtful=jnp.maximum(found.doubtful, failed),
             )
 
-        found = lax.map(of_column, (ids, confounders))
+        return lax.map(at_level, taus)
+
+    def gathered(found: Refit, tau: Array) -> tuple[Inference, Array]:
         status = jnp.where(found.fatal.any(), found.fatal.max(), found.doubtful.max())
         result = from_root(
             found.estimate, found.influence, found.df, tau, status,
@@ -195,7 +206,8 @@ def _select_and_refit(data: Data, ids: Array, shares: Array, room: int) -> tuple
         )  # fmt: skip
         return result, found.fatal
 
-    return lax.map(at_level, data.tau) if data.tau.ndim else at_level(data.tau)
+    results = jax.vmap(gathered, (1, 0))(lax.map(of_column, ids), taus)
+    return results if data.tau.ndim else jax.tree.map(lambda field: field[0], results)
 
 
 select_and_refit = jit_by_data(_select_and_refit, static_argnums=3)
