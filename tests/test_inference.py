@@ -137,18 +137,26 @@ def _kernel_sandwich(X, y, tau, estimate, clusters):
     residuals = y - design @ estimate
     densities = stats.norm.pdf(residuals, scale=kernel_width(residuals, tau))
     bread = np.linalg.inv(design.T * densities @ design)
-    scores = pd.DataFrame(design * highs(X, y, tau, 0)[1][:, None]).groupby(clusters).sum()
-    return bread @ scores.to_numpy().T * (len(scores) / (len(scores) - 1)) ** 0.5
+    members = np.eye(clusters.max() + 1)[clusters].T
+    scores = members @ (design * highs(X, y, tau, 0)[1][:, None])
+    # What least squares would report on average for independent rows, over the truth.
+    influence = np.linalg.pinv(design)
+    leftovers = (members * influence[:, None]) @ (np.eye(N) - design @ influence)
+    shown = np.sum(leftovers**2, axis=(1, 2)) / np.sum(influence**2, axis=1)
+    squares = np.linalg.solve(design.T @ design, scores.T) ** 2
+    df = squares.sum(axis=1) ** 2 / np.sum(squares**2, axis=1)
+    return bread @ scores.T / np.sqrt(shown)[:, None], df
 
 
 def test_clusters_add_up_their_scores_within_and_across_levels():
     (X, y), numbers = simulated(), np.random.default_rng(1).integers(40, size=N)
     result = fit(X, y, clusters=numbers)
-    roots = [_kernel_sandwich(X, y, TAUS[k], result.estimate[k], numbers) for k in range(3)]
+    levels = [_kernel_sandwich(X, y, TAUS[k], result.estimate[k], numbers) for k in range(3)]
+    roots, df = zip(*levels, strict=True)
     expected = np.einsum("kig,ljg->kilj", roots, roots)
     np.testing.assert_allclose(result.joint_covariance(), expected, rtol=1e-6, atol=1e-10)
     np.testing.assert_allclose(result.covariance[1], expected[1, :, 1], rtol=1e-6, atol=1e-10)
-    assert np.all(result.df == 39)
+    np.testing.assert_allclose(result.df, df, rtol=1e-6)
     assert result.equal_slopes([0, 1]).df == (4, 36)
     for labels in (
         [f"firm {k}" for k in numbers],
@@ -196,8 +204,8 @@ def _dependent(X):
     return np.column_stack([X[:, :4], X[:, 0] - 3 * X[:, 2] + 1])
 
 
-def _lone_dummy(X):
-    return np.column_stack([X[:, :4], np.arange(N) == 7])
+def _dummy(X, is_marked):
+    return np.column_stack([X[:, :4], is_marked])
 
 
 # What to change, the message of a direct call, and the status under jit.
@@ -219,7 +227,7 @@ DOUBTFUL = [
     (lambda X, y: {"y": X @ np.arange(5.0)}, "no density", Status.NO_DENSITY),
     (lambda X, y: {"tau": np.array([0.01, 0.99, 0.015])}, "too extreme", Status.EXTREME_TAU),
     (lambda X, y: {"clusters": np.arange(N) % 8.0}, "Too few clusters: 8", Status.FEW_CLUSTERS),
-    (lambda X, y: {"X": _lone_dummy(X)}, "single row", Status.LONE_ROW),
+    (lambda X, y: {"X": _dummy(X, np.arange(N) % 50 == 0)}, "behind each", Status.FEW_CLUSTERS),
 ]
 
 
@@ -242,6 +250,12 @@ def test_a_warning_names_what_makes_a_result_doubtful(change, message, status):
     assert caught[0].filename == __file__
     assert np.all(result.status == status)
     assert not np.any(np.abs(result.standard_error) > 1e3)
+
+
+def test_a_coefficient_that_rests_on_one_row_gets_a_warning():
+    X, y = simulated()
+    with pytest.warns(InferenceWarning, match="single row"):
+        assert np.all(fit(_dummy(X, np.arange(N) == 7), y).status == Status.LONE_ROW)
 
 
 def test_under_jit_and_vmap_each_member_has_its_own_status(capfd):

@@ -44,7 +44,7 @@ def test_columns_may_hold_the_clusters_and_the_weights():
     pd.testing.assert_frame_equal(frame, before)
     assert table.names == ["(intercept)", *"abcde"]
     np.testing.assert_allclose(table.inference.estimate, IN_R["star98"]["estimate"], rtol=1e-8)
-    assert "in 8 clusters" in str(table)
+    assert "ker errors, clustered" in str(table)
     assert "quantile 0.9 (in doubt: FEW_CLUSTERS)" in str(table)
     with pytest.raises(ValueError, match="county"):
         summary(frame, "y")

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr.design import uncentered
 from jaxqr.inference import density
@@ -16,6 +16,8 @@ from jaxqr.primitives.numerics import divide, dot, epsilon, indices
 from jaxqr.solution import Solution
 
 _MOST_FAILED_DRAWS = 0.1
+# A fit hides no more than this share of a variance, unless a few clusters decide the coefficient.
+_MOST_HIDDEN = 0.5
 
 
 class Spread(NamedTuple):
@@ -63,10 +65,42 @@ def sandwich(
     bread = dot(basis.back, inverse)
     if clusters is None:
         return Spread(bread, None, faults)
-    # The dual gives the rows on the fit the slopes that make the scores add up to zero.
-    scores = clusters.sums(basis.rows * data.loss.slopes(fits.dual[0])[:, None])
-    count = clusters.count(weights)
-    return Spread(dot(bread, scores.T) * jnp.sqrt(count / (count - 1)), count - 1, faults)
+    scores = _scores(data, basis, clusters, fits.dual[0])
+    return Spread(dot(bread, scores.T), clusters.count(weights) - 1, faults)
+
+
+def _scores(data: Data, basis: Basis, clusters: Clusters, dual: Array) -> Array:
+    """The dual gives the rows on the fit the slopes that make the scores add up to zero."""
+    return clusters.sums(basis.rows * data.loss.slopes(dual)[:, None])
+
+
+def hidden_shares(basis: Basis, clusters: Clusters) -> Array:
+    """Return the share of each variance that least squares would take out of the clusters' scores.
+
+    It is one over the number of clusters if they are all alike.
+    """
+
+    def hidden(direction: Array) -> Array:
+        return jnp.sum(clusters.sums(basis.rows * dot(basis.rows, direction)[:, None]) ** 2)
+
+    return lax.map(hidden, _unit_rows(basis.back))
+
+
+def for_few_clusters(
+    spread: Spread, data: Data, basis: Basis, clusters: Clusters, fit: Solution, hidden: Array
+) -> tuple[Spread, Array]:
+    """Make up for the hidden shares. Also return Satterthwaite's degrees of freedom."""
+    parts = _unit_rows(dot(_unit_rows(basis.back), _scores(data, basis, clusters, fit.dual).T))
+    most = clusters.count(data.loss.weights) - 1
+    df = lax.stop_gradient(jnp.clip(divide(1.0, jnp.sum(parts**4, axis=1)), 1, most))
+    root = spread.root / jnp.sqrt(1 - jnp.minimum(hidden, _MOST_HIDDEN))[:, None]
+    faults = {**spread.faults, Status.FEW_CLUSTERS: jnp.any(hidden > _MOST_HIDDEN)}
+    return Spread(root, spread.rank, faults), df
+
+
+def _unit_rows(matrix: Array) -> Array:
+    scaled = divide(matrix, jnp.abs(matrix).max(axis=1, keepdims=True))
+    return divide(scaled, jnp.linalg.norm(scaled, axis=1, keepdims=True))
 
 
 def resampled(

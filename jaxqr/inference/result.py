@@ -45,7 +45,7 @@ class Inference:
         standard_error: Their standard errors, `[..., m]`.
         covariance: Their covariance, `[..., m, m]`.
         df: The degrees of freedom of each one's t distribution: the rows less the fitted
-            coefficients, or the clusters less one.
+            coefficients, or the [effective number of clusters](inference.md#clusters).
         tau: The quantile level.
         status: A `Status` code for each level.
     """

@@ -29,7 +29,8 @@ class Status(IntEnum):
     LONE_ROW = 2
     """A single row decides some coefficient, so nothing shows its error."""
     FEW_CLUSTERS = 3
-    """There are fewer than ten clusters, or no more than coefficients. With one, all is NaN."""
+    """There are fewer than ten clusters, or no more than coefficients, or one or two of them
+    decide a coefficient. With a single cluster, all is NaN."""
     EXTREME_TAU = 4
     """Fewer rows lie beyond the level than five, or than coefficients. With none, all is NaN."""
     NO_DENSITY = 5
@@ -59,7 +60,7 @@ _MESSAGES = {
     ),
     Status.FEW_CLUSTERS: (
         "Too few clusters: {clusters}, for {size} coefficients. Clustered standard errors need "
-        "more clusters than coefficients, and are too small with fewer than some dozens."
+        "at least ten, more than there are coefficients, and several behind each coefficient."
     ),
     Status.EXTREME_TAU: (
         "tau = {tau} is too extreme for {rows} rows: too few of them lie beyond it to show "

@@ -111,7 +111,7 @@ def summary(
         names = ["(intercept)"] * (result.estimate.shape[-1] - p) + names
         title = f"Quantile regression on {y.size} rows; {options.get('method', 'nid')} errors"
         if options.get("clusters") is not None:
-            title += f", in {int(np.max(np.asarray(result.df))) + 1} clusters"
+            title += ", clustered"
     else:
         names = [names[j] for j in np.asarray(column_positions(columns, p, labels))]
         title = f"Double selection among {p - 1} controls, on {y.size} rows"

@@ -158,9 +158,8 @@ def _examine_design(data: Data, clusters: Clusters | None, method: str) -> _Desi
     lone = {Status.LONE_ROW: jnp.sum(basis.rows**2, axis=1).max() > _LONE_LEVERAGE}
     h = bandwidth(tau, n)
     levels = jnp.stack([tau, tau - h, tau + h], axis=-1) if method == "nid" else tau
-    df = n - size if n_clusters is None else n_clusters - 1
     statuses = highest(fatal, others), highest(doubts, lone)
-    return _Design(basis, levels.ravel(), df, n_clusters, *statuses)
+    return _Design(basis, levels.ravel(), n - size, n_clusters, *statuses)
 
 
 def _raise_if_void(design: _Design, data: Data, labels: Any, facts: dict[str, Any]) -> None:
@@ -181,6 +180,8 @@ def _infer_levels(
     method: str,
     n_draws: int,
 ) -> Inference:
+    hidden: Any = clusters and covariance.hidden_shares(design.basis, clusters)
+
     def at_level(arguments: tuple[Array, Array, Array, Solution]) -> Inference:
         tau, fatal, doubtful, fits = arguments
         level, fit = replace(data, tau=tau), jax.tree.map(lambda field: field[0], fits)
@@ -188,13 +189,18 @@ def _infer_levels(
             spread = covariance.resampled(level, clusters, fit, key, n_draws)
         else:
             spread = covariance.sandwich(level, design.basis, clusters, fits, method)
+        df = design.df
+        if clusters is not None:
+            spread, df = covariance.for_few_clusters(
+                spread, level, design.basis, clusters, fit, hidden
+            )
         is_invalid = fit.status == int(FitStatus.INVALID_INPUT)
         fatal = jnp.maximum(fatal, highest({Status.INVALID_INPUT: is_invalid}))
         found = highest(spread.faults, {Status.NOT_CONVERGED: ~fits.converged.all()})
         return from_root(
             with_intercept(fit.intercept, fit.coef, data.fit_intercept),
             spread.root,
-            design.df,
+            df,
             tau,
             jnp.where(fatal > 0, fatal, jnp.maximum(doubtful, found)),
             is_void=fatal > 0,
