@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test stress lint docs benchmark against-release
+.PHONY: demo test stress lint docs benchmark against-release coverage
 
 demo: $(VENV)/with-experiments
 	$(BIN)/python -m experiments.demo $(if $(DATA),--data $(DATA)) \
@@ -30,6 +30,9 @@ benchmark: $(VENV)/with-benchmark
 
 against-release: $(VENV)/with-experiments
 	$(BIN)/python -m experiments.against_release
+
+coverage: $(VENV)/with-experiments
+	$(BIN)/python -m experiments.coverage
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
