@@ -60,6 +60,7 @@ def test_an_extreme_level_is_reached_from_cold(tau):
     assert fits.n_iter.sum() < 500
 
 
+@pytest.mark.stress
 def test_sparse_columns_and_rows_turn_over_together(monkeypatch, workers_used):
     monkeypatch.setattr(sizing, "_TIERS", (48,))
     rng = np.random.default_rng(0)

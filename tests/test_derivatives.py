@@ -84,6 +84,7 @@ def test_grad_and_vmap_compose_and_a_failed_fit_has_no_gradient():
         np.testing.assert_allclose(gradient, [*expected, np.nan, np.nan], atol=1e-6)
 
 
+@pytest.mark.stress
 def test_second_derivatives():
     X, y = regression(TALL)
     direction = regression(TALL, 1)[0]
@@ -95,6 +96,7 @@ def test_second_derivatives():
     np.testing.assert_allclose(both(0.0)[1], (both(1e-6)[0] - both(-1e-6)[0]) / 2e-6, rtol=1e-5)
 
 
+@pytest.mark.stress
 def test_float32_agrees_with_float64_and_degenerate_optima_stay_finite():
     @jax.jit
     def gradients(X, y):
@@ -113,6 +115,7 @@ def test_float32_agrees_with_float64_and_degenerate_optima_stay_finite():
             assert all(np.abs(part).max() < 1e3 for part in gradients(*map(dtype, data)))
 
 
+@pytest.mark.stress
 def test_a_sparse_matrix_and_a_large_support_have_the_same_derivatives(monkeypatch):
     X, y = regression((13, 30))
     X[np.abs(X) < 0.7] = 0

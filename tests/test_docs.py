@@ -14,13 +14,20 @@ from experiments import datasets
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# Each page compiles for shapes of its own, so the others run under `make stress`.
+FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "other-packages.md")
 
 
 def _examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [*filter(_examples, PAGES)], ids=lambda page: page.name)
+def _case(page):
+    marks = [] if page.name in FIRST_PAGES else [pytest.mark.stress]
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", [*map(_case, filter(_examples, PAGES))])
 def test_examples(page):
     code = "\n".join(_examples(page))
     for name in re.findall(r'datasets.load\("(\w+)"\)', code):
@@ -37,6 +44,7 @@ def test_every_public_name_is_in_the_reference():
     assert documented == public - set(modules)
 
 
+@pytest.mark.stress
 def test_the_first_example_runs_from_a_wheel(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jaxqr", source / "jaxqr")

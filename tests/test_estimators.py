@@ -182,6 +182,7 @@ def test_a_choice_at_the_edge_is_reported(slope, end):
         QuantileLassoCV(alphas=np.geomspace(0.15, 0.5, 100)).fit(X, X @ slope)
 
 
+@pytest.mark.stress
 def test_a_chosen_model_recovers_features_and_covers():
     rng = np.random.default_rng(0)
     X, truth = rng.standard_normal((5250, 250)), np.pad([3.0, -2, 1.5, 2], (0, 246))

@@ -174,6 +174,7 @@ def test_more_iterations_never_give_a_worse_fit(solver):
     assert fits[0].objective <= null
 
 
+@pytest.mark.stress
 def test_a_very_wide_float32_path_is_audited_on_the_columns_that_matter():
     X, y = regression((20, 1100))
     X, y = np.float32(X + 40), np.float32(y)

@@ -61,12 +61,14 @@ def test_a_bcoo_with_repeats_and_padding_under_jit():
 
 
 @pytest.mark.parametrize("screening", ["auto", "box"])
+@pytest.mark.stress
 def test_admm_on_a_sparse_matrix(screening):
     X, y = _sparse_problem()
     fits = jaxqr.path(sp.csr_array(X), y, 0.4, LAMS, solver="admm", screening=screening)
     _assert_path(X, y, fits, rtol=2e-6)
 
 
+@pytest.mark.stress
 def test_a_sparse_matrix_far_too_large_to_be_dense():
     rng = np.random.default_rng(0)
     n, p = 20_000, 2_000_000
@@ -81,6 +83,7 @@ def test_a_sparse_matrix_far_too_large_to_be_dense():
     assert np.flatnonzero(fit.coef).tolist() == [0]
 
 
+@pytest.mark.stress
 def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
     monkeypatch.setattr(sizing, "_SMALL_BLOCK_ENTRIES", 0)
     monkeypatch.setattr(sizing, "_TIERS", (66,))
@@ -99,6 +102,7 @@ def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch):
     _assert_path(X, y, jaxqr.path(X, y, 0.4, LAMS, screening="box"))
 
 
+@pytest.mark.stress
 def test_thousands_of_ties_do_not_cycle_in_float32():
     rng = np.random.default_rng(0)
     X = rng.poisson(0.6, (3000, 40)).astype(np.float32)

@@ -49,6 +49,7 @@ def test_sharded_columns_stay_sharded(kind, solver):
         )
 
 
+@pytest.mark.stress
 def test_sharded_levels_are_fitted_where_they_lie():
     X, y = regression(TALL)
     levels = np.linspace(0.1, 0.9, 8)
@@ -58,6 +59,7 @@ def test_sharded_levels_are_fitted_where_they_lie():
         assert_optimal(X, y, tau, 1.0, pick(fits, index))
 
 
+@pytest.mark.stress
 def test_folds_under_shard_map():
     X, y = regression(TALL)
     folds = (np.arange(60) % 4 != np.arange(4)[:, None]) * 1.0
