@@ -11,7 +11,8 @@ from jax import Array, lax
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.design import Matrix
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix, cast, check_finite
-from jaxqr.inputs.checks import build_data, check_count, check_flag, levels, positive
+from jaxqr.inputs.checks import check_count, check_flag, levels, positive
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.numerics import pinball
 from jaxqr.reports.diagnosis import report_failures

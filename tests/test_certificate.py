@@ -15,7 +15,7 @@ from jaxqr.certificate.checks import Products, boxed, certify
 from jaxqr.design.precise import precise_products
 from jaxqr.design.rough import Rough
 from jaxqr.inputs.arrays import as_matrix
-from jaxqr.inputs.checks import build_data
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import prepare
 from jaxqr.model.subproblem import Fit, kept_columns
 from tests.oracle import dual_violation, highs

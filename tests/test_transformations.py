@@ -9,7 +9,7 @@ import scipy.sparse as sp
 import jaxqr
 from jaxqr.design import centered
 from jaxqr.driver.plan import make_plan
-from jaxqr.inputs.checks import build_data
+from jaxqr.inputs.data import build_data
 from tests.oracle import assert_optimal
 from tests.problems import TALL, WIDE, pick, regression
 

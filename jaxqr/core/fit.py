@@ -11,7 +11,8 @@ from jaxqr.core.dispatch import fit_path
 from jaxqr.core.lambda_max import GRID_SIZE, grid_shares, with_unpenalised_dual
 from jaxqr.driver.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_choice, check_flag, iteration_limit, positive
+from jaxqr.inputs.checks import check_choice, check_flag, iteration_limit, positive
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import on_device
 from jaxqr.reports.diagnosis import report_failures

@@ -13,7 +13,8 @@ from jaxqr.core.dispatch import fit_path, over_levels
 from jaxqr.design.sharding import partitioned
 from jaxqr.driver.plan import make_plan
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_choice
+from jaxqr.inputs.checks import check_choice
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, Problem, prepare
 from jaxqr.primitives.numerics import numpy_promotion
 from jaxqr.primitives.transfers import on_host

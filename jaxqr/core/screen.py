@@ -11,7 +11,8 @@ from jaxqr.core.lambda_max import with_unpenalised_dual
 from jaxqr.design.sharding import partitioned
 from jaxqr.driver.plan import SCREENINGS
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_choice
+from jaxqr.inputs.checks import check_choice
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, prepare
 from jaxqr.screening.anchor import null_anchor
 from jaxqr.screening.box import box_bounds

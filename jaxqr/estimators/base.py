@@ -17,7 +17,8 @@ from jaxqr.core.fit import Options
 from jaxqr.estimators.padding import padded
 from jaxqr.estimators.summary import summary_table
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_count, levels
+from jaxqr.inputs.checks import check_count, levels
+from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.model.problem import Data
 from jaxqr.primitives import warning

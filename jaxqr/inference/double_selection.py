@@ -18,7 +18,8 @@ from jaxqr.inference.span import Columns
 from jaxqr.inference.status import Status, highest, message, warn_of
 from jaxqr.inference.whitening import inverse_hessian, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_count, positive
+from jaxqr.inputs.checks import check_count, positive
+from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.model.problem import Data, weighted_quantile
 from jaxqr.primitives.numerics import dot, indices

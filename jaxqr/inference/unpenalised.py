@@ -19,7 +19,8 @@ from jaxqr.inference.result import Inference, from_root
 from jaxqr.inference.status import USE_BOOTSTRAP, Status, highest, message, warn_of
 from jaxqr.inference.whitening import Basis, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_choice, check_count
+from jaxqr.inputs.checks import check_choice, check_count
+from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data

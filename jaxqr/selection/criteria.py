@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import build_data, check_choice, check_count
+from jaxqr.inputs.checks import check_choice, check_count
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import dot, pinball
 from jaxqr.primitives.reductions import count

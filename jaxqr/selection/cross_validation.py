@@ -12,7 +12,8 @@ from jax import Array, lax
 from jaxqr.core.fit import Options
 from jaxqr.core.lambda_max import GRID_SIZE, default_grid
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, cast
-from jaxqr.inputs.checks import build_data, check_choice, check_count, check_values
+from jaxqr.inputs.checks import check_choice, check_count, check_values
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, dot, pinball
 from jaxqr.primitives.threads import map_on_cores, n_threads

@@ -10,7 +10,8 @@ from jax import Array, lax
 from jaxqr.core.dispatch import over_levels
 from jaxqr.design import Coo
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix
-from jaxqr.inputs.checks import build_data, check_count, levels, positive
+from jaxqr.inputs.checks import check_count, levels, positive
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, entry_penalty, prepare
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.selection.weights import effective_rows, warn_unless_counts

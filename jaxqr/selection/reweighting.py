@@ -10,14 +10,8 @@ from jax import Array, lax
 
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import (
-    build_data,
-    check_choice,
-    check_count,
-    check_flag,
-    check_values,
-    numbers,
-)
+from jaxqr.inputs.checks import check_choice, check_count, check_flag, check_values, numbers
+from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import first_crossing
