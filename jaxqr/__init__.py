@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from jaxqr import inference, selection
+from jaxqr import inference, penalties, selection
 from jaxqr.core.fit import path, solve
 from jaxqr.core.lambda_max import lambda_max
 from jaxqr.core.screen import screen, screening_bounds
@@ -19,6 +19,7 @@ __all__ = [
     "inference",
     "lambda_max",
     "path",
+    "penalties",
     "screen",
     "screening_bounds",
     "selection",

@@ -33,9 +33,10 @@ _WIDE_RATIO, _BATCH = 8, 128
 
 
 class Audited(NamedTuple):
-    """The fit as the caller gets it, with a feasible dual."""
+    """The fit as the caller gets it, with a feasible dual and its residuals."""
 
     fit: Fit
+    residual: Array
     certificate: Certificate
 
 
@@ -53,13 +54,14 @@ def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
     dual_sum = products.high[0] + products.low[0]
     correlation = products.plus(exact_product(-sub.centers, dual_sum)).rounded()
 
-    dual, correlation, shrink = _feasible(sub, lam, fit.dual, correlation, doubts, errors, tol)
+    fenced = sub._replace(penalty=sub.fence(coef))
+    dual, correlation, shrink = _feasible(fenced, lam, fit.dual, correlation, doubts, errors, tol)
     units = _own_rounding(min(coef.size, dual.size), coef)
     evidence = Evidence(residual, dual, correlation, shrink, residual_units=units)
     is_intercept = indices(coef.size) == 0
     certificate = measure_gap(sub, lam, jnp.where(is_intercept, centered, coef), evidence)
     feasible = jnp.where(certificate.gap < 1, jnp.clip(shrink * dual, loss.lower, loss.upper), 0)
-    return Audited(Fit(coef[1:], coef[0], feasible), certificate)
+    return Audited(Fit(coef[1:], coef[0], feasible), residual, certificate)
 
 
 def _own_rounding(n_terms: int, like: Array) -> float:
@@ -115,7 +117,7 @@ def _given_products(
     if isinstance(X, Coo) or p <= _WIDE_RATIO * max(n, _BATCH):
         return *products(X, coef), 0.0
     rough, doubts = sub.operator.rmatvec(dual), errors.worst * sub.norms
-    matters = (coef != 0) | (sub.penalty.violations(lam, rough) + 4 * doubts > 0)
+    matters = (coef != 0) | (sub.penalty.violations(lam, sub.penalty.pulls(rough) + 4 * doubts) > 0)
     matters |= indices(p + 1) == 0
 
     def add_batch(state: tuple[Pair, Pair, Array]) -> tuple[Pair, Pair, Array]:
@@ -155,14 +157,19 @@ def _feasible(
 
     If that shrinking is dear, the weakly penalised columns are projected onto as well.
     """
-    strengths, violations = sub.penalty.strengths(lam), sub.penalty.violations(lam, correlation)
+    penalty = sub.penalty
+    strengths, violations = (
+        penalty.strengths(lam),
+        penalty.violations(lam, penalty.pulls(correlation)),
+    )
     # Repairing the worst column can move any other as far, relative to its norm.
     moves = sub.norms * largest(divide(jnp.maximum(violations, 0), sub.norms))
-    is_weak = (moves >= _SHRINK_SHARE * tol * strengths) & (violations + moves >= 0)
+    is_near = ~penalty.throughout(violations + moves < 0)
+    is_weak = is_near & ~penalty.throughout(moves < _SHRINK_SHARE * tol * strengths)
 
     def attempt(state: tuple[_Repair, Array]) -> tuple[_Repair, Array]:
         best, n_done = state
-        is_held = (strengths == 0) | (is_weak & (n_done > 0))
+        is_held = (is_near & (strengths == 0)) | (is_weak & (n_done > 0))
         new = _repaired(sub, lam, dual, correlation, doubts, errors, is_held)
         is_better = new.shrink > best.shrink
         return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best), n_done + 1
@@ -195,8 +202,9 @@ def _repaired(
         # A column within rounding of a combination of the others counts as that combination.
         target += is_dependent * SOLVING_UNITS * errors.of_entries * sub.raw_norms
     correlation = jnp.where(is_held, nearest + left, correlation - sub.operator.rmatvec(shift))
-    most = jnp.abs(correlation) + _own_rounding(dual.size, dual) * errors.of_entries * sub.raw_norms
-    sizes = jnp.where(is_held & (jnp.abs(left) <= target), 0, most) + doubts
+    rounding = _own_rounding(dual.size, dual) * errors.of_entries * sub.raw_norms
+    is_met = sub.penalty.throughout(is_held & (jnp.abs(left) <= target))
+    sizes = jnp.where(is_met, 0, sub.penalty.pulls(correlation) + rounding) + doubts
     moved = dual - shift
     in_box = least(jnp.minimum(divide(sub.loss.sides(moved), jnp.abs(moved), otherwise=1.0), 1))
     return _Repair(moved, correlation, jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes)))

@@ -47,9 +47,9 @@ def into_box(loss: Loss, dual: Array, errors: Errors) -> tuple[Array, Array]:
     return jnp.where(shrink > 0, jnp.clip(shrink * dual, loss.lower, loss.upper), 0), shrink
 
 
-def into_dual_set(penalty: Penalty, lam: Array, sizes: Array) -> Array:
-    """Return the factor that brings correlations of these sizes into the penalty's dual set."""
-    needed = penalty.dual_norm(jnp.maximum(sizes, 0))
+def into_dual_set(penalty: Penalty, lam: Array, pulls: Array) -> Array:
+    """Return the factor that brings these pulls into the penalty's dual set."""
+    needed = penalty.dual_norm(pulls)
     return jnp.where(needed <= lam, 1, divide(lam, needed))
 
 

@@ -24,7 +24,8 @@ class Evidence(NamedTuple):
     """A fit's residuals, a θ with its Xᵀθ, and the doubts about them.
 
     Times `shrink`, θ is feasible, but for an equality whose repair can add `spill` to the gap.
-    The residuals are good to `residual_units` roundings of their terms.
+    The residuals are good to `residual_units` roundings of their terms, and the products to
+    `product_errors`.
     """
 
     residual: Array
@@ -33,6 +34,7 @@ class Evidence(NamedTuple):
     shrink: Array
     spill: Array | float = 0.0
     residual_units: float = 0.0
+    product_errors: Array | float = 0.0
 
 
 class Certificate(NamedTuple):
@@ -55,6 +57,12 @@ class Certificate(NamedTuple):
     rounding: Array
 
 
+def excess(certificate: Certificate, null_objective: Array) -> Array:
+    """Return the most by which the fit's objective is above the optimum."""
+    may_be_exact = certificate.ceiling <= _ZERO_OBJECTIVE * null_objective
+    return certificate.ceiling * jnp.where(may_be_exact, 1, certificate.gap)
+
+
 def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) -> Certificate:
     """Sum primal minus dual term by term, so that nothing large cancels.
 
@@ -64,9 +72,15 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     loss, dual, shrink, eps = sub.loss, evidence.dual, evidence.shrink, epsilon(coef.dtype)
     sizes, penalties = jnp.abs(coef), sub.penalty.values(lam, coef)
     slacks = penalties - coef * evidence.correlation
+    pulls, fence = sub.penalty.pulls(evidence.correlation), sub.fence(coef)
     # What shrinking leaves of a violation is rounding, and is charged at these coefficients.
-    misses = sizes * jnp.maximum(sub.penalty.violations(lam, shrink * evidence.correlation), 0)
-    by_column = [penalties, shrink * slacks + 2 * misses, jnp.maximum(slacks, 0)]
+    misses = sizes * jnp.maximum(fence.violations(lam, shrink * pulls), 0)
+    prices, least_prices = (
+        sub.penalty.conjugates(lam, jnp.minimum(each, fence.strengths(lam)))
+        for each in (shrink * (pulls + evidence.product_errors), pulls)
+    )
+    least_slacks = jnp.maximum(sub.penalty.shared_out(slacks + least_prices), 0)
+    by_column = [penalties, shrink * slacks + prices + 2 * misses, least_slacks]
     by_column += [sizes * sub.norms, sizes * jnp.abs(sub.centers)]
     penalty, column_gap, slack, spread, offset = totals(*by_column)
 
@@ -77,7 +91,7 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     whole_loss, clipped_loss, whole_gap, clipped_gap = totals(*losses, *gaps)
     objective, clipped = whole_loss + penalty, clipped_loss + penalty
 
-    def excess(objective: Array, row_gap: Array) -> Array:
+    def left(objective: Array, row_gap: Array) -> Array:
         return jnp.maximum((1 - shrink) * objective + shrink * row_gap + column_gap, 0)
 
     # What one rounding of each term of the fit adds to the loss: centred terms, and offsets.
@@ -93,12 +107,12 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     def share(part: Array, whole: Array) -> Array:
         return divide(part, whole, otherwise=1.0)
 
-    gap = share(excess(objective, whole_gap) + doubt, objective - doubt)
+    gap = share(left(objective, whole_gap) + doubt, objective - doubt)
     gap += evidence.spill + _SUM_UNITS * eps
     # A gap of one needs no θ at all.
     gap = jnp.where(is_exact, divide(ceiling, sub.null_objective), jnp.where(gap < 1, gap, 1))
     # The clipped gap is a safeguard and bounds nothing, so it need not answer for rounding.
-    safeguard = share(excess(clipped, clipped_gap) - rounding, clipped)
+    safeguard = share(left(clipped, clipped_gap) - rounding, clipped)
     strict_gap = jnp.where(~is_exact & (safeguard > gap), safeguard, gap)
     best_case = jnp.maximum(
         share(whole_gap + slack - rounding, objective),

@@ -14,6 +14,7 @@ from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_flag, iteration_limit, positive
 from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
+from jaxqr.penalties.family import Choice
 from jaxqr.primitives.transfers import on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
@@ -27,6 +28,8 @@ def solve(
     tau: VectorLike,
     lam: VectorLike,
     *,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
     fit_intercept: bool = True,
     penalty_factor: VectorLike | None = None,
     sample_weight: VectorLike | None = None,
@@ -51,12 +54,16 @@ def solve(
         y: The response, `[n]`.
         tau: The quantile level τ, between 0 and 1. A 1-D array of them adds a leading axis.
         lam: The penalty λ ≥ 0, against the *sum* of the losses.
+        penalty: One of `jaxqr.penalties`, in place of the lasso.
+        sign: +1 keeps a coefficient at or above zero, -1 at or below, and 0 leaves it free.
+            One value for all columns, or one each.
         fit_intercept: Whether to fit $b$, which is not penalised.
         penalty_factor: The $w_j \ge 0$, all one by default. Zero leaves a column unpenalised.
         sample_weight: The $s_i \ge 0$, or one for all rows; one by default. Zero leaves a row out.
         smoothing: A width $h \ge 0$, in the units of `y`, over which to round off the loss's
             kink. It makes the coefficients move smoothly with λ and τ.
-        solver: `"simplex"`, `"admm"`, `"padmm"`, or `"auto"`, which is exact on a CPU in float64.
+        solver: `"simplex"`, `"admm"`, `"padmm"`, or `"auto"`, which on a CPU pivots to the
+            exact solution of a linear program, and otherwise is ADMM.
         screening: `"sphere"`, `"box"`, `"none"`, or `"auto"`, which adds working sets.
         tol: The relative duality gap to reach. The default depends on the solver and the dtype.
         max_iter: The most pivots or iterations per λ; 100,000 by default.
@@ -79,7 +86,7 @@ def solve(
     """
     data = build_data(
         X, y, tau, lam,
-        fit_intercept=fit_intercept, penalty_factor=penalty_factor,
+        penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing,
     )  # fmt: skip
     data = replace(data, lams=data.lams[None])
@@ -93,6 +100,8 @@ def path(
     tau: VectorLike,
     lams: VectorLike | None = None,
     *,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
     fit_intercept: bool = True,
     penalty_factor: VectorLike | None = None,
     sample_weight: VectorLike | None = None,
@@ -122,7 +131,7 @@ def path(
     """
     data = build_data(
         X, y, tau, np.zeros(GRID_SIZE) if lams is None else lams,
-        fit_intercept=fit_intercept, penalty_factor=penalty_factor,
+        penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
     options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
@@ -143,8 +152,11 @@ class Options(NamedTuple):
     def plan(self, data: Data) -> Plan:
         check_choice("solver", self.solver, SOLVERS)
         check_choice("screening", self.screening, SCREENINGS)
-        if self.solver == "simplex" and data.smoothing is not None:
-            raise ValueError('smoothing needs solver="auto", "admm" or "padmm", not "simplex".')
+        if self.solver == "simplex" and not data.is_linear:
+            cause = "smoothing" if data.family is None else "An elastic net or a group penalty"
+            raise ValueError(f'{cause} needs solver="auto", "admm" or "padmm", not "simplex".')
+        if self.solver == "padmm" and data.units is not None and not data.penalty.is_separable:
+            raise ValueError('Standardised groups need solver="auto" or "admm", not "padmm".')
         # With few iterations allowed, a neighbour's help could decide a fit's status.
         plan = make_plan(data, self.solver, self.screening)
         return replace(plan, shares_starts=self.max_iter is None and self.solver != "padmm")
@@ -175,7 +187,7 @@ def fit_checked(
     data = on_device(data)
     plan = options.plan(data)
     limits = options.limits(plan)
-    _check_init(init, data)
+    check_init(init, data)
     if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
     if on_default_grid:
@@ -191,7 +203,7 @@ def fit_checked(
     return checked
 
 
-def _check_init(init: Solution | None, data: Data) -> None:
+def check_init(init: Solution | None, data: Data) -> None:
     if init is None:
         return
     if not isinstance(init, Solution):

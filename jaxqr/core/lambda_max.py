@@ -16,6 +16,7 @@ from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice
 from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, Problem, prepare
+from jaxqr.penalties.family import Choice
 from jaxqr.primitives.numerics import numpy_promotion
 from jaxqr.primitives.transfers import on_host
 from jaxqr.screening.anchor import grid_top, tight_lambda_max
@@ -31,6 +32,8 @@ def lambda_max(
     y: VectorLike,
     tau: VectorLike,
     *,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
     fit_intercept: bool = True,
     penalty_factor: VectorLike | None = None,
     sample_weight: VectorLike | None = None,
@@ -46,6 +49,9 @@ def lambda_max(
         X: As in `solve`.
         y: As in `solve`.
         tau: A quantile level, or a 1-D array of them for one result each.
+        penalty: As in `solve`. Its dual norm then takes the maximum's place; a ridge has none,
+            and gives infinity.
+        sign: As in `solve`.
         fit_intercept: As in `solve`.
         penalty_factor: As in `solve`.
         sample_weight: As in `solve`.
@@ -59,7 +65,7 @@ def lambda_max(
     """
     check_choice("bound", bound, ("tight", "paper"))
     data = build_data(
-        X, y, tau,
+        X, y, tau, penalty=penalty, sign=sign,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
     )  # fmt: skip
     return _lambda_max(data if bound == "paper" else with_unpenalised_dual(data), bound)
@@ -67,11 +73,12 @@ def lambda_max(
 
 def with_unpenalised_dual(data: Data) -> Data:
     """Fit the unpenalised columns alone, if there may be any."""
-    if data.penalty_factor is None or data.unpenalised_dual is not None:
+    given = data.penalty_factor, None if data.family is None else data.family.weights
+    known = [on_host(factors) for factors in given if factors is not None]
+    if data.unpenalised_dual is not None or all(a is not None and a.all() for a in known):
         return data
-    if (factors := on_host(data.penalty_factor)) is not None and factors.all():
-        return data
-    restricted = replace(data, smoothing=None, **_shutting_out_penalised(data))
+    settings: dict[str, Any] = _shutting_out_penalised(data)
+    restricted = replace(data, smoothing=None, family=None, units=None, **settings)
     plan = make_plan(restricted, "auto", "auto")
     dual = fit_path(plan, restricted, Hints(plan.default_limits)).dual
     return replace(data, unpenalised_dual=dual[..., 0, :])
@@ -83,7 +90,8 @@ def _shutting_out_penalised(data: Data) -> dict[str, Array]:
         problem = prepare(replace(data, tau=data.tau.ravel()[0]))
         # By Cauchy-Schwarz, no θ in the box reaches this.
         unreachable = 2 * jnp.max(problem.norms) * problem.root_weight
-        return {"lams": unreachable[None], "penalty_factor": jnp.sign(data.factors)}
+        factors = problem.penalty.is_penalised.astype(unreachable.dtype)
+        return {"lams": unreachable[None], "penalty_factor": factors}
 
     data = lax.stop_gradient(data)
     return partitioned(settings, data.X, data)
@@ -105,12 +113,17 @@ def _worst_case_over_ties(problem: Problem) -> Array:
     middle = jnp.where(y == 0, weights * (tau - 0.5), problem.null.dual)
     tied, zeros = jnp.where(y == 0, weights, 0), jnp.zeros_like(problem.norms)
     half_range = problem.design.shifted_losses(1.0, zeros, y, tied, jnp.full_like(tau, 0.5))
-    delta = jnp.abs(problem.design.rmatvec(middle)) + half_range
+    delta = problem.penalty.pulls(problem.design.rmatvec(middle)) + half_range
     return problem.penalty.dual_norm(jnp.where(problem.norms > 0, delta, 0))
 
 
 def grid_shares(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None) -> Any:
     """Return the default grid, as shares of λ_max."""
+    if data.family is not None and not data.family.can_select:
+        raise ValueError(
+            "A ridge sets no coefficient to zero, so it has no default grid. "
+            "Pass the penalties to try, or raise l1_ratio."
+        )
     is_wide = data.X.shape[0] < data.X.shape[1] if is_wide is None else is_wide
     return np.geomspace(1, _WIDE_DEPTH if is_wide else _TALL_DEPTH, size).astype(data.y.dtype)
 

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.sparse import Coo, Sparse
-from jaxqr.primitives.numerics import when
+from jaxqr.primitives.numerics import root, when
 from jaxqr.primitives.reductions import some, total
 
 Matrix = Array | Coo
@@ -33,7 +33,7 @@ def column_norms(design: Design, weights: Array) -> Array:
     smallest, magnifier = float(kind.tiny) ** 0.5 / float(kind.eps), 2.0 ** (kind.maxexp * 5 // 8)
 
     squares = design.squared_norms(shares)
-    sizes = jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+    sizes = root(squares)
     fixed, fixed_shares, fixed_sizes = lax.stop_gradient((design, shares, sizes))
     magnified = when(
         some(fixed_sizes < smallest),

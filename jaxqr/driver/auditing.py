@@ -51,7 +51,7 @@ def audit_path(
     ) -> tuple[Record, Result | None, Array]:
         record, earlier, position = state
         stored, centered = record.at(position), record.fit_at(position)
-        fit, certificate = audit(in_loop(problem, position), stored.lam, centered, limits.tol)
+        fit, _, certificate = audit(in_loop(problem, position), stored.lam, centered, limits.tol)
         excused = jnp.minimum(certificate.rounding, limits.rounding_tol)
         converged = certificate.strict_gap <= limits.tol + excused
         result = Result(

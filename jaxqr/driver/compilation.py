@@ -15,12 +15,12 @@ from jaxqr.primitives.transfers import is_traced
 _SKIPPED_PASSES = ("simplify-while-loops", "while-loop-invariant-code-motion")
 
 
-def _quick_options(is_sparse: bool, needs_tree_sums: bool) -> dict[str, Any]:
+def _quick_options(scatters: bool, needs_tree_sums: bool) -> dict[str, Any]:
     """Together these more than halve the compile time, and the program runs as fast."""
     skipped = _SKIPPED_PASSES + (() if needs_tree_sums else ("tree_reduction_rewriter",))
     return {
         # Only the fusion emitters have a fast scatter.
-        "xla_cpu_use_fusion_emitters": is_sparse,
+        "xla_cpu_use_fusion_emitters": scatters,
         "xla_backend_optimization_level": 0
         if jax.config.read("jax_disable_most_optimizations")
         else 1,
@@ -61,6 +61,7 @@ def jit_by_data(function: Callable[..., Any], **settings: Any) -> Callable[..., 
             return compiled()(data, *arguments)
         # Summed in order, many float32 terms lose too many digits.
         needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32
-        return compiled(isinstance(data.X, Coo), needs_tree_sums)(data, *arguments)
+        has_groups = data.family is not None and not data.family.is_separable
+        return compiled(isinstance(data.X, Coo) or has_groups, needs_tree_sums)(data, *arguments)
 
     return call

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.checks import Products, boxed, certify, slot_products
+from jaxqr.certificate.checks import Outside, Products, boxed, certify, slot_products
 from jaxqr.design.rough import Rough, Uncentered
 from jaxqr.driver.record import Record, Stage, first_true
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot, entry, when
-from jaxqr.primitives.reductions import largest
 from jaxqr.solution import Status
 from jaxqr.workers.contract import History, Limits, Proposal, Worker
 
@@ -104,8 +103,8 @@ class Judge:
         position = self.first_position + index
         attempt = jax.tree.map(lambda stacked: entry(stacked, index), self.proposal.attempts)
         old = review.record.at(position)
-        violations = problem.penalty.violations(old.lam, correlation) * outside_scales
-        outside = largest(jnp.where(outside_scales > 0, violations, -jnp.inf))
+        attempt = attempt._replace(coef=sub.penalty.admissible(attempt.coef))
+        outside = Outside(problem.penalty.pulls(correlation), outside_scales)
         found = certify(problem, sub, old.lam, attempt.coef, products, outside)
 
         # Only the first attempt's λ has a history.

@@ -10,7 +10,7 @@ from jaxqr.driver.record import Record
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import indices, pick
 from jaxqr.primitives.reductions import count
-from jaxqr.screening.anchor import Anchor, anchor_at, null_anchor
+from jaxqr.screening.anchor import Anchor, fit_anchor, null_anchor
 from jaxqr.screening.box import box_bounds
 from jaxqr.screening.sphere import build_sphere
 
@@ -34,7 +34,9 @@ class Masks:
         fit, earlier, lam = record.fit_at(previous), record.at(previous), record.at(position).lam
         # Only a dual point that has certified a larger λ is known to be feasible.
         is_feasible = (position > 0) & earlier.converged
-        value = jnp.where(is_feasible, anchor_at(problem, fit.dual, earlier.lam).dual_value(lam), 0)
+        value = jnp.where(
+            is_feasible, fit_anchor(problem, fit.dual, earlier.lam).dual_value(lam), 0
+        )
         value = jnp.maximum(self.anchor.dual_value(lam), value)
         bounds = box_bounds(problem, lam, value, fit.coef, fit.intercept)
         return self.sphere(position) & ~(problem.penalty.violations(lam, bounds) < 0)

@@ -93,7 +93,7 @@ class Plan:
 
 def make_plan(data: Data, solver: str, screening: str) -> Plan:
     on_cpu, is_double = data.on_cpu, data.y.dtype == np.float64
-    pivots = solver == "simplex" or (solver == "auto" and on_cpu and data.smoothing is None)
+    pivots = solver == "simplex" or (solver == "auto" and on_cpu and data.is_linear)
     name = "simplex" if pivots else "padmm" if solver == "padmm" else "admm"
     solve: Solver = padmm.solve if name == "padmm" else admm.solve
 
@@ -120,6 +120,8 @@ def make_plan(data: Data, solver: str, screening: str) -> Plan:
     # Pivoting checks against X so often that a float32 copy pays, while it stays small.
     is_small = n * p * data.y.dtype.itemsize <= COPY_BYTES
     uses_rough = pivots and is_double and (not is_small or (p > n and data.lams.shape[-1] > 1))
+    # Its bounds are on the products' sizes, and say nothing of their signs.
+    uses_rough &= data.signs is None
     n_lams = data.lams.shape[-1]
     is_brief = n * min(n, p) <= _BRIEF_TABLEAU and n * p * n_lams <= _BRIEF_CHECKS
     is_brief |= n_lams == 1 and p <= _BRIEF_COLUMNS and n * p <= _BRIEF_ENTRIES

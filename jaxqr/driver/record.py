@@ -88,9 +88,7 @@ def null_record(problem: Problem, lams: Array, tol: Array) -> Record:
     imbalance = total(null.dual) if problem.fit_intercept else zero
     move, spill = spread_imbalance(loss, imbalance, problem.root_weight)
     margins = jnp.stack([errors.worst + move, -errors.usual])[:, None] * problem.norms
-    surely, plausibly = problem.penalty.dual_norm(
-        jnp.maximum(jnp.abs(null.correlation) + margins, 0)
-    )
+    surely, plausibly = problem.penalty.dual_norm(problem.penalty.pulls(null.correlation) + margins)
     shrink = jnp.where(lams >= surely, 1, divide(lams, surely))
     is_exact_loss = True if loss.smoothing is None else loss.smoothing == 0
     is_proved = is_exact_loss & (1 - shrink + spill <= tol)

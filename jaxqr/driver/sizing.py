@@ -32,6 +32,8 @@ _TIERS = (128, 448, 1280, 3200)
 # Sparse columns cost little outside the working set and much inside it, so theirs starts smaller.
 _SPARSE_TIER = 48
 _LEAST_CAPACITY = 64
+# Under a curved penalty, ADMM's working sets have so many columns per row.
+_CURVED_WIDTHS = (2, 6)
 # A band has so many rows per column held, and per √n.
 _BAND_PER_COLUMN, _BAND_PER_ROOT = 1.5, 6.0
 # Sparse rows differ more, and need more: in the lowest tier, and above it.
@@ -93,6 +95,10 @@ def iterating_workers(
     if isinstance(data.X, Coo):
         entries = min(entries, max(_SMALL_BLOCK_ENTRIES, data.X.values.size / _SPARSE_SHARE))
     tiers = _tiers(n, min(p, n + max(64, n // 2)))
+    if data.family is not None:
+        # Here a support can have more columns than X has rows.
+        narrow, wide = (min(p, width * n + _LEAST_CAPACITY) for width in _CURVED_WIDTHS)
+        tiers = sorted({*_tiers(n, narrow), wide, p})
     workers = [
         Iterating(solve, capacity, _band_size(data, capacity, _ADMM_BAND) if has_band else None)
         for capacity in tiers

@@ -131,7 +131,7 @@ class Sweep:
         lams = self.lams if size == 1 else lams
         is_open = pick(record.stages == int(Stage.OPEN), positions)
 
-        violations = problem.penalty.violations(lams[0], cursor.correlation)
+        violations = problem.penalty.violations(lams[0], problem.penalty.pulls(cursor.correlation))
         is_retry = cursor.history.n_tries > 0
         keep = self.masks.sphere(position + lookahead - 1)
         if self.masks.uses_box:

@@ -31,7 +31,7 @@ def warm_start(problem: Problem, lam: Array, init: Solution) -> Fit:
     )
     if dual.shape != problem.null.dual.shape:
         dual = problem.null.dual
-    coef = jnp.where(problem.norms > 0, coef, 0)
+    coef = jnp.where(problem.norms > 0, problem.penalty.admissible(coef), 0)
     intercept = (intercept - problem.offset(coef)) * problem.fit_intercept
     fit = Fit(coef, intercept, jnp.clip(dual, loss.lower, loss.upper))
 

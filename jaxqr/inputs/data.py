@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Real
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +20,10 @@ from jaxqr.inputs.arrays import (
     warn_if_rounded_away,
     working_dtype,
 )
-from jaxqr.inputs.checks import check_flag, check_length, levels, non_negative
+from jaxqr.inputs.checks import check_flag, check_length, check_values, levels, non_negative
 from jaxqr.inputs.memory import check_memory
 from jaxqr.model.problem import Data
+from jaxqr.penalties.family import Choice, Family
 from jaxqr.primitives.transfers import is_traced, on_host
 
 
@@ -43,6 +45,27 @@ def _smoothing(value: VectorLike, dtype: DTypeLike) -> Array | None:
     return None if on_host(array) == 0 else array
 
 
+def _family(penalty: Any, p: int, dtype: np.dtype, factors: Array | None) -> Family | None:
+    if penalty is None or (isinstance(penalty, str) and penalty == "lasso"):
+        return None
+    if not isinstance(penalty, Choice):
+        raise ValueError(
+            f"penalty must be an ElasticNet or a GroupLasso of jaxqr.penalties, not {penalty!r}. "
+            'For "adaptive", "scad" and "mcp", use selection.reweighted or an estimator.'
+        )
+    return penalty.checked(p, dtype, factors)
+
+
+def _signs(value: VectorLike, dtype: DTypeLike, p: int) -> Array | None:
+    array = as_array("sign", value)
+    if array.ndim == 0:
+        array = (jnp if is_traced(array) else np).full(p, array)
+    check_length("sign", array, p, "column")
+    check_values("sign", array, lambda signs: np.isin(signs, (-1, 0, 1)), "+1, -1 or 0")
+    known = on_host(array)
+    return None if known is not None and not known.any() else cast(array, dtype)
+
+
 def build_data(
     X: MatrixLike,
     y: VectorLike,
@@ -53,6 +76,8 @@ def build_data(
     penalty_factor: VectorLike | None,
     sample_weight: VectorLike | None,
     smoothing: VectorLike = 0.0,
+    penalty: Any = None,
+    sign: VectorLike = 0,
     lam_name: str = "lam",
     lam_ndims: Sequence[int] = (0,),
 ) -> Data:
@@ -79,6 +104,8 @@ def build_data(
         smoothing=_smoothing(smoothing, dtype),
         fit_intercept=check_flag("fit_intercept", fit_intercept),
         platform=platform,
+        family=_family(penalty, p, dtype, factors),
+        signs=_signs(sign, dtype, p),
     )
     for name, given, used in (("X", matrix, data.X), ("y", target, data.y)):
         check_finite(name, used)

@@ -11,7 +11,9 @@ from jaxqr.design import Design, Matrix, centered, column_norms
 from jaxqr.design.dense import Dense
 from jaxqr.model.loss import Loss
 from jaxqr.penalties.base import Penalty
+from jaxqr.penalties.family import Family
 from jaxqr.penalties.lasso import Lasso
+from jaxqr.penalties.signs import Signed
 from jaxqr.primitives.numerics import divide, dot, long_dot, pinball
 from jaxqr.primitives.reductions import first_crossing, some, total
 
@@ -29,6 +31,7 @@ class Data:
     """A user's arguments, as arrays of one dtype. `None` weights are all ones.
 
     `unpenalised_dual` is θ for the fit of the unpenalised columns alone, if that was needed.
+    The penalty is the lasso, or else the `family`'s of the coefficients times their `units`.
     A `view` has been made in advance, to serve several levels or several programs.
     """
 
@@ -43,6 +46,9 @@ class Data:
     platform: str = field(metadata={"static": True})
     unpenalised_dual: Array | None = None
     view: View | None = None
+    family: Family | None = None
+    signs: Array | None = None
+    units: Array | None = None
 
     @property
     def on_cpu(self) -> bool:
@@ -55,7 +61,14 @@ class Data:
 
     @property
     def penalty(self) -> Penalty:
-        return Lasso(self.factors)
+        family, factors = self.family, self.factors
+        free = Lasso(factors) if family is None else family.penalty(factors, self.units)
+        return free if self.signs is None else Signed(free, self.signs)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the problem is a linear program."""
+        return self.family is None and self.smoothing is None
 
     @property
     def loss(self) -> Loss:
@@ -176,9 +189,13 @@ def _is_valid(data: Data, norms: Array) -> Array:
     sizes = jnp.concatenate([jnp.abs(data.y), data.lams.ravel(), weights, *smoothing])
     per_column = jnp.isfinite(norms) & jnp.isfinite(data.factors) & (data.factors >= 0)
     in_range = (data.tau > 0) & (data.tau < 1) & (total(weights) > 0)
+    if data.family is not None:
+        in_range &= data.family.is_valid
+    if data.signs is not None:
+        per_column &= (data.signs == 0) | (jnp.abs(data.signs) == 1)
     return in_range & ~some(~per_column) & ~some(~(jnp.isfinite(sizes) & (sizes >= 0)))
 
 
 def entry_penalty(correlation: Array, penalty: Penalty) -> Array:
     """Return the least λ at which a dual point satisfies every penalised column."""
-    return penalty.dual_norm(jnp.where(penalty.strengths(1.0) > 0, correlation, 0))
+    return penalty.dual_norm(jnp.where(penalty.is_penalised, penalty.pulls(correlation), 0))

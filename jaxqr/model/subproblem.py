@@ -11,7 +11,7 @@ from jaxqr.design.sparse import Chosen, Sparse
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
 from jaxqr.penalties.base import Penalty
-from jaxqr.primitives.numerics import indices, pick, spread
+from jaxqr.primitives.numerics import divide, indices, pick, spread
 
 _DENSE_RATIO = 4
 
@@ -54,6 +54,11 @@ class Subproblem(NamedTuple):
     def raw_norms(self) -> Array:
         """About the columns' norms before centring, which set how finely they were rounded."""
         return self.norms + self.root_weight * jnp.abs(self.centers)
+
+    def fence(self, coef: Array | float) -> Penalty:
+        """Return the norm into whose dual set a θ is brought, if it is to certify `coef`."""
+        plausible = self.y_unit * divide(self.root_weight, self.norms)
+        return self.penalty.fence(2 * jnp.abs(coef) + plausible)
 
     def residual(self, coef: Array, y: Array) -> Array:
         operator = self.operator

@@ -1,1 +1,6 @@
-"""A penalty a file, each behind the interface of `base.Penalty`."""
+"""Penalties other than the lasso, for the `penalty` argument. Each is a pytree."""
+
+from jaxqr.penalties.elastic_net import ElasticNet
+from jaxqr.penalties.group_lasso import GroupLasso
+
+__all__ = ["ElasticNet", "GroupLasso"]

@@ -1,15 +1,22 @@
 """The lasso, λ Σ w_j |β_j|. Its dual set is the box |X_jᵀθ| ≤ λ w_j."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.penalties.base import Penalty
 from jaxqr.primitives.numerics import divide, pick
 from jaxqr.primitives.reductions import largest
 
 
-class Lasso(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Lasso(Penalty):
+    """`values` and `limit_move` work on NumPy arrays too, for the checks of a direct call."""
+
     factors: Array
 
     def values(self, lam: Array, coef: Array) -> Array:
@@ -21,12 +28,12 @@ class Lasso(NamedTuple):
     def strengths(self, lam: Array | float) -> Array:
         return lam * self.factors
 
-    def dual_norm(self, correlation: Array) -> Array:
-        unpenalised = jnp.where(correlation == 0, jnp.zeros_like(correlation), jnp.inf)
-        return largest(divide(jnp.abs(correlation), self.factors, otherwise=unpenalised))
+    def dual_norm(self, pulls: Array) -> Array:
+        unpenalised = jnp.where(pulls <= 0, jnp.zeros_like(pulls), jnp.inf)
+        return largest(divide(jnp.maximum(pulls, 0), self.factors, otherwise=unpenalised))
 
-    def violations(self, lam: Array, correlation: Array) -> Array:
-        return jnp.abs(correlation) - self.strengths(lam)
+    def violations(self, lam: Array, pulls: Array) -> Array:
+        return pulls - self.strengths(lam)
 
     def limit_move(
         self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
@@ -34,5 +41,5 @@ class Lasso(NamedTuple):
         ends = -self.strengths(lam) - start, self.strengths(lam) - start
         return move.clip(*(end if scales is None else divide(end, scales) for end in ends))
 
-    def take(self, ids: Array) -> "Lasso":
-        return Lasso(pick(self.factors, ids))
+    def take(self, ids: Array) -> Self:
+        return jax.tree.map(lambda by_column: pick(by_column, ids), self)

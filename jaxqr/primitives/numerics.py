@@ -56,6 +56,11 @@ def divide(a: Array | float, b: Array, *, otherwise: Array | float = 0.0) -> Arr
     return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), otherwise)
 
 
+def root(squares: Array) -> Array:
+    """Return the square root, with a derivative of zero at zero."""
+    return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+
 def pinball(residual: Array, tau: Array | float) -> Array:
     return residual * jnp.where(residual > 0, tau, tau - 1)
 

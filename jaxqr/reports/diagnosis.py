@@ -45,7 +45,7 @@ def report_failures(data: Data, fits: Solution, plan: Plan, limits: Limits) -> N
     else:
         cause, remedies = cause or (f"Rounding in {gaps.dtype} prevents more", [])
         remedies += [USE_FLOAT64] * (gaps.dtype == np.float32)
-    if plan.solver != "simplex" and data.smoothing is None and gaps.dtype == np.float64:
+    if plan.solver != "simplex" and data.is_linear and gaps.dtype == np.float64:
         remedies.append('use solver="simplex"')
     if tol < gaps.max() < _TOLERABLE_GAP:
         remedies.append(f"accept tol={2 * gaps.max():.0e}")

@@ -27,22 +27,31 @@ def anchor_at(problem: Problem, dual: Array, lam: Array) -> Anchor:
     return Anchor(lam, long_dot(dual, problem.loss.y), total(problem.loss.conjugates(dual)))
 
 
+def fit_anchor(problem: Problem, dual: Array, lam: Array) -> Anchor:
+    """Anchor at the dual of a fit that has converged, which may lie outside the dual set."""
+    anchor, penalty = anchor_at(problem, dual, lam), problem.penalty
+    if penalty.is_linear:
+        return anchor
+    error = safety_margin(problem) * problem.root_weight * problem.norms
+    prices = penalty.conjugates(lam, penalty.pulls(problem.design.rmatvec(dual)) + error)
+    return anchor._replace(linear=anchor.linear - jnp.sum(prices))
+
+
 def null_anchor(problem: Problem, unpenalised_dual: Array | None) -> Anchor:
     """Anchor at the fit of the unpenalised columns if it is given, else at the null fit."""
     if unpenalised_dual is not None:
         correlation = problem.design.rmatvec(unpenalised_dual)
         return anchor_at(problem, unpenalised_dual, entry_penalty(correlation, problem.penalty))
     # No shrinking repairs an unpenalised column's equality, short of shrinking to zero.
-    return anchor_at(
-        problem, problem.null.dual, problem.penalty.dual_norm(problem.null.correlation)
-    )
+    pulls = problem.penalty.pulls(problem.null.correlation)
+    return anchor_at(problem, problem.null.dual, problem.penalty.dual_norm(pulls))
 
 
 def tight_lambda_max(problem: Problem, unpenalised_dual: Array | None) -> Array:
     lam = null_anchor(problem, unpenalised_dual).lam
     if unpenalised_dual is not None:
         # A solved θ₀ is less exact than the null fit's, and λ_max must not fall short.
-        lam *= 1 + jnp.any(problem.penalty.strengths(1.0) == 0) * epsilon(lam.dtype) ** 0.7
+        lam *= 1 + jnp.any(~problem.penalty.is_penalised) * epsilon(lam.dtype) ** 0.7
     return jnp.where(problem.valid, lam, jnp.nan)
 
 
@@ -50,6 +59,16 @@ def grid_top(problem: Problem, unpenalised_dual: Array | None) -> Array:
     """With λ_max = 0 every penalty gives the same fit, and the grid starts at one."""
     top = tight_lambda_max(problem, unpenalised_dual)
     return jnp.where(top == 0, 1, top)
+
+
+def over_directions(signs: Array | None, upwards: Array, downwards: Array) -> Array:
+    """Return the bound on a column's pull, from those on X_jᵀθ and on -X_jᵀθ."""
+    either = jnp.maximum(upwards, downwards)
+    return (
+        either
+        if signs is None
+        else jnp.select([signs > 0, signs < 0], [upwards, downwards], either)
+    )
 
 
 def safety_margin(problem: Problem) -> float:

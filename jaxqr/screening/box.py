@@ -5,19 +5,16 @@ Any coefficients β with residuals r, and any feasible dual value D, give
 X_jᵀθ* ≤ loss(X_j + μr) - μ·level. Every μ is safe; a short search finds a good one.
 """
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
-from jaxqr.screening.anchor import safety_margin
+from jaxqr.screening.anchor import over_directions, safety_margin
+from jaxqr.screening.search import golden_section
 
 # log μ is searched in this range, in units of column size over residual size.
 _LOG_RANGE = (-4.0, 8.0)
-_SEARCH_STEPS = 10
-_GOLDEN = 0.6180339887498949
 
 
 def box_bounds(
@@ -40,24 +37,7 @@ def box_bounds(
             mu = unit * jnp.exp(log_mu)
             return problem.design.shifted_losses(sign, mu, residual, weights, tau) - mu * level
 
-        return _golden_section(bound, jnp.zeros_like(unit))
+        return golden_section(bound, jnp.zeros_like(unit), *_LOG_RANGE)
 
     sides = lax.map(one_side, jnp.array([1, -1], y.dtype))
-    return jnp.max(sides, axis=0) + margin * problem.norms * root_total
-
-
-def _golden_section(function: Callable[[Array], Array], zeros: Array) -> Array:
-    """Minimise each component of `function` over its own argument; return the least values."""
-
-    def refine(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-        low, high, best, least = state
-        trial = low + high - best
-        value = function(trial)
-        better = value < least
-        best, beaten = jnp.where(better, trial, best), jnp.where(better, best, trial)
-        low, high = jnp.where(beaten < best, beaten, low), jnp.where(beaten < best, high, beaten)
-        return low, high, best, jnp.minimum(value, least)
-
-    low, high = (zeros + end for end in _LOG_RANGE)
-    first = low + _GOLDEN * (high - low)
-    return lax.fori_loop(0, _SEARCH_STEPS, refine, (low, high, first, function(first)))[-1]
+    return over_directions(problem.penalty.signs, *sides) + margin * problem.norms * root_total

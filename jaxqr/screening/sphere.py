@@ -14,16 +14,17 @@ from jaxqr.model.problem import Problem
 from jaxqr.penalties.base import Penalty
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.primitives.reductions import largest, total
-from jaxqr.screening.anchor import Anchor, safety_margin
+from jaxqr.screening.anchor import Anchor, over_directions, safety_margin
 
 
 class Column(NamedTuple):
-    """A column's length, its angle to y, and its product with the ball's centre."""
+    """A column's length, its angle to y, its product with the ball's centre, and any sign."""
 
     norm: Array
     cos: Array
     sin: Array
     at_center: Array
+    sign: Array | None
 
 
 class Sphere(NamedTuple):
@@ -50,8 +51,8 @@ class Sphere(NamedTuple):
             across = jnp.sqrt((self.radius - t) * (self.radius + t))
             return column.norm * (t * cos + across * column.sin + self.margin)
 
-        return jnp.maximum(
-            reach(column.cos) + column.at_center, reach(-column.cos) - column.at_center
+        return over_directions(
+            column.sign, reach(column.cos) + column.at_center, reach(-column.cos) - column.at_center
         )
 
     def bounds(self, lams: Array) -> Array:
@@ -66,6 +67,10 @@ class Sphere(NamedTuple):
         size = falling_lams.size
         rounds, by_position = size.bit_length(), (falling_lams, *self.slab(falling_lams))
 
+        def add_discarded(discarded: Array, at: tuple[Array, ...]) -> tuple[Array, None]:
+            bounds = self.bound(self.columns, *at[1:])
+            return discarded + (penalty.violations(at[0], bounds) < 0), None
+
         def advance(step: Array, discarded: Array) -> Array:
             trial = discarded + (1 << (rounds - 1 - step)).astype(jnp.int32)
             lam, low, high = (
@@ -75,7 +80,11 @@ class Sphere(NamedTuple):
             zero = penalty.violations(lam, jax.vmap(self.bound)(self.columns, low, high)) < 0
             return jnp.where(zero & (trial <= size), trial, discarded)
 
-        return lax.fori_loop(0, rounds, advance, jnp.zeros_like(self.columns.norm, jnp.int32))
+        none = jnp.zeros_like(self.columns.norm, jnp.int32)
+        if penalty.is_separable:
+            return lax.fori_loop(0, rounds, advance, none)
+        # A group's columns must be tested at the same λ.
+        return lax.scan(add_discarded, none, by_position)[0]
 
 
 def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
@@ -103,7 +112,7 @@ def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     # Square roots near zero magnify rounding, so their margins go inside.
     sin = jnp.sqrt(1 - cos**2 + relative)
     return Sphere(
-        columns=Column(norms, cos, sin, center * sums),
+        columns=Column(norms, cos, sin, center * sums, problem.penalty.signs),
         radius=radius * (1 + relative),
         y_norm=y_scale * y_norm,
         y_at_center=center * y_scale * dot(weights, y),

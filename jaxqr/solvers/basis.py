@@ -12,6 +12,8 @@ from jaxqr.primitives.reductions import totals
 
 # As powers of the dtype's epsilon; the float64 value is in brackets.
 _PERTURBATION = 0.64  # [1e-10] separates ties in y, on which pivoting would cycle
+# A forbidden sign costs this multiple of the most that any θ in the box can pull.
+_BARRIER = 4.0
 
 
 class Scales(NamedTuple):
@@ -77,9 +79,15 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, sub: Subproblem, scales: Scales, lam: Array, distances: Array) -> "Costs":
         tau, by_row = sub.loss.tau, divide(sub.loss.weights / scales.root_mean**2, scales.rows)
-        by_slot = divide(scales.stretch * sub.penalty.strengths(lam), sub.norms * scales.root_mean)
-        lower = jnp.concatenate([by_row * (tau - 1), -by_slot])
-        upper = jnp.concatenate([by_row * tau, by_slot])
+        left = right = sub.penalty.strengths(lam)
+        if (signs := sub.penalty.signs) is not None:
+            barrier = _BARRIER * sub.norms * sub.root_weight
+            left, right = left + barrier * (signs > 0), right + barrier * (signs < 0)
+        left, right = (
+            divide(scales.stretch * a, sub.norms * scales.root_mean) for a in (left, right)
+        )
+        lower = jnp.concatenate([by_row * (tau - 1), -left])
+        upper = jnp.concatenate([by_row * tau, right])
         return cls(Slopes(lower, upper), distances)
 
     def distances(self, variables: Array) -> Array:

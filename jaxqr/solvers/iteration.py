@@ -76,13 +76,15 @@ def _onto_equalities(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> A
 
     Rows move in proportion to their room in the box.
     """
-    loss, limits = sub.loss, sub.penalty.strengths(lam)
+    loss, fence = sub.loss, sub.fence(coef)
+    limits = fence.strengths(lam)
     errors, correlation = Errors.of(loss, dual, sub.root_weight), sub.operator.rmatvec(dual)
     typical = errors.of_entries / epsilon(dual.dtype)
-    excess = correlation - sub.penalty.limit_move(lam, correlation)
+    excess = correlation - fence.limit_move(lam, correlation)
     # Holding the slack ones still as well could ask for more than the rows can give.
     is_tight = (excess != 0) | (coef != 0)
-    is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | (limits == 0)
+    is_equality = (limits == 0) & (True if fence.signs is None else fence.signs == 0)
+    is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | is_equality
     mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights / sub.inflation
     target = errors.usual * sub.norms / 4
     return dual - project(sub, excess, is_held, mobility, target, _MAX_PROJECTION_STEPS)[0]

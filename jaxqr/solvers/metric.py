@@ -44,17 +44,23 @@ def build_metric(sub: Subproblem, lam: Array) -> Metric:
     by_row = jnp.sqrt(sub.loss.weights / total(sub.loss.weights))
     spreads = sub.norms / sub.root_weight
     if columns is None or min(columns.shape) > MAX_FACTOR_SIZE:
-        return _diagonal(sub, by_row, spreads)
+        return _diagonal(sub, by_row, sub.penalty.evened(spreads))
     # Many columns share the weight of the rows, or they would drown them.
     n_rows, n_columns = (count(sizes > 0).astype(lam.dtype) for sizes in (by_row, spreads))
     share = jnp.maximum(n_columns, 1) / n_rows
     if len(columns) >= n:
-        return _by_rows(sub, columns, by_row, spreads * jnp.sqrt(share))
+        return _by_rows(sub, columns, by_row, sub.penalty.evened(spreads) * jnp.sqrt(share))
     # A column with little penalty is left almost free, which also undoes any collinearity.
-    strengths = divide(sub.penalty.strengths(lam) / total(sub.loss.weights), spreads)
+    strengths = divide(sub.fence(0.0).strengths(lam) / total(sub.loss.weights), spreads)
+    if sub.penalty.signs is not None:
+        # A constraint can push back as hard as any penalty.
+        strengths = jnp.where(sub.penalty.signs == 0, strengths, jnp.inf)
     least = epsilon(lam.dtype) ** (2 * _LEAST_SCALE)
     shares = jnp.maximum(jnp.minimum(share, _PENALTY_SCALE * strengths), least)
-    return _by_columns(columns, by_row, spreads, jnp.sqrt(shares))
+    roots = jnp.sqrt(shares)
+    if not sub.penalty.is_separable:
+        roots = divide(sub.penalty.evened(spreads * roots), spreads, otherwise=roots)
+    return _by_columns(columns, by_row, spreads, roots)
 
 
 def _dense_columns(operator: Operator) -> Array | None:

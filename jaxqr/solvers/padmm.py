@@ -34,7 +34,9 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
     def iterate(_: Array, state: _State) -> _State:
         pull = X.rmatvec(state.dual + sigma * (state.residual - state.split))
         moved = state.coef + step * pull
-        coef = moved - sub.penalty.limit_move(step * lam, moved)
+        coef = sub.penalty.admissible(
+            moved - sub.penalty.proximal_move(step * lam, moved, 0.0, None, jnp.ones_like(step))
+        )
         residual = residual_of(coef)
         shifted = residual + state.dual / sigma
         dual = loss.proximal_dual(shifted, 1 / sigma)

@@ -92,7 +92,8 @@ class Splitting(NamedTuple):
 
     def _allowed(self, epoch: Epoch, by_column: Array) -> Array:
         scales = self.slope_scales[epoch.dual.size :]
-        return self.sub.penalty.limit_move(self.lam, by_column, epoch.correlation, scales)
+        steps = divide(epoch.step * self.sub.y_unit, self.metric.scales[epoch.dual.size :])
+        return self.sub.penalty.proximal_move(self.lam, by_column, epoch.correlation, scales, steps)
 
     def apply(self, epoch: Epoch, point: Point) -> Point:
         """Return one ADMM step from `point`."""
@@ -110,10 +111,12 @@ class Splitting(NamedTuple):
             # The proximal step knows the zeros, but overshoots with a column that is almost free.
             primal -= self.metric.normal(primal)
         change = divide(primal[n:], self.metric.scales[n:]) * self.sub.y_unit
-        # Without a penalty there is no kink, even where the slope does not move.
-        is_zero = self._allowed(epoch, by_column) == by_column
-        is_zero &= self.sub.penalty.strengths(self.lam) > 0
-        coef = jnp.where(is_zero, 0, epoch.coef + change)
+        penalty, scales = self.sub.penalty, self.slope_scales[n:]
+        is_zero = penalty.limit_move(self.lam, by_column, epoch.correlation, scales) == by_column
+        # Without a penalty or a sign there is no kink, even where the slope does not move.
+        is_signed = False if penalty.signs is None else penalty.signs != 0
+        is_zero &= (penalty.strengths(self.lam) > 0) | is_signed
+        coef = jnp.where(is_zero, 0, penalty.admissible(epoch.coef + change))
         dual = epoch.dual + (self.slope_scales * image.dual)[:n]
         # A slope is exact at a side of the box, but inside it is noisier than the iterate.
         side = jnp.where(by_row > epoch.lower, loss.upper, loss.lower)

@@ -1,0 +1,253 @@
+"""The group lasso, with or without a lasso inside the groups.
+
+A group is in the dual set if the part of its pulls beyond the lasso's box lies within a ball.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxqr.inputs.arrays import VectorLike
+from jaxqr.inputs.groups import as_labels, group_codes, weights_by_column
+from jaxqr.penalties.base import Penalty
+from jaxqr.penalties.family import Choice, checked_ratio
+from jaxqr.primitives.numerics import divide, epsilon, pick
+from jaxqr.primitives.reductions import largest
+from jaxqr.primitives.segments import group_lengths, group_maxima, group_sums, relabelled
+from jaxqr.primitives.transfers import is_traced, on_host
+
+_MAX_NEWTON_STEPS = 100
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclass(frozen=True)
+class GroupLasso(Choice):
+    r"""Select whole groups of columns, such as a factor's dummies or a spline's basis.
+
+    $$\lambda \sum_g v_g \left( a \sum_{j \in g} w_j |\beta_j|
+    + (1 - a) \sqrt{|g|}\, \lVert \beta_g \rVert_2 \right)$$
+
+    Args:
+        groups: A label of any kind for each column. A group's columns need not be adjacent.
+        l1_ratio: The $a$. Above zero, columns can also drop out within a group. It may be traced.
+        weights: The $v_g \ge 0$, one by default; zero leaves a group unpenalised. Either a dict
+            by label, or an array in the order of the sorted labels.
+
+    Examples:
+        >>> import jaxqr
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((60, 5))
+        >>> y = 3 * X[:, 0] + rng.standard_t(3, 60)
+        >>> fit = jaxqr.solve(X, y, 0.5, 8.0, penalty=GroupLasso(["a", "b", "a", "c", "c"]))
+        >>> np.flatnonzero(fit.coef).tolist()
+        [0, 2]
+    """
+
+    groups: Any
+    l1_ratio: VectorLike = 0.0
+    _: KW_ONLY
+    weights: Mapping[Any, VectorLike] | VectorLike | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "groups", as_labels(self.groups))
+
+    def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
+        """Known labels are static, so that they may be strings, and `grad` passes them over."""
+        known, traced = (
+            (self.groups, None) if isinstance(self.groups, tuple) else (None, self.groups)
+        )
+        return (traced, self.l1_ratio, self.weights), known
+
+    @classmethod
+    def tree_unflatten(cls, known: Any, leaves: tuple[Any, ...]) -> Self:
+        result = object.__new__(cls)
+        groups = leaves[0] if known is None else known
+        vars(result).update(groups=groups, l1_ratio=leaves[1], weights=leaves[2])
+        return result
+
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Grouping | None":
+        codes, ratio = group_codes(self.groups, n_columns), checked_ratio(self.l1_ratio, dtype)
+        weights = weights_by_column(self.weights, self.groups, codes, dtype)
+        is_pure = bool(on_host(ratio) == 0)
+        if is_pure and factors is not None and not np.all(on_host(factors) == 1):
+            raise ValueError(
+                "penalty_factor scales only the lasso inside the groups, and l1_ratio is zero. "
+                "To weight a group or leave it unpenalised, use GroupLasso(groups, weights=...)."
+            )
+        if on_host(ratio) == 1 and weights is None:
+            return None
+        xp: Any = jnp if is_traced(codes) else np
+        sizes = jnp.bincount(codes, length=n_columns) if xp is jnp else np.bincount(codes)
+        return Grouping(
+            codes, xp.sqrt(sizes[codes].astype(dtype)), weights, None if is_pure else ratio
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Grouping:
+    """By column. An `l1_ratio` of None is zero, for which the dual norm has a closed form."""
+
+    labels: Array
+    radii: Array
+    weights: Array | None
+    l1_ratio: Array | None
+
+    @property
+    def is_valid(self) -> Array:
+        ratio = 0.0 if self.l1_ratio is None else self.l1_ratio
+        weights = self.radii if self.weights is None else self.weights
+        return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & (ratio >= 0) & (ratio <= 1)
+
+    @property
+    def is_separable(self) -> bool:
+        return False
+
+    @property
+    def can_select(self) -> bool:
+        return True
+
+    def penalty(self, factors: Array, units: Array | None) -> "Groups":
+        weights, ratio = 1.0 if self.weights is None else self.weights, self.l1_ratio
+        if ratio is None:
+            return Groups(self.labels, weights * self.radii, None, units)
+        return Groups(
+            self.labels, (1 - ratio) * weights * self.radii, ratio * weights * factors, units
+        )
+
+    def noise_level(self, n_columns: int) -> float:
+        ratio = 0.0 if self.l1_ratio is None else float(self.l1_ratio)
+        radii = np.asarray(self.radii)
+        size = float(np.median(radii[radii > 0])) ** 2
+        of_groups = 1 + math.sqrt(2 * math.log(max(n_columns / size, 1)) / size)
+        return ratio * math.sqrt(2 * math.log(n_columns)) + (1 - ratio) * of_groups
+
+    def arranged(self, ids: Array, copies: Array, scales: Array) -> Self:
+        p = self.labels.size
+        n_keys = p * (ids.size // p + 1)
+        keys = jnp.where(ids < p, pick(self.labels, ids) + p * copies, n_keys)
+        return replace(
+            self,
+            labels=relabelled(keys, n_keys),
+            radii=scales * pick(self.radii, ids),
+            weights=None if self.weights is None else pick(self.weights, ids),
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Groups(Penalty):
+    """By column: its group's label and radius, and its own lasso factor and unit, if any."""
+
+    labels: Array
+    radii: Array
+    factors: Array | None
+    units: Array | None
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def is_separable(self) -> bool:
+        return False
+
+    @property
+    def _factors(self) -> Array | float:
+        return 0.0 if self.factors is None else self.factors
+
+    def _times_units(self, values: Array) -> Array:
+        return values if self.units is None else values * self.units
+
+    def _per_unit(self, values: Array) -> Array:
+        return values if self.units is None else divide(values, self.units)
+
+    def pooled(self, values: Array) -> Array:
+        return group_sums(values, self.labels)
+
+    def values(self, lam: Array, coef: Array) -> Array:
+        return coef * self.slopes(lam, coef)
+
+    def slopes(self, lam: Array, coef: Array) -> Array:
+        scaled = self._times_units(coef)
+        direction = divide(scaled, group_lengths(scaled, self.labels))
+        return lam * self._times_units(self._factors * jnp.sign(coef) + self.radii * direction)
+
+    def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
+        scaled = self._times_units(coef)
+        lengths = group_lengths(scaled, self.labels)
+        diagonal = self._times_units(divide(self._times_units(lam * self.radii), lengths))
+        return jnp.where(coef != 0, diagonal, 0), divide(scaled, lengths)
+
+    def strengths(self, lam: Array | float) -> Array:
+        return lam * self._times_units(self._factors + self.radii)
+
+    def violations(self, lam: Array, pulls: Array) -> Array:
+        own = self._per_unit(pulls) - lam * self._factors
+        of_group = group_lengths(jnp.maximum(own, 0), self.labels) - lam * self.radii
+        return self._times_units(jnp.minimum(own, of_group))
+
+    def dual_norm(self, pulls: Array) -> Array:
+        sizes, reaches = self._per_unit(jnp.maximum(pulls, 0)), self._factors + self.radii
+        alone = divide(sizes, reaches, otherwise=jnp.where(sizes == 0, 0 * reaches, jnp.inf))
+        if self.factors is None:
+            together = divide(group_lengths(sizes, self.labels), self.radii)
+        else:
+            together = self._entry_penalties(jnp.where(self.radii > 0, sizes, 0))
+        return largest(jnp.where(self.radii > 0, together, alone))
+
+    def _entry_penalties(self, sizes: Array) -> Array:
+        """Solve ‖(sizes - λ factors)₊‖ = λ radius. It is convex, so Newton's steps rise to λ."""
+
+        def step(penalty: Groups, sizes: Array, lams: Array) -> Array:
+            beyond = jnp.maximum(sizes - lams * penalty._factors, 0)
+            lengths = group_lengths(beyond, penalty.labels)
+            slopes = penalty.pooled(divide(beyond, lengths) * penalty._factors) + penalty.radii
+            return lams + divide(lengths - lams * penalty.radii, slopes)
+
+        def goes_on(state: tuple[Array, Array, Array]) -> Array:
+            is_rising = state[1] > state[0] * (1 + 4 * epsilon(sizes.dtype))
+            return jnp.any(is_rising) & (state[2] < _MAX_NEWTON_STEPS)
+
+        fixed = lax.stop_gradient((self, sizes))
+        first = group_maxima(divide(sizes, self._factors + self.radii), self.labels)
+        _, lams, _ = lax.while_loop(
+            goes_on,
+            lambda state: (state[1], step(*fixed, state[1]), state[2] + 1),
+            (0 * first, first, jnp.int32(0)),
+        )
+        # The last step carries the derivative.
+        return step(self, sizes, lams)
+
+    def limit_move(
+        self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
+    ) -> Array:
+        point = self._per_unit(start + (move if scales is None else scales * move))
+        boxed, radii = jnp.clip(point, -lam * self._factors, lam * self._factors), lam * self.radii
+        squares = self.pooled(divide(point - boxed, radii) ** 2)
+        is_allowed = (point == boxed) | ((radii > 0) & (squares <= 1))
+        kept = divide(1.0, jnp.sqrt(squares))
+        limited = self._times_units(boxed + kept * (point - boxed)) - start
+        return jnp.where(is_allowed, move, limited if scales is None else divide(limited, scales))
+
+    def evened(self, scales: Array) -> Array:
+        is_on = scales > 0
+        logs = self.pooled(jnp.log(jnp.where(is_on, self._per_unit(scales), 1)))
+        means = jnp.exp(divide(logs, self.pooled(is_on.astype(scales.dtype))))
+        # Without a ball, the columns are not tied.
+        return jnp.where(is_on & (self.radii > 0), self._times_units(means), scales)
+
+    def take(self, ids: Array) -> Self:
+        p = self.labels.size
+        part = jax.tree.map(lambda by_column: pick(by_column, ids), self)
+        return replace(
+            part,
+            labels=relabelled(jnp.where(ids < p, part.labels, p), p),
+            units=None if self.units is None else jnp.where(ids < p, part.units, 1),
+        )

@@ -1,0 +1,97 @@
+"""Constraints on the signs of the coefficients, around any penalty.
+
+A correlation of the forbidden sign cannot move its coefficient, so it counts as zero.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqr.penalties.base import Penalty
+from jaxqr.primitives.numerics import pick
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Signed(Penalty):
+    """`directions` has +1, -1, or 0 for a free column."""
+
+    free: Penalty
+    directions: Array
+
+    @property
+    def signs(self) -> Array:
+        return self.directions
+
+    def pulls(self, correlation: Array) -> Array:
+        return jnp.where(self.directions == 0, jnp.abs(correlation), self.directions * correlation)
+
+    def admissible(self, coef: Array) -> Array:
+        return jnp.where(self.directions * coef < 0, 0, coef)
+
+    def limit_move(
+        self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
+    ) -> Array:
+        is_blocked, *rest = self._unblocked(move, start, scales)
+        return jnp.where(is_blocked, move, self.free.limit_move(lam, rest[0], rest[1], scales))
+
+    def proximal_move(
+        self, lam: Array, move: Array, start: Array | float, scales: Array | None, steps: Array
+    ) -> Array:
+        is_blocked, *rest = self._unblocked(move, start, scales)
+        moved = self.free.proximal_move(lam, rest[0], rest[1], scales, steps)
+        return jnp.where(is_blocked, move, moved)
+
+    def _unblocked(self, move: Array, start: Array | float, scales: Array | None) -> list[Array]:
+        is_blocked = self.directions * (start + (move if scales is None else scales * move)) < 0
+        return [is_blocked, jnp.where(is_blocked, 0, move), jnp.where(is_blocked, 0, start)]
+
+    def take(self, ids: Array) -> Self:
+        return replace(self, free=self.free.take(ids), directions=pick(self.directions, ids))
+
+    def fence(self, sizes: Array) -> Penalty:
+        return replace(self, free=self.free.fence(sizes))
+
+    # The rest is as without the constraints.
+
+    @property
+    def is_penalised(self) -> Array:
+        return self.free.is_penalised
+
+    @property
+    def is_linear(self) -> bool:
+        return self.free.is_linear
+
+    @property
+    def is_separable(self) -> bool:
+        return self.free.is_separable
+
+    def values(self, lam: Array, coef: Array) -> Array:
+        return self.free.values(lam, coef)
+
+    def slopes(self, lam: Array, coef: Array) -> Array:
+        return self.free.slopes(lam, coef)
+
+    def strengths(self, lam: Array | float) -> Array:
+        return self.free.strengths(lam)
+
+    def dual_norm(self, pulls: Array) -> Array:
+        return self.free.dual_norm(pulls)
+
+    def violations(self, lam: Array, pulls: Array) -> Array:
+        return self.free.violations(lam, pulls)
+
+    def conjugates(self, lam: Array, pulls: Array) -> Array | float:
+        return self.free.conjugates(lam, pulls)
+
+    def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
+        return self.free.curvatures(lam, coef)
+
+    def pooled(self, values: Array) -> Array:
+        return self.free.pooled(values)
+
+    def evened(self, scales: Array) -> Array:
+        return self.free.evened(scales)
