@@ -1,12 +1,13 @@
 """Derivatives of a fit, from its optimality conditions; the solver plays no part in them.
 
-On the support S the columns satisfy X_Sᵀθ = λ w sign(β). A *free* row, whose θ lies
+On the support S the columns satisfy X_Sᵀθ = the penalty's slope. A *free* row, whose θ lies
 inside its box, satisfies r = h θ / s, where the smoothing h is zero for the exact loss.
 Every other row has θ fixed at a side of the box.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxqr.derivatives.curved_system import solve_with_curvature
 from jaxqr.derivatives.linear_system import solve_on_support
 from jaxqr.design import Coo, Matrix, uncentered
 from jaxqr.model.loss import Loss
@@ -63,7 +65,7 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
     problem = prepare(data)
     h = jnp.zeros_like(data.tau) if data.smoothing is None else data.smoothing
     rows, moves = _rows(problem, h, solution), _moves(data, solution, change)
-    d_intercept, d_coef, d_dual = _fit_tangent(problem, solution.coef, rows, moves)
+    d_intercept, d_coef, d_dual = _fit_tangent(problem, solution, rows, moves)
     trust = jnp.where(solution.converged, jnp.ones_like(solution.gap), jnp.nan)
     no_tangent: Any = np.zeros(data.lams.shape, jax.dtypes.float0)
     return Solution(
@@ -81,12 +83,13 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
 
 
 def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
-    def penalty_terms(factors: Array, lams: Array) -> tuple[Array, Array]:
-        penalty, lams = replace(data, penalty_factor=factors).penalty, lams[:, None]
+    def penalty_terms(fields: dict[str, Any]) -> tuple[Array, Array]:
+        penalty, lams = replace(data, **fields).penalty, fields["lams"][:, None]
         return penalty.values(lams, solution.coef), penalty.slopes(lams, solution.coef)
 
-    tangents = _dense(change.penalty_factor, data.factors), _dense(change.lams, data.lams)
-    penalties, pull = jax.jvp(penalty_terms, (data.factors, data.lams), tangents)[1]
+    names = "lams", "penalty_factor", "family", "units"
+    given, changed = ({name: getattr(each, name) for name in names} for each in (data, change))
+    penalties, pull = jax.jvp(penalty_terms, (given,), (jax.tree.map(_dense, changed, given),))[1]
     residual = jnp.broadcast_to(_dense(change.y, data.y), solution.dual.shape)
     if (d_X := _matrix_tangent(data.X, change.X)) is not None:
         residual -= uncentered(d_X).matvec(solution.coef)
@@ -110,15 +113,17 @@ def _objective_tangent(loss: Loss, h: Array, dual: Array, rows: _Rows, moves: _M
 
 
 def _fit_tangent(
-    problem: Problem, coef: Array, rows: _Rows, moves: _Moves
+    problem: Problem, solution: Solution, rows: _Rows, moves: _Moves
 ) -> tuple[Array, Array, Array]:
     """Return the moves of the intercept, the coefficients and the dual that restore optimality."""
     weights = problem.loss.weights
     forced = moves.weights * rows.slope + jnp.where(rows.is_free, 0, weights * moves.tau)
     pulls = -jnp.sum(forced, axis=1, keepdims=True), moves.pull - problem.design.rmatvec(forced)
-    d_fit, d_free = solve_on_support(
-        problem,
-        coef,
+    solve = partial(solve_on_support, problem)
+    if not problem.penalty.is_linear:
+        solve = partial(solve_with_curvature, problem, solution.lam)
+    d_fit, d_free = solve(
+        solution.coef,
         jnp.where(rows.is_free, weights, 0),
         moves.residual - moves.smoothing * rows.slope,
         jnp.concatenate(pulls, axis=1),
@@ -141,7 +146,9 @@ def _rows(problem: Problem, h: Array, solution: Solution) -> _Rows:
     return _Rows(residual, slope, is_free)
 
 
-def _dense(tangent: Any, like: Array) -> Array:
+def _dense(tangent: Any, like: Array) -> Any:
+    if not jnp.issubdtype(like.dtype, jnp.floating):
+        return np.zeros(like.shape, jax.dtypes.float0)
     is_zero = tangent is None or isinstance(tangent, SymbolicZero)
     return jnp.zeros_like(like) if is_zero else tangent
 

@@ -1,0 +1,168 @@
+"""The linear system behind the derivatives of a fit whose penalty is curved.
+
+The support may then have more columns than there are rows, and the curvature may vanish along
+some directions. With a small ridge on both sides, the system is a least-squares problem.
+Refinement takes the ridge away again.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import cg
+
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Subproblem, kept_columns, working_set
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices, root
+
+# Beyond these sizes X is not copied, and conjugate gradients take over.
+_MAX_FACTOR_SIZE, _MAX_BLOCK_ENTRIES = 2100, 2**25
+# By bytes per number. Conjugate gradients need a larger one.
+_RIDGES, _ITERATIVE_RIDGE = {4: 3e-5, 8: 1e-9}, 1e-3
+_MAX_REFINEMENTS, _MAX_CG_STEPS = 500, 2000
+
+# A value per slot, and one per row.
+_Pair = tuple[Array, Array]
+
+
+class _System(NamedTuple):
+    """[-H, Mᵀ; M, smoothing], where M is the columns times `by_row` and `by_slot`."""
+
+    sub: Subproblem
+    by_row: Array
+    by_slot: Array
+    roots: Array
+    radial: Array
+    smoothing: Array
+
+    def times(self, vector: Array) -> Array:
+        return self.by_row * self.sub.operator.matvec(self.by_slot * vector)
+
+    def transposed(self, vector: Array) -> Array:
+        return self.by_slot * self.sub.operator.rmatvec(self.by_row * vector)
+
+    def along_radii(self, vector: Array) -> Array:
+        return self.radial * self.sub.penalty.pooled(self.radial * vector)
+
+    def apply(self, pair: _Pair) -> _Pair:
+        x, w = pair
+        curved = self.roots * (self.roots * x - self.along_radii(self.roots * x))
+        return self.transposed(w) - curved, self.times(x) + self.smoothing * w
+
+
+def solve_with_curvature(
+    problem: Problem, lams: Array, coef: Array, rows: Array, target: Array, pull: Array
+) -> tuple[Array, Array]:
+    """Like `solve_on_support`, but with Aᵀu - H v = pull, for the penalty's Hessian H."""
+    (n, p), h = problem.design.shape, problem.loss.smoothing
+    is_small = min(n, p) <= _MAX_FACTOR_SIZE and n * p <= _MAX_BLOCK_ENTRIES
+    sub = working_set(problem, indices(p)) if is_small else kept_columns(problem, None, pack=False)
+
+    @jax.checkpoint
+    def at_one_lam(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
+        lam, coef, rows, target, pull = arguments
+        coef = jnp.pad(coef, (1, 0))
+        # In these units the columns have about unit length on the free rows, and H is at most one.
+        by_row = root(rows) * lax.stop_gradient(divide(sub.root_weight, root(jnp.sum(rows))))
+        is_used = (coef != 0) | (indices(p + 1) == 0)
+        by_slot = lax.stop_gradient(jnp.where(is_used, divide(1.0, sub.norms), 0))
+        diagonal, radial = sub.penalty.curvatures(lam, coef)
+        roots = root(diagonal) * by_slot
+        unit = lax.stop_gradient(jnp.where(jnp.any(roots > 0), jnp.max(roots), sub.y_unit**-0.5))
+        stretch = lax.stop_gradient(divide(sub.root_weight**2, jnp.sum(rows)))
+        smoothing = 0 * unit if h is None else h * stretch * unit**2
+        system = _System(sub, by_row, by_slot, roots / unit, radial, smoothing)
+
+        solve = partial(_refined, _ridged_inverse(lax.stop_gradient(system), is_small))
+        right = by_slot * pull / unit**2, by_row * target
+        x, w = lax.custom_linear_solve(system.apply, right, solve, symmetric=True)
+        return by_slot * x, by_row * w * unit**2
+
+    return lax.map(at_one_lam, (lams, coef, rows, target, pull))
+
+
+def _ridged_inverse(system: _System, is_small: bool) -> Callable[[_Pair], _Pair]:
+    """Change variables so that the system with its ridge is [-I, Bᵀ; B, I]."""
+    ridge = _RIDGES[system.roots.dtype.itemsize] if is_small else _ITERATIVE_RIDGE
+    scales = 1 / jnp.maximum(system.roots, ridge**0.5)
+    # A group is flat along its radius, and there it gets the ridge.
+    flatness = jnp.sqrt(system.sub.penalty.pooled((system.radial * scales) ** 2) * ridge)
+    boost, per_row = divide(1.0, flatness, otherwise=1.0) - 1, (system.smoothing + ridge) ** -0.5
+
+    def stretched(vector: Array) -> Array:
+        return vector + jnp.maximum(boost, 0) * system.along_radii(vector)
+
+    if is_small:
+        columns = system.sub.columns.T * system.by_row[:, None] * system.by_slot
+        solve = _factorised(per_row * stretched(columns * scales))
+    else:
+        solve = partial(
+            _iterative,
+            lambda x: per_row * system.times(scales * stretched(x)),
+            lambda w: per_row * stretched(scales * system.transposed(w)),
+        )
+
+    def inverse(right: _Pair) -> _Pair:
+        x, w = solve(stretched(scales * right[0]), per_row * right[1])
+        return jnp.where(system.by_slot > 0, scales * stretched(x), 0), per_row * w * (
+            system.by_row > 0
+        )
+
+    return inverse
+
+
+def _factorised(matrix: Array) -> Callable[[Array, Array], _Pair]:
+    is_tall = matrix.shape[0] >= matrix.shape[1]
+    tall = matrix if is_tall else matrix.T
+    basis = jnp.linalg.qr(jnp.concatenate([tall, jnp.eye(tall.shape[1], dtype=tall.dtype)]))[0]
+    long, short = basis[: len(tall)], basis[len(tall) :]
+
+    def solve(by_slot: Array, by_row: Array) -> _Pair:
+        if is_tall:
+            t = dot(by_row, long) - dot(by_slot, short)
+            return dot(short, t), by_row - dot(long, t)
+        t = dot(by_slot, long) + dot(by_row, short)
+        return dot(long, t) - by_slot, dot(short, t)
+
+    return solve
+
+
+def _iterative(
+    times: Callable[[Array], Array],
+    transposed: Callable[[Array], Array],
+    by_slot: Array,
+    by_row: Array,
+) -> _Pair:
+    right, tol = transposed(by_row) - by_slot, epsilon(by_row.dtype) ** 0.75
+    x, _ = cg(lambda x: x + transposed(times(x)), right, tol=tol, maxiter=_MAX_CG_STEPS)
+    return x, by_row - times(x)
+
+
+def _refined(
+    inverse: Callable[[_Pair], _Pair], apply: Callable[[_Pair], _Pair], right: _Pair
+) -> _Pair:
+    """Return NaN if the steps do not settle, as when the fit is not unique."""
+
+    def size(pair: _Pair) -> Array:
+        return jnp.max(jnp.abs(jnp.concatenate(pair)))
+
+    def refine(state: tuple[_Pair, Array, Array, Array]) -> tuple[_Pair, Array, Array, Array]:
+        found, last, _, n_steps = state
+        step = inverse(jax.tree.map(jnp.subtract, right, apply(found)))
+        return jax.tree.map(jnp.add, found, step), size(step), last, n_steps + 1
+
+    def goes_on(state: tuple[_Pair, Array, Array, Array]) -> Array:
+        found, last, before, n_steps = state
+        gains = (last > eps * size(found)) & ((last < before) | (last > eps**0.3 * size(found)))
+        return gains & (n_steps < _MAX_REFINEMENTS)
+
+    eps, infinity = epsilon(right[0].dtype), jnp.full((), jnp.inf, right[0].dtype)
+    start = jax.tree.map(jnp.zeros_like, right), infinity, infinity, jnp.int32(0)
+    found = lax.while_loop(goes_on, refine, start)[0]
+    left = size(jax.tree.map(jnp.subtract, right, apply(found)))
+    return jax.tree.map(
+        lambda part: jnp.where(left <= eps**0.3 * size(right), part, jnp.nan), found
+    )
