@@ -6,17 +6,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.certificate.audit import audit
+from jaxqr.certificate.gap import excess
 from jaxqr.core.dispatch import over_levels
+from jaxqr.core.fit import check_init
 from jaxqr.core.lambda_max import with_unpenalised_dual
 from jaxqr.design.sharding import partitioned
 from jaxqr.driver.plan import SCREENINGS
+from jaxqr.driver.warm import warm_start
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice
 from jaxqr.inputs.data import build_data
-from jaxqr.model.problem import Data, prepare
+from jaxqr.model.problem import Data, Problem, prepare
+from jaxqr.penalties.family import Choice
+from jaxqr.primitives.numerics import epsilon
 from jaxqr.screening.anchor import null_anchor
 from jaxqr.screening.box import box_bounds
+from jaxqr.screening.gap import Witness, gap_bounds
 from jaxqr.screening.sphere import build_sphere
+from jaxqr.solution import Solution
 
 
 def screening_bounds(
@@ -26,6 +34,9 @@ def screening_bounds(
     lam: VectorLike,
     *,
     rule: str = "sphere",
+    init: Solution | None = None,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
     fit_intercept: bool = True,
     penalty_factor: VectorLike | None = None,
     sample_weight: VectorLike | None = None,
@@ -33,7 +44,8 @@ def screening_bounds(
     r"""Return upper bounds on $|X_j^\top \theta^*|$, for every dual solution $\theta^*$.
 
     A coefficient whose bound is below $\lambda w_j$ is zero in every solution of `solve`
-    with the same arguments. Traced input that is invalid gives NaN.
+    with the same arguments. For a column with a `sign`, the bound is on
+    $\text{sign}_j\, X_j^\top \theta^*$. Traced input that is invalid gives NaN.
 
     Args:
         X: As in `solve`.
@@ -42,7 +54,12 @@ def screening_bounds(
         lam: One penalty, for a result of shape `[p]`, or L of them, for `[L, p]`.
         rule: `"sphere"` (or `"auto"`) is the closed form of Shang & Kong, corrected.
             `"box"` is tighter, and takes about twenty passes over X per λ.
+            `"gap"` starts from `init`, and is the one that works on standardised columns.
             `"none"` gives infinity.
+        init: For `"gap"`: an approximate fit, or several, of which each λ takes the nearest.
+            It is checked afresh against these arguments, so a poor one is only less useful.
+        penalty: As in `solve`. `screen` knows [the test](penalties.md#screening) for each.
+        sign: As in `solve`.
         fit_intercept: As in `solve`.
         penalty_factor: As in `solve`.
         sample_weight: As in `solve`.
@@ -53,8 +70,8 @@ def screening_bounds(
         >>> round(float(bounds[1]), 2)
         3.77
     """
-    options = fit_intercept, penalty_factor, sample_weight
-    return _bounds(_checked(X, y, tau, lam, rule, *options), rule, as_mask=False)
+    options = penalty, sign, fit_intercept, penalty_factor, sample_weight
+    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, as_mask=False)
 
 
 def screen(
@@ -64,6 +81,9 @@ def screen(
     lam: VectorLike,
     *,
     rule: str = "sphere",
+    init: Solution | None = None,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
     fit_intercept: bool = True,
     penalty_factor: VectorLike | None = None,
     sample_weight: VectorLike | None = None,
@@ -78,8 +98,8 @@ def screen(
         >>> screen(X, y, 0.5, 4.0).tolist()
         [True, False]
     """
-    options = fit_intercept, penalty_factor, sample_weight
-    return _bounds(_checked(X, y, tau, lam, rule, *options), rule, as_mask=True)
+    options = penalty, sign, fit_intercept, penalty_factor, sample_weight
+    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, as_mask=True)
 
 
 def _checked(
@@ -88,21 +108,29 @@ def _checked(
     tau: VectorLike,
     lam: VectorLike,
     rule: str,
+    init: Solution | None,
+    penalty: Choice | None,
+    sign: VectorLike,
     fit_intercept: bool,
     factors: VectorLike | None,
     weights: VectorLike | None,
 ) -> Data:
-    check_choice("rule", rule, SCREENINGS)
+    check_choice("rule", rule, (*SCREENINGS, "gap"))
+    if rule == "gap" and init is None:
+        raise ValueError('rule="gap" needs an approximate fit: pass init=solve(...).')
+    if rule != "gap" and init is not None:
+        raise ValueError(f'init is only for rule="gap", not {rule!r}.')
     data = build_data(
-        X, y, tau, lam, lam_ndims=(0, 1),
+        X, y, tau, lam, lam_ndims=(0, 1), penalty=penalty, sign=sign,
         fit_intercept=fit_intercept, penalty_factor=factors, sample_weight=weights,
     )  # fmt: skip
+    check_init(init, data)
     return data if rule == "none" else with_unpenalised_dual(data)
 
 
 @partial(jax.jit, static_argnames=("rule", "as_mask"))
-def _bounds(data: Data, rule: str, as_mask: bool) -> Array:
-    def at_level(data: Data) -> Array:
+def _bounds(data: Data, init: Solution | None, rule: str, as_mask: bool) -> Array:
+    def at_level(init: Solution | None, data: Data) -> Array:
         problem, lams = prepare(data), data.lams.ravel()
         anchor = null_anchor(problem, data.unpenalised_dual)
         bounds = build_sphere(problem, anchor).bounds(lams)
@@ -112,8 +140,21 @@ def _bounds(data: Data, rule: str, as_mask: bool) -> Array:
             zeros = jnp.zeros_like(problem.norms)
             box = partial(box_bounds, problem, coef=zeros, intercept=zeros[0])
             bounds = jnp.fmin(bounds, lax.map(lambda lam: box(lam, anchor.dual_value(lam)), lams))
+        elif init is not None:
+            bounds = jnp.fmin(bounds, lax.map(partial(_from_fit, problem, init), lams))
         bounds = jnp.where(problem.valid, bounds, jnp.nan)
         result = ~(problem.penalty.violations(lams[:, None], bounds) < 0) if as_mask else bounds
         return result.reshape(*data.lams.shape, -1)
 
-    return partitioned(partial(over_levels, at_level), data.X, data)
+    return partitioned(
+        lambda data, init: over_levels(partial(at_level, init), data), data.X, data, init
+    )
+
+
+def _from_fit(problem: Problem, init: Solution, lam: Array) -> Array:
+    problem, init, lam = lax.stop_gradient((problem, init, lam))
+    aim = jnp.full_like(lam, epsilon(lam.dtype))
+    fit, residual, certificate = audit(problem, lam, warm_start(problem, lam, init), aim)
+    return gap_bounds(
+        problem, lam, Witness(fit.coef, residual, excess(certificate, problem.null.objective))
+    )

@@ -1,0 +1,96 @@
+"""A rule from any approximate fit, which works on standardised columns too.
+
+Every θ* is a slope of the optimal value as a function of y. So for any step ε > 0, and any
+coefficients at all, X_jᵀθ* ≤ (their objective at y + ε X_j, less the optimum at y) / ε. Here the
+fit's own support absorbs as much of the step as it can, and the gap bounds the optimum.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design.placement import block_entries
+from jaxqr.design.sharding import best_columns
+from jaxqr.model.problem import Problem
+from jaxqr.model.subproblem import Subproblem, take_columns, working_set
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices, worst_rounding
+from jaxqr.screening.anchor import over_directions, safety_margin
+from jaxqr.screening.search import golden_section
+
+# So many of the largest coefficients may move, within so many entries.
+_MAX_MOVERS, _MAX_ENTRIES = 512, 2**26
+# The step's logarithm is searched in this range, in units of the excess per row over column size.
+_LOG_RANGE = (0.0, 16.0)
+_LEAST_BATCH = 64
+
+
+class Witness(NamedTuple):
+    """A fit whose objective is at most `excess` above the optimum."""
+
+    coef: Array
+    residual: Array
+    excess: Array
+
+
+def gap_bounds(problem: Problem, lam: Array, witness: Witness) -> Array:
+    (n, p), loss = problem.design.shape, problem.loss
+    size = max(1, min(p, _MAX_MOVERS, _MAX_ENTRIES // n, n if problem.penalty.is_linear else p))
+    sizes = jnp.abs(witness.coef) * problem.norms / problem.y_unit
+    ids = best_columns(jnp.where(sizes > 0, sizes, -jnp.inf), size, problem.design.shards)
+    sub = working_set(problem, ids)
+    coef, residual = (
+        sub.gather(witness.coef, 0 * lam),
+        jnp.where(loss.weights > 0, witness.residual, 0),
+    )
+    # What rounding can hide in the differences below counts as more excess.
+    penalty = jnp.sum(problem.penalty.values(lam, witness.coef))
+    rounding = 16 * epsilon(lam.dtype) * (jnp.sum(loss.values(residual)) + penalty)
+    excess = witness.excess + rounding + epsilon(lam.dtype) ** 2 * problem.null.objective
+    regression = _regression(sub, coef, residual, excess)
+    losses, penalties = loss.values(residual), sub.penalty.values(lam, coef)
+
+    def of_batch(ids: Array) -> Array:
+        columns, norms = take_columns(problem, ids), problem.norms.at[ids].get(mode="clip")
+        absorbed = dot(columns, regression)
+        left = columns - dot(absorbed, sub.columns)
+        unit = divide(excess, norms * problem.root_weight, otherwise=1.0)
+        terms = norms + dot(jnp.abs(absorbed), sub.norms)
+        margin = worst_rounding(lam.dtype, size + 16) * terms * problem.root_weight
+
+        def one_side(sign: Array) -> Array:
+            def bound(log_step: Array) -> Array:
+                step = unit * jnp.exp(log_step)
+                moved = coef + (sign * step)[:, None] * absorbed
+                rows = loss.values(residual + (sign * step)[:, None] * left) - losses
+                rises = sub.penalty.values(lam, moved) - penalties
+                rises = jnp.where(sub.penalty.admissible(moved) == moved, rises, jnp.inf)
+                total = jnp.sum(rows, axis=1) + jnp.sum(rises, axis=1)
+                churn = jnp.sum(jnp.abs(rows), axis=1) + jnp.sum(jnp.abs(rises), axis=1)
+                return (excess + total + safety_margin(problem) * churn) / step
+
+            return golden_section(bound, jnp.zeros_like(unit), *_LOG_RANGE)
+
+        return lax.map(one_side, jnp.array([1, -1], lam.dtype)) + margin
+
+    batch = min(p, max(_LEAST_BATCH, block_entries(problem.design.on_cpu) // (n + size)))
+    sides = lax.map(of_batch, indices(p + -p % batch).reshape(-1, batch))
+    return over_directions(problem.penalty.signs, *jnp.moveaxis(sides, 1, 0).reshape(2, -1)[:, :p])
+
+
+def _regression(sub: Subproblem, coef: Array, residual: Array, excess: Array) -> Array:
+    """Return the map from a column to the moves of the slots that best absorb it.
+
+    A move costs little until it takes a residual or a coefficient across zero. So each is
+    measured against its own distance from zero. Any map would be safe.
+    """
+    near = excess / sub.root_weight**2 * jnp.sqrt(jnp.sum(sub.loss.weights > 0, dtype=coef.dtype))
+    by_row = jnp.where(sub.loss.weights > 0, near / jnp.hypot(near, residual), 0)
+    scales = divide(sub.root_weight, sub.norms)
+    by_slot = divide(near * scales, jnp.abs(coef), otherwise=1.0)
+    by_slot = jnp.where(indices(coef.size) == 0, sub.norms == 0, by_slot)
+    matrix = jnp.concatenate([(sub.columns * scales[:, None] * by_row).T, jnp.diag(by_slot)])
+    basis, upper = jnp.linalg.qr(matrix)
+    moves = jax.scipy.linalg.solve_triangular(upper, basis[: by_row.size].T * by_row)
+    return (moves * scales[:, None]).T
