@@ -3,7 +3,7 @@
 from importlib import import_module
 from types import ModuleType
 
-from jaxqr import inference, penalties, selection
+from jaxqr import inference, joint, penalties, selection
 from jaxqr.core.fit import path, solve
 from jaxqr.core.lambda_max import lambda_max
 from jaxqr.core.screen import screen, screening_bounds
@@ -17,6 +17,7 @@ __all__ = [
     "Status",
     "Tuned",
     "inference",
+    "joint",
     "lambda_max",
     "path",
     "penalties",

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxqr.certificate.feasibility import Errors, into_dual_set
 from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_gap
 from jaxqr.certificate.projection import project
-from jaxqr.design import Coo, Matrix, uncentered
+from jaxqr.design import Coo, Matrix, Stacked, uncentered
 from jaxqr.design.precise import Pair, exact_product, exact_sum, precise_dot, precise_products
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
@@ -111,10 +111,10 @@ def _given_products(
     """Return the fitted values and Xᵀθ for the caller's X, and how far the latter may be off."""
     X, (n, p) = problem.X_given, problem.design.shape
 
-    def products(X: Matrix, coef: Array) -> tuple[Pair, Pair]:
+    def products(X: Matrix | Stacked, coef: Array) -> tuple[Pair, Pair]:
         return precise_products(X, intercept_column(problem), coef, dual, problem.design.on_cpu)
 
-    if isinstance(X, Coo) or p <= _WIDE_RATIO * max(n, _BATCH):
+    if isinstance(X, Coo | Stacked) or p <= _WIDE_RATIO * max(n, _BATCH):
         return *products(X, coef), 0.0
     rough, doubts = sub.operator.rmatvec(dual), errors.worst * sub.norms
     matters = (coef != 0) | (sub.penalty.violations(lam, sub.penalty.pulls(rough) + 4 * doubts) > 0)
@@ -196,7 +196,7 @@ def _repaired(
     sizes = _SINGLE_SHARE * sub.raw_norms if is_single else SOLVING_UNITS * sub.norms
     target = errors.of_entries * sizes
     shift, left, is_dependent = project(
-        sub, correlation - nearest, is_held, sub.loss.sides(dual), target, _MAX_PROJECTION_STEPS
+        sub, correlation - nearest, is_held, sub.loss.mobility(dual), target, _MAX_PROJECTION_STEPS
     )
     if not is_single:
         # A column within rounding of a combination of the others counts as that combination.

@@ -40,6 +40,9 @@ class Errors(NamedTuple):
 
 def into_box(loss: Loss, dual: Array, errors: Errors) -> tuple[Array, Array]:
     """Shrink `dual` into its box, which keeps its equalities. Also return the factor."""
+    if loss.by_row is not None:
+        # No shrinking brings a barrier's multiplier back across zero.
+        dual = jnp.where(loss.right == 0, jnp.minimum(dual, 0), dual)
     # A row of next to no weight may be off by a rounding of the others, and is clipped.
     reaches = loss.sides(dual) + errors.of_entries * jnp.sqrt(loss.weights)
     sizes = jnp.abs(dual) * (loss.weights > 0)

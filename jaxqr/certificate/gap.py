@@ -7,14 +7,14 @@ from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import computed_once, divide, epsilon
-from jaxqr.primitives.reductions import totals
+from jaxqr.primitives.reductions import length, totals
 
 # A residual beyond this many units of y counts as an outlier.
 _OUTLIER_UNITS = 100.0
 # An objective of mere rounding counts as zero, if it is also below this share of the null fit's.
-_ZERO_OBJECTIVE = 2e-6
+ZERO_OBJECTIVE = 2e-6
 # By bytes per number: the roundings that solving for an exact fit may leave in its residuals.
-_EXACT_FIT_UNITS = {4: 1.0, 8: 64.0}
+EXACT_FIT_UNITS = {4: 1.0, 8: 64.0}
 # The roundings that solving may leave in any other product with X, and those in the gap's sums.
 SOLVING_UNITS = 8.0
 _SUM_UNITS = 2.0
@@ -59,7 +59,7 @@ class Certificate(NamedTuple):
 
 def excess(certificate: Certificate, null_objective: Array) -> Array:
     """Return the most by which the fit's objective is above the optimum."""
-    may_be_exact = certificate.ceiling <= _ZERO_OBJECTIVE * null_objective
+    may_be_exact = certificate.ceiling <= ZERO_OBJECTIVE * null_objective
     return certificate.ceiling * jnp.where(may_be_exact, 1, certificate.gap)
 
 
@@ -99,10 +99,14 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     of_offset = eps * sub.root_weight**2 * (offset + jnp.abs(sub.null_intercept))
     doubt = evidence.residual_units * (of_spread + of_offset)
     rounding = SOLVING_UNITS * of_spread + of_offset
+    if loss.by_row is not None:
+        # A barrier's multiplier is a slope steeper than those of the loss.
+        steepness = length(loss.slopes(dual) * jnp.sqrt(loss.weights)) / sub.root_weight
+        doubt *= jnp.maximum(steepness, 1)
     ceiling = objective + doubt
     # An optimum of zero has no relative error, so an exact fit is held against the null fit.
-    is_rounding = objective <= _EXACT_FIT_UNITS[coef.dtype.itemsize] * of_spread + of_offset
-    is_exact = is_rounding & (ceiling <= _ZERO_OBJECTIVE * sub.null_objective)
+    is_rounding = objective <= EXACT_FIT_UNITS[coef.dtype.itemsize] * of_spread + of_offset
+    is_exact = is_rounding & (ceiling <= ZERO_OBJECTIVE * sub.null_objective)
 
     def share(part: Array, whole: Array) -> Array:
         return divide(part, whole, otherwise=1.0)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr.core.dispatch import fit_path, over_levels
+from jaxqr.design import Stacked
 from jaxqr.design.sharding import partitioned
 from jaxqr.driver.plan import make_plan
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
@@ -109,7 +110,8 @@ def _lambda_max(data: Data, bound: str) -> Array:
 
 
 def _worst_case_over_ties(problem: Problem) -> Array:
-    y, tau, weights, _ = problem.loss
+    y, tau, weights, *_ = problem.loss
+    assert not isinstance(problem.design, Stacked)
     middle = jnp.where(y == 0, weights * (tau - 0.5), problem.null.dual)
     tied, zeros = jnp.where(y == 0, weights, 0), jnp.zeros_like(problem.norms)
     half_range = problem.design.shifted_losses(1.0, zeros, y, tied, jnp.full_like(tau, 0.5))

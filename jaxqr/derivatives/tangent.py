@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxqr.derivatives.curved_system import solve_with_curvature
 from jaxqr.derivatives.linear_system import solve_on_support
-from jaxqr.design import Coo, Matrix, uncentered
+from jaxqr.design import Coo, Matrix, Stacked, uncentered
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Data, Problem, prepare
 from jaxqr.primitives.numerics import divide, dot, epsilon, numpy_promotion
@@ -51,7 +51,7 @@ class _Rows(NamedTuple):
 class _Moves(NamedTuple):
     """The tangents of the inputs, and what they do while the fit stands still."""
 
-    tau: Array
+    level: Array
     smoothing: Array
     weights: Array
     residual: Array
@@ -73,7 +73,7 @@ def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
         intercept=trust * d_intercept,
         dual=trust[:, None] * d_dual,
         lam=_dense(change.lams, data.lams),
-        tau=jnp.broadcast_to(moves.tau, data.lams.shape),
+        tau=jnp.broadcast_to(_dense(change.tau, data.tau), data.lams.shape),
         objective=trust * _objective_tangent(problem.loss, h, solution.dual, rows, moves),
         gap=jnp.zeros_like(trust),
         status=no_tangent,
@@ -95,7 +95,7 @@ def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
         residual -= uncentered(d_X).matvec(solution.coef)
         pull -= uncentered(d_X).rmatvec(solution.dual)
     return _Moves(
-        tau=_dense(change.tau, data.tau),
+        level=_dense(change.tau if change.sides is None else change.sides.right, data.loss.right),
         smoothing=_dense(change.smoothing, data.tau),
         weights=_dense(change.sample_weight, data.y),
         residual=residual,
@@ -108,7 +108,7 @@ def _objective_tangent(loss: Loss, h: Array, dual: Array, rows: _Rows, moves: _M
     """The envelope theorem: the objective moves as if the solution stood still."""
     residual, slope, _ = rows
     by_row = dual * moves.residual + moves.weights * slope * (residual - h * slope / 2)
-    by_row += loss.weights * (moves.tau * (residual - h * slope) - moves.smoothing * slope**2 / 2)
+    by_row += loss.weights * (moves.level * (residual - h * slope) - moves.smoothing * slope**2 / 2)
     return jnp.sum(by_row, axis=1) + moves.penalty
 
 
@@ -117,7 +117,7 @@ def _fit_tangent(
 ) -> tuple[Array, Array, Array]:
     """Return the moves of the intercept, the coefficients and the dual that restore optimality."""
     weights = problem.loss.weights
-    forced = moves.weights * rows.slope + jnp.where(rows.is_free, 0, weights * moves.tau)
+    forced = moves.weights * rows.slope + jnp.where(rows.is_free, 0, weights * moves.level)
     pulls = -jnp.sum(forced, axis=1, keepdims=True), moves.pull - problem.design.rmatvec(forced)
     solve = partial(solve_on_support, problem)
     if not problem.penalty.is_linear:
@@ -139,7 +139,7 @@ def _rows(problem: Problem, h: Array, solution: Solution) -> _Rows:
     # One of a row's residual and its room in the box is zero; an inexact fit has the smaller.
     room = divide(loss.room(dual), loss.weights) + epsilon(dual.dtype) ** _ZERO_RESIDUAL
     on_fit = (jnp.abs(residual) <= room * problem.y_unit) & (loss.weights > 0)
-    side = jnp.where(residual > 0, loss.tau, loss.tau - 1)
+    side = jnp.where(residual > 0, loss.right, loss.left)
     scaled = divide(residual, h)
     is_free = jnp.where(h > 0, (loss.tau - 1 < scaled) & (scaled < loss.tau), on_fit)
     slope = jnp.where(is_free, jnp.where(h > 0, scaled, divide(dual, loss.weights)), side)
@@ -153,7 +153,16 @@ def _dense(tangent: Any, like: Array) -> Any:
     return jnp.zeros_like(like) if is_zero else tangent
 
 
-def _matrix_tangent(X: Matrix, tangent: Any) -> Matrix | None:
+def _matrix_tangent(X: Matrix | Stacked, tangent: Any) -> Matrix | Stacked | None:
+    if isinstance(X, Stacked):
+        moves = jax.tree.map(
+            lambda a, b: _dense(a, b) if jnp.issubdtype(b.dtype, jnp.floating) else b, tangent, X
+        )
+        return (
+            moves
+            if any(not isinstance(a, SymbolicZero) for a in jax.tree.leaves(tangent))
+            else None
+        )
     values = tangent.values if isinstance(X, Coo) else tangent
     if isinstance(values, SymbolicZero):
         return None

@@ -5,24 +5,29 @@ from jax import Array, lax
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.sparse import Coo, Sparse
+from jaxqr.design.stacked import Stacked
 from jaxqr.primitives.numerics import root, when
 from jaxqr.primitives.reductions import some, total
 
 Matrix = Array | Coo
-Design = Dense | Sparse
+Design = Dense | Sparse | Stacked
 
 
 def centered(
-    X: Matrix, weights: Array, *, fit_intercept: bool, on_cpu: bool, may_copy: bool = True
+    X: Matrix | Stacked, weights: Array, *, fit_intercept: bool, on_cpu: bool, may_copy: bool = True
 ) -> Design:
     """View X with its columns' offsets removed, which changes nothing but the intercept."""
+    if isinstance(X, Stacked):
+        return X.merged()
     if isinstance(X, Coo):
         return Sparse.build(X, weights, center=fit_intercept, on_cpu=on_cpu)
     return Dense.build(X, weights, center=fit_intercept, on_cpu=on_cpu, may_copy=may_copy)
 
 
-def uncentered(X: Matrix) -> Design:
+def uncentered(X: Matrix | Stacked) -> Design:
     """View X as it is. The view's products are linear in X, so they also serve its tangents."""
+    if isinstance(X, Stacked):
+        return X
     return Sparse(X, None) if isinstance(X, Coo) else Dense(X, None, blocked=False)
 
 

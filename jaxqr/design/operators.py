@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import dot, entry, indices, long_dot, pick
+from jaxqr.primitives.numerics import dot, entry, indices, long_dot, pick, spread
 from jaxqr.primitives.reductions import least
 
 # A long column's products are summed in runs, which keeps the bound on their rounding small.
@@ -117,6 +117,25 @@ class Masked(NamedTuple):
 
     def rmatvec(self, dual: Array) -> Array:
         return jnp.where(self.keep, self.operator.rmatvec(dual), 0)
+
+
+class Chosen(NamedTuple):
+    """The columns `ids` of a sparse or a stacked design, left where they are."""
+
+    design: Any
+    ids: Array
+
+    def matvec(self, coef: Array) -> Array:
+        return self.design.matvec(spread(coef.T, self.ids, self.design.shape[1]).T)
+
+    def rmatvec(self, dual: Array) -> Array:
+        return pick(self.design.rmatvec(dual).T, self.ids).T
+
+    def take_rows(self, rows: Array) -> Array:
+        return self.design.submatrix(self.ids, rows)
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        return self.design.squared_row_norms(spread(scales, self.ids, self.design.shape[1]))
 
 
 class WithIntercept(NamedTuple):

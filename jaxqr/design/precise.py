@@ -4,16 +4,19 @@ A result is a pair of floats whose exact sum is the value. Every multiplication 
 so it does not matter whether the compiler fuses it with an addition.
 """
 
+from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import shard_count
 from jaxqr.design.sparse import Coo
+from jaxqr.design.stacked import Stacked
 from jaxqr.primitives.numerics import epsilon, indices, pick
 from jaxqr.primitives.reductions import total, totals
 
@@ -75,10 +78,12 @@ def _precise_sum(terms: Pair, axis: int) -> Pair:
 
 
 def precise_products(
-    X: Array | Coo, ones: Array, coef: Array, dual: Array, on_cpu: bool
+    X: Array | Coo | Stacked, ones: Array, coef: Array, dual: Array, on_cpu: bool
 ) -> tuple[Pair, Pair]:
     """Return A·coef and Aᵀ·dual, where A is the column `ones` followed by those of X."""
     n, p = X.shape
+    if isinstance(X, Stacked):
+        return _stacked_products(X, coef[1:], dual)
     if isinstance(X, Coo):
         values, rows = jnp.append(ones, X.values), jnp.append(indices(n), X.rows)
         cols = jnp.append(jnp.zeros(n, X.cols.dtype), X.cols + 1)
@@ -102,6 +107,38 @@ def precise_products(
 
     zeros = Pair(0 * dual, 0 * dual), Pair(jnp.zeros_like(coef), jnp.zeros_like(coef))
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // height)), add_block, zeros)
+
+
+def _stacked_products(A: Stacked, coef: Array, dual: Array) -> tuple[Pair, Pair]:
+    """A stacked design has its intercepts among its columns, and zeros in place of `ones`."""
+    (intercepts, slopes), (by_level, by_pair) = A.split_columns(coef), A.split_rows(dual)
+    coefs = jnp.column_stack([intercepts, jnp.broadcast_to(slopes, (A.n_levels, slopes.shape[1]))])
+
+    def of_levels(X: Array | Coo, duals: Array) -> tuple[Pair, Pair]:
+        ones = jnp.ones_like(duals[0])
+        return lax.map(
+            lambda each: precise_products(X, ones, each[0], each[1], A.on_cpu), (coefs, duals)
+        )
+
+    def cut(pair: Pair, index: Any, sign: int = 1) -> Pair:
+        return Pair(*(sign * part[index] for part in pair))
+
+    fitted, products = of_levels(A.X, by_level)
+    rows, slopes_part = [fitted], cut(products, np.s_[:, 1:])
+    if A.n_pairs:
+        paired, pushes = of_levels(A.pair_rows, jnp.pad(by_pair, ((0, 1), (0, 0))))
+        rows.append(cut(paired, np.s_[:-1]).plus(cut(paired, np.s_[1:], -1)))
+        # The last level has no push of its own, so its zeros come round to the first.
+        products = products.plus(pushes).plus(cut(pushes, np.arange(A.n_levels) - 1, -1))
+        slopes_part = cut(products, np.s_[:, 1:])
+    elif A.n_levels > 1:
+        slopes_part = _precise_sum(slopes_part, axis=0)
+    columns = Pair(*jnp.zeros((2, 1), dual.dtype)), cut(products, np.s_[:, 0]), slopes_part
+    return _joined(rows), _joined(columns)
+
+
+def _joined(pairs: Sequence[Pair]) -> Pair:
+    return jax.tree.map(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), *pairs)
 
 
 def _block_products(block: Array, ones: Array, coef: Array, dual: Array) -> tuple[Pair, Pair]:

@@ -11,8 +11,9 @@ from jax.sharding import PartitionSpec, auto_axes, use_abstract_mesh
 from jaxqr.primitives.numerics import indices, numpy_promotion
 
 
-def shard_count(array: Array) -> int:
+def shard_count(array: Any) -> int:
     """Count the devices that the partitioner may spread `array` over; known under `jit` too."""
+    array = jax.tree.leaves(array)[0]
     mesh = jax.typeof(array).sharding.mesh
     shards = 1
     for name, size in mesh.shape.items():

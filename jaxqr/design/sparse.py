@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxqr.design.dense import column_centers
 from jaxqr.design.operators import Operator
-from jaxqr.primitives.numerics import LONG_SUM, indices, long_dot, pick, pinball, spread
+from jaxqr.primitives.numerics import LONG_SUM, indices, long_dot, pick, pinball
 from jaxqr.primitives.reductions import count
 
 # Kept entries are packed into blocks: on a CPU of this size, elsewhere this many.
@@ -108,6 +108,17 @@ class Sparse:
         """Return columns `ids` as dense rows; the index p gives zeros."""
         return _densify(self.entries, ids, None)
 
+    def submatrix(self, ids: Array, rows: Array | None, *, repeats: bool = False) -> Array:
+        """Like `take`, on some rows. If an index `repeats`, that costs another pass."""
+        (n, p), block = self.shape, _densify(self.entries, ids, rows)
+        if not repeats:
+            return block
+        block = pick(block, pick(_ranks(ids, p), ids))
+        return block if rows is None else pick(block.T, _ranks(rows, n).at[rows].get(mode="clip")).T
+
+    def squared_row_norms(self, scales: Array) -> Array:
+        return self.squared(pick(scales, self.entries.cols)).matvec(jnp.ones_like(scales))
+
     def restrict(self, keep: Array) -> tuple[Operator, Array]:
         """Return a map that skips the columns not kept, and the column in each of its slots."""
         X = self.entries
@@ -125,27 +136,6 @@ class Sparse:
 
     def _column_sums(self, terms: Array) -> Array:
         return jax.ops.segment_sum(terms, self.entries.cols, self.shape[1])
-
-
-class Chosen(NamedTuple):
-    """The columns `ids`, left where they are, and so as sparse as they were."""
-
-    design: Sparse
-    ids: Array
-
-    def matvec(self, coef: Array) -> Array:
-        return self.design.matvec(spread(coef.T, self.ids, self.design.shape[1]).T)
-
-    def rmatvec(self, dual: Array) -> Array:
-        return pick(self.design.rmatvec(dual).T, self.ids).T
-
-    def take_rows(self, rows: Array) -> Array:
-        return _densify(self.design.entries, self.ids, rows)
-
-    def squared_row_norms(self, scales: Array) -> Array:
-        by_column = spread(scales, self.ids, self.design.shape[1])
-        squares = self.design.squared(pick(by_column, self.design.entries.cols))
-        return squares.matvec(jnp.ones_like(by_column))
 
 
 class PackedEntries(NamedTuple):
@@ -174,14 +164,15 @@ def _product(values: Array, source: Array, target: Array, vectors: Array, size: 
     return jax.ops.segment_sum(terms, target, size).T
 
 
+def _ranks(chosen: Array, size: int) -> Array:
+    """Return where in `chosen` each index up to `size` is, or an index past its end."""
+    nowhere = jnp.full(size + 1, chosen.size, jnp.int32)
+    return nowhere.at[jnp.where(chosen < size, chosen, size + 1)].set(indices(chosen.size))
+
+
 def _densify(X: Coo, ids: Array, rows: Array | None) -> Array:
     """Return the columns `ids` on some rows, or on all: `[columns, rows]`."""
-
-    def ranks(chosen: Array, size: int) -> Array:
-        nowhere = jnp.full(size + 1, chosen.size, jnp.int32)
-        return nowhere.at[jnp.where(chosen < size, chosen, size + 1)].set(indices(chosen.size))
-
     n, p = X.shape
     block = jnp.zeros((ids.size, n if rows is None else rows.size), X.dtype)
-    cells = ranks(ids, p)[X.cols], X.rows if rows is None else ranks(rows, n)[X.rows]
+    cells = _ranks(ids, p)[X.cols], X.rows if rows is None else _ranks(rows, n)[X.rows]
     return block.at[cells].add(X.values, wrap_negative_indices=False)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqr.design import Coo
+from jaxqr.design import Coo, Stacked
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import LONG_SUM, numpy_promotion
 from jaxqr.primitives.transfers import is_traced
@@ -61,7 +61,8 @@ def jit_by_data(function: Callable[..., Any], **settings: Any) -> Callable[..., 
             return compiled()(data, *arguments)
         # Summed in order, many float32 terms lose too many digits.
         needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32
+        is_sparse = isinstance(data.X.X if isinstance(data.X, Stacked) else data.X, Coo)
         has_groups = data.family is not None and not data.family.is_separable
-        return compiled(isinstance(data.X, Coo) or has_groups, needs_tree_sums)(data, *arguments)
+        return compiled(is_sparse or has_groups, needs_tree_sums)(data, *arguments)
 
     return call

@@ -4,7 +4,7 @@ Shapes are static, so capacity comes in tiers: a worker whose buffers fill up le
 the path to a larger one. The last worker has no limit, and holds all rows.
 """
 
-from jaxqr.design import Coo
+from jaxqr.design import Coo, Stacked
 from jaxqr.design.sharding import shard_count
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
@@ -31,7 +31,7 @@ _BLOCKS_HELD = 5
 _TIERS = (128, 448, 1280, 3200)
 # Sparse columns cost little outside the working set and much inside it, so theirs starts smaller.
 _SPARSE_TIER = 48
-_LEAST_CAPACITY = 64
+_LEAST_CAPACITY, _LEAST_PER_LEVEL = 64, 40
 # Under a curved penalty, ADMM's working sets have so many columns per row.
 _CURVED_WIDTHS = (2, 6)
 # A band has so many rows per column held, and per √n.
@@ -71,6 +71,10 @@ def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     # Holding a few more columns than any support needs is cheaper than turning them over.
     needed = p if n * p <= _WHOLE_ENTRIES and p <= 2 * (n + slack) else min(p, n + slack)
     tiers = _tiers(n, int(min(needed, limit)))
+    if isinstance(data.X, Stacked):
+        tiers = [size for size in tiers[:-1] if size >= _LEAST_PER_LEVEL * data.X.n_levels] + tiers[
+            -1:
+        ]
     is_sparse_path = isinstance(data.X, Coo) and data.lams.shape[-1] > 1
     if is_sparse_path and len(tiers) > 1 and n >= _MIN_BANDED_ROWS:
         tiers = [_SPARSE_TIER, *tiers]
@@ -145,6 +149,8 @@ def _pivoting(data: Data, capacity: int, band: int | None) -> Pivoting:
     )
     # It adds a second to the compilation, which one direct fit would not win back.
     is_guided &= data.tau.size > 1 or is_traced(data)
+    # It needs the two sides of each kink to be of like steepness.
+    is_guided &= data.signs is None and data.sides is None
     # After many pivots a working set is stale, and further work likely wasted.
     enough = 2 * stride // 3
     if is_whole and n > _CACHED_ROWS:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.design import Coo, Dense
+from jaxqr.design import Coo, Dense, Stacked
 from jaxqr.design.rough import rough_view
 from jaxqr.driver import sweep
 from jaxqr.driver.auditing import Result, audit_path
@@ -29,7 +29,7 @@ _FIRST_AIM, _TIGHTENING = 0.8, 0.6
 
 def with_view(data: Data) -> Data:
     """Centre X once, for all the programs that follow."""
-    if data.view is not None or isinstance(data.X, Coo):
+    if data.view is not None or isinstance(data.X, Coo | Stacked):
         return data
     design, norms = _view(data)
     design = replace(design, values=data.X) if design.values is None else design

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqr.design import Coo, Matrix
+from jaxqr.design import Coo
 from jaxqr.model.problem import Data
 
 _LEAST_ROWS, _LEAST_COLUMNS = 128, 16
@@ -48,7 +48,7 @@ def extended(values: Any, size: int, fill: float = 0) -> Any:
     return np.pad(values, widths, constant_values=fill)
 
 
-def _padded_matrix(X: Matrix, shape: tuple[int, int]) -> Any:
+def _padded_matrix(X: Any, shape: tuple[int, int]) -> Any:
     if not isinstance(X, Coo):
         return np.pad(X, [(0, new - old) for new, old in zip(shape, X.shape, strict=True)])
     if shape[0] * shape[1] <= _TINY_ENTRIES:

@@ -42,7 +42,7 @@ def as_array(name: str, value: VectorLike) -> Array:
     return array
 
 
-def as_matrix(X: MatrixLike, *, allow_empty: bool = False) -> Matrix:
+def as_matrix(X: MatrixLike, *, allow_empty: bool = False, name: str = "X") -> Matrix:
     if isinstance(X, Coo):
         return X
     # A sparse argument implies that its module is loaded, so neither is imported here.
@@ -51,13 +51,14 @@ def as_matrix(X: MatrixLike, *, allow_empty: bool = False) -> Matrix:
     from_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
     from_jax = jax_sparse is not None and isinstance(X, jax_sparse.JAXSparse)
     if not (from_scipy or from_jax):
-        X = as_array("X", X)
+        X = as_array(name, X)
     if len(X.shape) != 2:
         raise ValueError(
-            f"X must have shape (rows, columns), not {X.shape}. For one feature, pass x[:, None]."
+            f"{name} must have shape (rows, columns), not {X.shape}. "
+            "For one feature, pass x[:, None]."
         )
     if 0 in X.shape and not allow_empty:
-        raise ValueError(f"X must have at least one row and one column, not shape {X.shape}.")
+        raise ValueError(f"{name} must have at least one row and one column, not shape {X.shape}.")
     if from_scipy:
         return _from_scipy(X)
     return _from_bcoo(X) if from_jax else X
@@ -130,7 +131,7 @@ def _all_finite(array: Array) -> Array:
     return jnp.isfinite(jnp.sum(array, axis=0)).all()
 
 
-def check_finite(name: str, array: Matrix) -> None:
+def check_finite(name: str, array: Any) -> None:
     values = array.values if isinstance(array, Coo) else array
     if is_traced(values):
         return

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design.operators import Block, WithIntercept
+from jaxqr.model.loss import Sides
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import argmax, divide, dot, indices, pick, scramble
 from jaxqr.primitives.reductions import count, some, total, totals
@@ -23,6 +24,8 @@ _MISS_SHARE = 0.25
 REST_SHARE = 0.2
 # The next centre is the best of these steps towards a band's fit.
 _STEPS = (1.0, 0.5, 0.2, 0.05, 0.0)
+# A barrier pulls nothing until it is crossed. It is drawn like a row with this slope.
+_BARRIER_SIZE = 1.0
 _MOST_MISSES = 16
 _GOLDEN_RATIO = 0.6180339887
 _TINY, _HUGE = 1e-30, 1e30
@@ -96,7 +99,10 @@ class Draw(NamedTuple):
         spans = jnp.fmax(distances / reach, center.doubt) / sub.y_unit
         spans = jnp.clip(jnp.where(center.suspects, 0, spans).astype(jnp.float32), _TINY, 1e15)
         # The few rows beyond an extreme quantile pull as hard as all the others.
-        sizes = jnp.abs(center.side_duals(sub)) * reach
+        sizes = jnp.abs(center.side_duals(sub))
+        if sub.loss.by_row is not None:
+            sizes = jnp.where(sub.loss.right == 0, _BARRIER_SIZE * sub.loss.weights, sizes)
+        sizes *= reach
         sizes = (sizes * (sizes.size / total(sizes))).astype(jnp.float32)
         luck = scramble(sizes.size, jnp.float32)
         luck += (_GOLDEN_RATIO * center.turn.astype(jnp.float32)) % 1
@@ -144,11 +150,16 @@ def banded(
     rest = (pull - Block(block).rmatvec(slopes)) / (loss.tau * weight)
     objective = total(loss.values(center.residual)) + total(sub.penalty.values(lam, center.coef))
     height = dot(rest, center.coef) + REST_SHARE * objective / (loss.tau * weight)
+    by_row = loss.by_row and Sides(
+        jnp.where(is_rest, loss.tau - 1, pick(loss.left, rows)),
+        jnp.where(is_rest, loss.tau, pick(loss.right, rows)),
+    )
     return sub._replace(
         operator=Block(jnp.where(is_rest, rest[:, None], block)),
         loss=loss._replace(
             y=jnp.where(is_rest, height, pick(loss.y, rows)),
             weights=jnp.where(is_rest, weight, weights),
+            by_row=by_row,
         ),
         inflation=jnp.where(is_rest, _HUGE, inflation),
     )

@@ -5,26 +5,46 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.primitives.numerics import divide, pinball
+from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import total
 
 
+class Sides(NamedTuple):
+    """Each row's slopes per unit of weight, left of zero and right of it."""
+
+    left: Array
+    right: Array
+
+
 class Loss(NamedTuple):
-    """The rows' side of a problem: the weighted, optionally smoothed, pinball loss of y - fit."""
+    """The rows' side of a problem: the weighted, optionally smoothed, pinball loss of y - fit.
+
+    In a joint fit the slopes differ `by_row`, and `tau` is one half. A row whose right slope is
+    zero is a *barrier*, and stands for a constraint.
+    """
 
     y: Array
     tau: Array
     weights: Array
     smoothing: Array | None
+    by_row: Sides | None = None
+
+    @property
+    def left(self) -> Array:
+        return self.tau - 1 if self.by_row is None else self.by_row.left
+
+    @property
+    def right(self) -> Array:
+        return self.tau if self.by_row is None else self.by_row.right
 
     @property
     def lower(self) -> Array:
         """The lower side of the dual box, which is the slope left of zero."""
-        return self.weights * (self.tau - 1)
+        return self.weights * self.left
 
     @property
     def upper(self) -> Array:
-        return self.weights * self.tau
+        return self.weights * self.right
 
     @property
     def curvature(self) -> Array | float:
@@ -38,8 +58,11 @@ class Loss(NamedTuple):
         logs = jnp.log(jnp.where(self.y != 0, jnp.abs(self.y), 1))
         return jnp.exp(divide(total(weights * logs), total(weights)))
 
+    def pinball(self, residual: Array) -> Array:
+        return residual * jnp.where(residual > 0, self.right, self.left)
+
     def values(self, residual: Array) -> Array:
-        exact = pinball(residual, self.tau)
+        exact = self.pinball(residual)
         if self.smoothing is None:
             return self.weights * exact
         slope = jnp.clip(divide(residual, self.smoothing), self.tau - 1, self.tau)
@@ -51,11 +74,16 @@ class Loss(NamedTuple):
 
     def slopes(self, dual: Array) -> Array:
         """Return each dual value per unit of weight, clipped to the box."""
-        return jnp.clip(divide(dual, self.weights), self.tau - 1, self.tau)
+        return jnp.clip(divide(dual, self.weights), self.left, self.right)
 
     def sides(self, dual: Array) -> Array:
         """Return how far the box reaches on each dual value's side of zero."""
         return jnp.where(dual > 0, self.upper, -self.lower)
+
+    def mobility(self, dual: Array) -> Array:
+        """Return how freely each dual value may move. A barrier's must not pass zero."""
+        sides = self.sides(dual)
+        return sides if self.by_row is None else jnp.where(self.right == 0, jnp.abs(dual), sides)
 
     def proximal_dual(self, residual: Array, step: Array) -> Array:
         """Return the slope u for which `residual - step * u` is the proximal point."""

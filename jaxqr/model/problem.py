@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Design, Matrix, centered, column_norms
+from jaxqr.design import Design, Matrix, Stacked, centered, column_norms
 from jaxqr.design.dense import Dense
-from jaxqr.model.loss import Loss
+from jaxqr.model.loss import Loss, Sides
 from jaxqr.penalties.base import Penalty
 from jaxqr.penalties.family import Family
 from jaxqr.penalties.lasso import Lasso
 from jaxqr.penalties.signs import Signed
-from jaxqr.primitives.numerics import divide, dot, long_dot, pinball
+from jaxqr.primitives.numerics import divide, dot, long_dot
 from jaxqr.primitives.reductions import first_crossing, some, total
 
 
@@ -35,7 +35,7 @@ class Data:
     A `view` has been made in advance, to serve several levels or several programs.
     """
 
-    X: Matrix
+    X: Matrix | Stacked
     y: Array
     tau: Array
     lams: Array
@@ -49,6 +49,7 @@ class Data:
     family: Family | None = None
     signs: Array | None = None
     units: Array | None = None
+    sides: Sides | None = None
 
     @property
     def on_cpu(self) -> bool:
@@ -73,7 +74,7 @@ class Data:
     @property
     def loss(self) -> Loss:
         weights = jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
-        return Loss(self.y, self.tau, weights, self.smoothing)
+        return Loss(self.y, self.tau, weights, self.smoothing, self.sides)
 
 
 class NullFit(NamedTuple):
@@ -94,7 +95,7 @@ class Problem:
     per unit of a dual point's length.
     """
 
-    X_given: Matrix
+    X_given: Matrix | Stacked
     y_given: Array
     design: Design
     loss: Loss
@@ -151,7 +152,7 @@ def prepare(data: Data) -> Problem:
     intercept = weighted_quantile(loss) if data.fit_intercept else jnp.zeros_like(data.tau)
     loss = loss._replace(y=jnp.where(loss.weights > 0, data.y - intercept, 0))
     dual = _null_dual(loss, data.fit_intercept)
-    objective = long_dot(loss.weights, pinball(loss.y, loss.tau))
+    objective = long_dot(loss.weights, loss.pinball(loss.y))
     return Problem(
         X_given=data.X,
         y_given=data.y,
@@ -169,7 +170,7 @@ def prepare(data: Data) -> Problem:
 
 
 def weighted_quantile(loss: Loss) -> Array:
-    y, tau, weights, _ = lax.stop_gradient(loss)
+    y, tau, weights, *_ = lax.stop_gradient(loss)
     return y[first_crossing(jnp.where(weights > 0, y, jnp.inf), weights, tau * total(weights))]
 
 

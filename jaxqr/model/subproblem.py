@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design.dense import Dense
-from jaxqr.design.operators import Block, Masked, Operator, WithIntercept
-from jaxqr.design.sparse import Chosen, Sparse
+from jaxqr.design.operators import Block, Chosen, Masked, Operator, WithIntercept
+from jaxqr.design.sparse import Sparse
+from jaxqr.design.stacked import Stacked
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
 from jaxqr.penalties.base import Penalty
@@ -121,12 +122,13 @@ def all_columns(problem: Problem) -> Subproblem:
 def stays_sparse(problem: Problem, n_columns: int) -> bool:
     """Dense columns are faster, as long as they take about as much memory as X's entries."""
     design, n = problem.design, problem.loss.y.size
+    if isinstance(design, Stacked):
+        return True
     return isinstance(design, Sparse) and n * n_columns > _DENSE_RATIO * design.entries.values.size
 
 
 def sparse_working_set(problem: Problem, ids: Array) -> Subproblem:
-    """Use the columns `ids` of a sparse X where they are."""
-    assert isinstance(problem.design, Sparse)
+    """Use the columns `ids` of a sparse or a stacked X where they are."""
     operator = WithIntercept(intercept_column(problem), Chosen(problem.design, ids))
     return restricted(problem, operator, _behind_intercept(problem, ids))
 

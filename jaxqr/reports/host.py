@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.design import Coo, Matrix
+from jaxqr.design import Coo
 from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import on_host
 from jaxqr.solution import Solution
@@ -78,7 +78,7 @@ class HostProblem(NamedTuple):
         return float(self.losses(self.y - self.fit_intercept * level, tau).sum())
 
 
-def _matrix(X: Matrix) -> Any:
+def _matrix(X: Any) -> Any:
     if not isinstance(X, Coo):
         return X
     from scipy.sparse import csc_array  # Here, since it would slow every `import jaxqr` down.

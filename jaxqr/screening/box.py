@@ -8,6 +8,7 @@ X_jᵀθ* ≤ loss(X_j + μr) - μ·level. Every μ is safe; a short search find
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design import Stacked
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.screening.anchor import over_directions, safety_margin
@@ -21,7 +22,9 @@ def box_bounds(
     problem: Problem, lam: Array, dual_value: Array, coef: Array, intercept: Array
 ) -> Array:
     """Bound |X_jᵀθ*| from any fit (with a centred intercept) and a dual value feasible at `lam`."""
-    y, tau, weights, _ = problem.loss
+    y, tau, weights, *_ = problem.loss
+    design = problem.design
+    assert not isinstance(design, Stacked)
     residual = y - intercept - problem.design.matvec(coef)
     penalty = jnp.sum(problem.penalty.values(lam, coef))
     root_total = jnp.sqrt(jnp.sum(weights))
@@ -35,7 +38,7 @@ def box_bounds(
     def one_side(sign: Array) -> Array:
         def bound(log_mu: Array) -> Array:
             mu = unit * jnp.exp(log_mu)
-            return problem.design.shifted_losses(sign, mu, residual, weights, tau) - mu * level
+            return design.shifted_losses(sign, mu, residual, weights, tau) - mu * level
 
         return golden_section(bound, jnp.zeros_like(unit), *_LOG_RANGE)
 

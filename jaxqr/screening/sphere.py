@@ -89,7 +89,7 @@ class Sphere(NamedTuple):
 
 def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     """Work in coordinates θ_i / √s_i, in which the sample weights leave the ball round."""
-    _, tau, weights, _ = problem.loss
+    _, tau, weights, *_ = problem.loss
     # In units of its largest value, the squares of y neither overflow nor vanish.
     y_scale = largest(
         jnp.maximum(jnp.abs(lax.stop_gradient(problem.loss.y)), jnp.finfo(tau.dtype).tiny)
@@ -98,11 +98,16 @@ def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     relative = safety_margin(problem)
     if problem.fit_intercept:
         # Σθ = 0 moves the centre to the origin and shrinks the ball.
-        center, radius = jnp.zeros_like(tau), jnp.sqrt(tau * (1 - tau) * weight)
+        center, radius = jnp.zeros_like(weights), jnp.sqrt(tau * (1 - tau) * weight)
         y = y - dot(weights, y) / weight
     else:
-        center, radius = tau - 0.5, jnp.sqrt(weight) / 2
-    sums, along_y = problem.design.rmatvec(jnp.stack([weights, weights * y]))
+        low, high = problem.loss.left, problem.loss.right
+        center, radius = (
+            weights * (low + high) / 2,
+            jnp.sqrt(total(weights * (high - low) ** 2)) / 2,
+        )
+    along = weights if problem.fit_intercept else center
+    sums, along_y = problem.design.rmatvec(jnp.stack([along, weights * y]))
     # What centring leaves of each column's length, as a share: squared lengths could underflow.
     inverses, left = divide(1.0, problem.norms), jnp.full_like(problem.norms, 1 + relative)
     if problem.fit_intercept:
@@ -112,11 +117,11 @@ def build_sphere(problem: Problem, anchor: Anchor) -> Sphere:
     # Square roots near zero magnify rounding, so their margins go inside.
     sin = jnp.sqrt(1 - cos**2 + relative)
     return Sphere(
-        columns=Column(norms, cos, sin, center * sums, problem.penalty.signs),
+        columns=Column(norms, cos, sin, sums * (not problem.fit_intercept), problem.penalty.signs),
         radius=radius * (1 + relative),
         y_norm=y_scale * y_norm,
-        y_at_center=center * y_scale * dot(weights, y),
+        y_at_center=y_scale * dot(center, y),
         null_objective=problem.null.objective,
         anchor=anchor,
-        margin=relative * jnp.sqrt(weight),
+        margin=relative * jnp.maximum(jnp.sqrt(weight), 2 * radius),
     )

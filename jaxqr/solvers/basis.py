@@ -78,7 +78,7 @@ class Costs(NamedTuple):
 
     @classmethod
     def of(cls, sub: Subproblem, scales: Scales, lam: Array, distances: Array) -> "Costs":
-        tau, by_row = sub.loss.tau, divide(sub.loss.weights / scales.root_mean**2, scales.rows)
+        by_row = divide(sub.loss.weights / scales.root_mean**2, scales.rows)
         left = right = sub.penalty.strengths(lam)
         if (signs := sub.penalty.signs) is not None:
             barrier = _BARRIER * sub.norms * sub.root_weight
@@ -86,8 +86,8 @@ class Costs(NamedTuple):
         left, right = (
             divide(scales.stretch * a, sub.norms * scales.root_mean) for a in (left, right)
         )
-        lower = jnp.concatenate([by_row * (tau - 1), -left])
-        upper = jnp.concatenate([by_row * tau, right])
+        lower = jnp.concatenate([by_row * sub.loss.left, -left])
+        upper = jnp.concatenate([by_row * sub.loss.right, right])
         return cls(Slopes(lower, upper), distances)
 
     def distances(self, variables: Array) -> Array:

@@ -86,5 +86,7 @@ def _onto_equalities(sub: Subproblem, lam: Array, coef: Array, dual: Array) -> A
     is_equality = (limits == 0) & (True if fence.signs is None else fence.signs == 0)
     is_held = is_tight & (limits <= _NARROW * typical * sub.norms) | is_equality
     mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights / sub.inflation
+    if loss.by_row is not None:
+        mobility = jnp.where(loss.right == 0, jnp.maximum(loss.room(dual), 0), mobility)
     target = errors.usual * sub.norms / 4
     return dual - project(sub, excess, is_held, mobility, target, _MAX_PROJECTION_STEPS)[0]

@@ -1,0 +1,118 @@
+"""The two joint fits."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxqr.core.fit import Options
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix, cast, check_finite
+from jaxqr.inputs.checks import levels
+from jaxqr.inputs.data import build_data
+from jaxqr.joint.solving import fit_jointly
+from jaxqr.penalties.family import Choice
+from jaxqr.primitives.transfers import is_traced
+from jaxqr.reports.narrowing import Originals
+from jaxqr.solution import Solution
+
+
+def non_crossing(
+    X: MatrixLike,
+    y: VectorLike,
+    taus: VectorLike,
+    lam: VectorLike,
+    *,
+    at: MatrixLike | None = None,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Solution:
+    r"""Minimise the sum of the levels' objectives, with no level's fit below a lower level's.
+
+    $$\min \sum_k \Big( \sum_i s_i\, \rho_{\tau_k}(y_i - b_k - x_i^\top \beta_k)
+    + \lambda_k \sum_j w_j |\beta_{kj}| \Big)$$
+
+    The order holds for the numbers returned, even if the fit has not converged, and so on
+    the whole convex hull of the rows. Every level has an intercept. Arguments not listed here
+    are those of `solve`.
+
+    Args:
+        taus: A 1-D array of levels, in any order.
+        lam: One penalty, or one for each level.
+        at: The rows at which to keep the order, `[m, p]`. The default is those of X that
+            have a positive weight.
+
+    Returns:
+        A fit with a leading axis for `taus`. The `objective`, `gap`, `status` and `n_iter` are
+            those of the whole problem, repeated. The `dual` leaves out the order's multipliers.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((60, 7))
+        >>> fits = non_crossing(X, X[:, 0] + rng.standard_t(3, 60), [0.4, 0.5, 0.6], 1.0)
+        >>> bool(fits.converged.all()), bool((np.diff(fits.predict(X), axis=0) >= 0).all())
+        (True, True)
+    """
+    data = build_data(
+        X, y, _levels(taus), lam, lam_ndims=(0, 1), penalty=penalty, sign=sign,
+        fit_intercept=True, penalty_factor=penalty_factor, sample_weight=sample_weight,
+    )  # fmt: skip
+    if data.lams.size not in (1, data.tau.size):
+        raise ValueError(f"lam has {data.lams.size} values, but taus has {data.tau.size}.")
+    xp: Any = np if isinstance(data.lams, np.ndarray) else jnp
+    data = replace(data, lams=xp.broadcast_to(data.lams, data.tau.shape))
+    rows = None
+    if at is not None:
+        rows = cast(as_matrix(at, name="at"), data.y.dtype)
+        if rows.shape[1] != data.X.shape[1]:
+            raise ValueError(f"at has {rows.shape[1]} columns, but X has {data.X.shape[1]}.")
+        check_finite("at", rows)
+    options = Options(solver, "auto", tol, max_iter, Originals.if_narrowed(X, y, data))
+    return fit_jointly(data, options, at=rows)
+
+
+def composite(
+    X: MatrixLike,
+    y: VectorLike,
+    taus: VectorLike,
+    lam: VectorLike,
+    *,
+    penalty: Choice | None = None,
+    sign: VectorLike = 0,
+    penalty_factor: VectorLike | None = None,
+    sample_weight: VectorLike | None = None,
+    solver: str = "auto",
+    tol: float | None = None,
+    max_iter: int | None = None,
+) -> Solution:
+    r"""Fit one set of slopes to several levels, each with its own intercept.
+
+    $$\min \sum_k \sum_i s_i\, \rho_{\tau_k}(y_i - b_k - x_i^\top \beta)
+    + \lambda \sum_j w_j |\beta_j|$$
+
+    The penalty counts once, so K levels need about K times the λ of one. The arguments and the
+    result are as for `non_crossing`, but `lam` is a scalar and the rows of `coef` are equal.
+
+    Examples:
+        >>> rng = np.random.default_rng(0)
+        >>> X = rng.standard_normal((60, 7))
+        >>> fits = composite(X, 3 * X[:, 2] + rng.standard_t(3, 60), [0.25, 0.5, 0.75], 30.0)
+        >>> fits.coef.shape, np.flatnonzero(fits.coef[0]).tolist()
+        ((3, 7), [2])
+    """
+    data = build_data(
+        X, y, _levels(taus), lam, penalty=penalty, sign=sign,
+        fit_intercept=True, penalty_factor=penalty_factor, sample_weight=sample_weight,
+    )  # fmt: skip
+    options = Options(solver, "auto", tol, max_iter, Originals.if_narrowed(X, y, data))
+    return fit_jointly(data, options, shares_slopes=True)
+
+
+def _levels(taus: VectorLike) -> VectorLike:
+    levels("taus", taus, np.float32 if is_traced(taus) else np.float64, [1])
+    return taus

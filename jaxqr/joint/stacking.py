@@ -1,0 +1,111 @@
+"""Write a joint fit as one problem of the usual kind, whose rows each have slopes of their own.
+
+The intercepts become unpenalised columns. An order between two levels at a point becomes a row
+that costs nothing on one side and a `barrier` on the other.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.design import Coo, Stacked
+from jaxqr.design.precise import exact_sum
+from jaxqr.model.loss import Sides
+from jaxqr.model.problem import Data, weighted_quantile
+from jaxqr.primitives.numerics import dot, indices
+from jaxqr.solution import Solution
+
+# The first barrier, in mean weights per root of the number of rows.
+_FIRST_BARRIER = 1.0
+
+
+class Stack(NamedTuple):
+    """`data` has the levels in rising order, and `centers` and `y_center` taken off."""
+
+    data: Data
+    order: Array
+    centers: Array
+    y_center: Array
+
+    @property
+    def design(self) -> Stacked:
+        assert isinstance(self.data.X, Stacked)
+        return self.data.X
+
+
+def stack(data: Data, at: Array | Coo | None, shares_slopes: bool) -> Stack:
+    """`data.lams` has one λ for each level, unless the slopes are shared."""
+    X, y, at = lax.optimization_barrier((data.X, data.y, at))
+    assert not isinstance(X, Stacked)
+    (n, p), size, weights = X.shape, data.tau.size, data.loss.weights
+    order, counts = jnp.argsort(data.tau).astype(jnp.int32), weights > 0
+    median = weighted_quantile(data.loss._replace(tau=jnp.asarray(0.5, y.dtype)))
+    y_center = _exact_center(median, jnp.where(counts, y, median))
+    centers = jnp.zeros(p, y.dtype)
+    if not isinstance(X, Coo) and not isinstance(at, Coo):
+        means = dot(weights / jnp.sum(weights), X)
+        rows = jnp.where(counts[:, None], X, X[jnp.argmax(weights)])
+        centers = _exact_center(means, rows if at is None else jnp.concatenate([rows, at]))
+        X, at = X - centers, None if at is None else at - centers
+    design = Stacked(X, at, jnp.ones((), y.dtype), size, shares_slopes, data.on_cpu)
+
+    m = design.shape[0] - size * n
+    fixed = lax.stop_gradient(weights)
+    n_rows = jnp.sum(counts, dtype=y.dtype)
+    in_pairs = jnp.tile(counts, design.n_pairs) if at is None else jnp.ones(m, bool)
+    levels, barrier = jnp.repeat(data.tau[order], n), _FIRST_BARRIER * jnp.sqrt(n_rows)
+    lams = data.lams.ravel() if shares_slopes else data.lams.ravel()[order]
+    ids = jnp.concatenate([jnp.full(size, p, jnp.int32), jnp.tile(indices(p), lams.size)])
+    copies = jnp.pad(jnp.repeat(indices(lams.size), p), (size, 0))
+    scales = jnp.pad(jnp.repeat(lams, p), (size, 0))
+
+    def by_column(values: Array | None, fill: float) -> Array | None:
+        return None if values is None else values.at[ids].get(mode="fill", fill_value=fill)
+
+    # A bad level, which the rows' slopes would hide, spoils the stacked problem's own.
+    is_valid = jnp.all((data.tau > 0) & (data.tau < 1)) & jnp.all(lams >= 0)
+    stacked = replace(
+        data,
+        X=design,
+        y=jnp.pad(jnp.tile(y - y_center, size), (0, m)),
+        tau=jnp.where(is_valid, jnp.asarray(0.5, y.dtype), jnp.nan),
+        lams=jnp.ones(1, y.dtype),
+        penalty_factor=scales * data.factors.at[ids].get(mode="clip"),
+        sample_weight=jnp.concatenate(
+            [jnp.tile(weights, size), in_pairs * jnp.sum(fixed) / n_rows]
+        ),
+        fit_intercept=False,
+        family=None if data.family is None else data.family.arranged(ids, copies, scales),
+        signs=by_column(data.signs, 0),
+        units=by_column(data.units, 1),
+        sides=Sides(jnp.append(levels - 1, jnp.full(m, -barrier)), jnp.pad(levels, (0, m))),
+    )
+    return Stack(stacked, order, centers, y_center)
+
+
+def _exact_center(center: Array, values: Array) -> Array:
+    """Return about `center` where subtracting it rounds nothing, as with any large offset.
+
+    Elsewhere return zero. The stacked problem is thus exactly the one that was given.
+    """
+    center, values = lax.stop_gradient((center, values))
+    coarse = 2 * jnp.max(jnp.abs(values), axis=0)
+    center = lax.optimization_barrier(center + coarse) - coarse
+    return jnp.where(jnp.all(exact_sum(values, -center).low == 0, axis=0), center, 0)
+
+
+def as_start(stack: Stack, intercepts: Array, slopes: Array, duals: Array) -> Solution:
+    """Stack fits to the data as given, with the levels in rising order."""
+    centered = intercepts - stack.y_center + dot(slopes, stack.centers)
+    coef = jnp.append(centered, slopes)[None]
+    dual = jnp.pad(duals.ravel(), (0, stack.data.y.size - duals.size))[None]
+    zero, count = jnp.zeros(1, coef.dtype), jnp.zeros(1, jnp.int32)
+    return Solution(coef, zero, dual, zero, zero, zero, zero, count, count, count)
+
+
+def constants(data: Data) -> Array:
+    """Return each level's fit with no slopes."""
+    return jax.vmap(lambda tau: weighted_quantile(data.loss._replace(tau=tau)))(data.tau)

@@ -1,0 +1,134 @@
+"""Take a stacked fit back to the levels, put them strictly in order, and charge the gap for it.
+
+The stacked problem only penalises a crossing, so its optimum is a lower bound. Moving the
+intercepts apart removes what crossing is left, and makes the fit an upper bound.
+"""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.certificate.gap import EXACT_FIT_UNITS, ZERO_OBJECTIVE
+from jaxqr.design import Coo, uncentered
+from jaxqr.design.precise import Pair, exact_sum, precise_dot
+from jaxqr.driver.record import first_true
+from jaxqr.joint.stacking import Stack, constants
+from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import divide, dot, epsilon, pinball
+from jaxqr.solution import Solution, Status
+from jaxqr.workers.contract import Limits
+
+
+def unstack(data: Data, stack: Stack, stacked: Solution, limits: Limits) -> Solution:
+    """`stacked` has no λ axis. The result has the levels in the caller's order."""
+    design, taus, weights = stack.design, data.tau[stack.order], data.loss.weights
+    centered, slopes = design.split_columns(stacked.coef)
+    slopes = jnp.broadcast_to(slopes, (taus.size, slopes.shape[1]))
+    still, fit = lax.stop_gradient((stack, stacked))
+    exact = _intercepts(still, fit.coef)
+    margins = _margins(still, fit.coef, exact.high)
+    intercepts = exact.high + _separations(still, fit.coef, exact.low, margins)
+    moves = (intercepts - exact.high) - exact.low
+    objective, gap, rounding = _measured(still, fit, moves, jnp.max(margins, axis=1))
+
+    null_levels = constants(replace(data, tau=taus))
+    null = jnp.sum(dot(pinball(data.y - null_levels[:, None], taus[:, None]), weights))
+    null = lax.stop_gradient(null)
+    is_exact = objective <= jnp.minimum(
+        ZERO_OBJECTIVE * null, EXACT_FIT_UNITS[null.dtype.itemsize] * rounding
+    )
+    gap = jnp.where(is_exact, divide(objective + rounding * (objective > 0), null), gap)
+    excused = jnp.minimum(divide(rounding, objective), limits.rounding_tol)
+    converged = (fit.converged | is_exact) & (gap <= limits.tol + excused)
+    status = first_true(
+        (fit.status == int(Status.INVALID_INPUT), Status.INVALID_INPUT),
+        (converged, Status.CONVERGED),
+        (fit.status == int(Status.MAX_ITER), Status.MAX_ITER),
+        otherwise=Status.STALLED,
+    )
+
+    def with_derivative(value: Array, smooth: Array) -> Array:
+        return value + (smooth - lax.stop_gradient(smooth))
+
+    gives_up, ranks = ~converged & (objective > null), jnp.argsort(stack.order)
+    intercepts = jnp.where(gives_up, lax.stop_gradient(null_levels), intercepts)
+    result = Solution(
+        coef=with_derivative(jnp.where(gives_up, 0, lax.stop_gradient(slopes)), slopes),
+        intercept=with_derivative(intercepts, centered - dot(slopes, stack.centers)),
+        dual=design.split_rows(stacked.dual)[0],
+        lam=jnp.broadcast_to(data.lams.ravel(), taus.shape)[stack.order],
+        tau=taus,
+        objective=with_derivative(jnp.where(gives_up, null, objective), stacked.objective),
+        gap=gap,
+        status=status,
+        n_iter=fit.n_iter,
+        n_kept=(fit.n_kept - taus.size) // (1 + design.n_pairs),
+    )
+    return jax.tree.map(lambda a: a[ranks] if a.ndim else jnp.full(taus.size, a), result)
+
+
+def _intercepts(stack: Stack, coef: Array) -> Pair:
+    centered, slopes = stack.design.split_columns(coef)
+    return exact_sum(stack.y_center, centered).plus(precise_dot(stack.centers, -slopes))
+
+
+def _margins(stack: Stack, coef: Array, intercepts: Array) -> Array:
+    """Return how far rounding can move each level's prediction at the points that are ordered."""
+    rows, slopes = stack.design.pair_rows, stack.design.split_columns(coef)[1]
+    sizes = (
+        replace(rows, values=jnp.abs(rows.values))
+        if isinstance(rows, Coo)
+        else jnp.abs(rows + stack.centers)
+    )
+    terms = uncentered(sizes).matvec(jnp.abs(slopes)) + jnp.abs(intercepts)[:, None]
+    n_terms = jnp.sum(slopes != 0, axis=1, dtype=coef.dtype, keepdims=True)
+    return epsilon(coef.dtype) * (1 + jnp.sqrt(n_terms) / 8) * terms
+
+
+def _separations(stack: Stack, coef: Array, lost: Array, margins: Array) -> Array:
+    """Return the least shifts of the intercepts, outwards from the middle, that order the fits."""
+    design = stack.design
+    centered, slopes = design.split_columns(coef)
+    if design.n_pairs:
+        rises = uncentered(design.pair_rows).matvec(jnp.diff(slopes, axis=0))
+        # Predictions with the same slopes are rounded alike.
+        needs = jnp.any(slopes[1:] != slopes[:-1], axis=1, keepdims=True) * (
+            margins[1:] + margins[:-1]
+        )
+        counts = design.split_rows(stack.data.loss.weights)[1] > 0
+        shortfalls = jnp.max(jnp.where(counts, needs - rises, -jnp.inf), axis=1)
+        steps = jnp.maximum(shortfalls - (jnp.diff(centered) - jnp.diff(lost)), 0)
+        shifts = jnp.cumsum(jnp.pad(steps, (1, 0)))
+        return shifts - shifts[design.n_levels // 2]
+    return jnp.zeros_like(centered)
+
+
+def _measured(
+    stack: Stack, fit: Solution, moves: Array, margins: Array
+) -> tuple[Array, Array, Array]:
+    """Return the objective once the intercepts have moved, its gap, and what rounding may cost."""
+    design, loss, eps = stack.design, stack.data.loss, epsilon(moves.dtype)
+    residuals, taus, weights = (
+        design.split_rows(values)[0]
+        for values in (loss.y - design.matvec(fit.coef), loss.right, loss.weights)
+    )
+    residuals, moves = jnp.where(weights > 0, residuals, 0), moves[:, None]
+    penalty = jnp.sum(stack.data.penalty.values(fit.lam, fit.coef))
+    objective = jnp.sum(weights * pinball(residuals - moves, taus)) + penalty
+
+    # A row that rounding may have put on the wrong side of the fit counts on the dearer one.
+    doubts = 4 * eps * jnp.abs(design.split_rows(loss.y)[0]) + 2 * margins[:, None]
+    reach, ahead = jnp.abs(moves), jnp.sign(moves) * residuals - doubts
+    rises = jnp.clip(reach - ahead, 0, reach) - reach * jnp.where(moves > 0, taus, 1 - taus)
+    cost = jnp.maximum(jnp.sum(weights * rises), 0) + 8 * eps * jnp.sum(weights * reach)
+
+    # The gap of an exact fit is relative to its null fit, and bounds nothing here.
+    unfitted = jnp.sum(loss.values(loss.y))
+    was_exact = (fit.objective <= ZERO_OBJECTIVE * unfitted) & (
+        fit.gap * unfitted >= fit.objective / 2
+    )
+    gap = jnp.where(was_exact, 1, fit.gap + divide(cost, objective - cost, otherwise=1.0))
+    rounding = (1 + design.n_pairs) * jnp.sum(weights * margins[:, None])
+    return objective, jnp.minimum(gap, 1), rounding
