@@ -45,6 +45,10 @@ class Stacked:
         return 0 if self.shares_slopes else self.n_levels - 1
 
     @property
+    def is_wide(self) -> bool:
+        return self.X.shape[1] > self.X.shape[0]
+
+    @property
     def pair_rows(self) -> Array | Coo:
         return self.X if self.at is None else self.at
 

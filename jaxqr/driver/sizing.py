@@ -23,7 +23,7 @@ _SPARSE_CROSSOVER = 400
 # A dense block is taken to cost ADMM as much as a sparse X with this share of its entries.
 _SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
-_MAX_BLOCK_ENTRIES = 2**27
+_MAX_BLOCK_ENTRIES, _STACKED_BLOCK_ENTRIES = 2**27, 2**22
 # A working set this small is not worth a lower tier's compilation; an X this small, no turnover.
 _SMALL_BLOCK_ENTRIES, _WHOLE_ENTRIES = 2**19, 2**15
 # The simplex worker holds about this many arrays the size of its working set.
@@ -31,7 +31,7 @@ _BLOCKS_HELD = 5
 _TIERS = (128, 448, 1280, 3200)
 # Sparse columns cost little outside the working set and much inside it, so theirs starts smaller.
 _SPARSE_TIER = 48
-_LEAST_CAPACITY, _LEAST_PER_LEVEL = 64, 40
+_LEAST_CAPACITY, _LEAST_PER_LEVEL = 64, 64
 # Under a curved penalty, ADMM's working sets have so many columns per row.
 _CURVED_WIDTHS = (2, 6)
 # A band has so many rows per column held, and per √n.
@@ -72,9 +72,7 @@ def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     needed = p if n * p <= _WHOLE_ENTRIES and p <= 2 * (n + slack) else min(p, n + slack)
     tiers = _tiers(n, int(min(needed, limit)))
     if isinstance(data.X, Stacked):
-        tiers = [size for size in tiers[:-1] if size >= _LEAST_PER_LEVEL * data.X.n_levels] + tiers[
-            -1:
-        ]
+        tiers = _stacked_tiers(data.X, tiers, slack)
     is_sparse_path = isinstance(data.X, Coo) and data.lams.shape[-1] > 1
     if is_sparse_path and len(tiers) > 1 and n >= _MIN_BANDED_ROWS:
         tiers = [_SPARSE_TIER, *tiers]
@@ -98,6 +96,9 @@ def iterating_workers(
     entries: float = _MAX_BLOCK_ENTRIES
     if isinstance(data.X, Coo):
         entries = min(entries, max(_SMALL_BLOCK_ENTRIES, data.X.values.size / _SPARSE_SHARE))
+    if isinstance(data.X, Stacked) and data.X.n_pairs:
+        # A dense block repeats the zeros of all the other levels.
+        entries = _STACKED_BLOCK_ENTRIES
     tiers = _tiers(n, min(p, n + max(64, n // 2)))
     if data.family is not None:
         # Here a support can have more columns than X has rows.
@@ -118,6 +119,14 @@ def _tiers(n: int, largest: int) -> list[int]:
     return [*(size for size in _TIERS if 2 * size <= largest and not is_small), largest]
 
 
+def _stacked_tiers(X: Stacked, tiers: list[int], slack: int) -> list[int]:
+    """Every level needs columns of its own, and seldom more of them than it has rows."""
+    likely = X.n_levels * X.X.shape[0] + slack
+    lower = [size for size in tiers[:-1] if _LEAST_PER_LEVEL * (1 + X.n_pairs) <= size < likely / 2]
+    has_room = tiers[-1] > 1.5 * likely and X.shape[0] * tiers[-1] > _SMALL_BLOCK_ENTRIES
+    return [*lower, *[likely] * has_room, tiers[-1]]
+
+
 def _band_size(data: Data, capacity: int, width: int = 1) -> int | None:
     n, is_sparse = data.y.size, isinstance(data.X, Coo)
     per_root = _SPARSE_BAND_PER_ROOT[capacity > _SPARSE_TIER] if is_sparse else _BAND_PER_ROOT
@@ -125,6 +134,9 @@ def _band_size(data: Data, capacity: int, width: int = 1) -> int | None:
         width * (_BAND_PER_COLUMN * capacity + max(per_root * n**0.5, _LEAST_BAND_SHARE * n))
     )
     is_sharded = not isinstance(data.X, Coo) and shard_count(data.X) > 1
+    if isinstance(data.X, Stacked) and data.X.n_pairs and (width > 1 or data.X.is_wide):
+        # Spread over the levels, a band is too thin to lead a fit that is not nearly there.
+        return None
     return None if n < _MIN_BANDED_ROWS or size > _MAX_BAND_SHARE * n or is_sharded else size
 
 

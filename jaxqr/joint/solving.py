@@ -14,6 +14,7 @@ from jaxqr.derivatives.tangent import differentiable
 from jaxqr.design import Coo
 from jaxqr.design.sharding import shard_count
 from jaxqr.driver.compilation import jit_by_data
+from jaxqr.joint import guide
 from jaxqr.joint.stacking import Stack, as_start, constants, stack
 from jaxqr.joint.unstacking import unstack
 from jaxqr.model.problem import Data
@@ -43,12 +44,12 @@ def fit_jointly(
     if any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, at))):
         raise ValueError("A joint fit needs its arrays on one device. Use solve for sharded ones.")
     shares_slopes |= data.tau.size == 1
-    apart = None
-    if not shares_slopes:
-        fixed = _apart(data)
-        plan = options.plan(fixed)
+    apart, plan = None, options.plan(fixed := _apart(data))
+    n_points = (data.X if at is None else at).shape[0]
+    is_guided = not shares_slopes and plan.solver == "simplex" and guide.suits(data, n_points)
+    if not shares_slopes and not is_guided:
         apart = fit_path(plan, fixed, Hints(options.limits(plan)))
-    stacked, start = _stacked(data, at, apart, shares_slopes)
+    stacked, start = _stacked(data, at, apart, shares_slopes, is_guided)
     plan = options.plan(stacked.data)
     limits = options.limits(plan)
     aims = limits._replace(tol=limits.tol * limits.tol.dtype.type(_STACKED_SHARE))
@@ -74,18 +75,26 @@ def _apart(data: Data) -> Data:
     return lax.stop_gradient(replace(data, lams=data.lams.reshape(-1, 1)))
 
 
-@partial(jit_by_data, static_argnums=3)
+@partial(jit_by_data, static_argnums=(3, 4))
 def _stacked(
-    data: Data, at: Any, apart: Solution | None, shares_slopes: bool
+    data: Data, at: Any, apart: Solution | None, shares_slopes: bool, is_guided: bool
 ) -> tuple[Stack, _Try]:
-    """Start from the levels fitted apart, or else from the constants."""
+    """Start from the levels fitted apart, or from the constants, or from where those lead."""
     stacked = stack(data, at, shares_slopes)
     order, (n, p) = stacked.order, data.X.shape
     if apart is None:
         zeros = partial(jnp.zeros, dtype=data.y.dtype)
-        start = as_start(stacked, constants(data)[order], zeros((1, p)), zeros((order.size, n)))
+        start = as_start(
+            stacked,
+            constants(data)[order],
+            zeros((1 if shares_slopes else order.size, p)),
+            zeros((order.size, n)),
+        )
     else:
         start = as_start(stacked, *(a[order, 0] for a in (apart.intercept, apart.coef, apart.dual)))
+    if is_guided:
+        coef, dual = guide.approach(*lax.stop_gradient((stacked.data, start.coef[0])))
+        start = replace(start, coef=coef[None], dual=dual[None])
     first = _Try(stacked.data.loss.left, start, jnp.int32(0), jnp.bool_(True))
     return stacked, lax.stop_gradient(first)
 

@@ -25,7 +25,7 @@ REST_SHARE = 0.2
 # The next centre is the best of these steps towards a band's fit.
 _STEPS = (1.0, 0.5, 0.2, 0.05, 0.0)
 # A barrier pulls nothing until it is crossed. It is drawn like a row with this slope.
-_BARRIER_SIZE = 1.0
+_BARRIER_SIZE = 0.05
 _MOST_MISSES = 16
 _GOLDEN_RATIO = 0.6180339887
 _TINY, _HUGE = 1e-30, 1e30

@@ -79,12 +79,9 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, sub: Subproblem, scales: Scales, lam: Array, distances: Array) -> "Costs":
         by_row = divide(sub.loss.weights / scales.root_mean**2, scales.rows)
-        left = right = sub.penalty.strengths(lam)
-        if (signs := sub.penalty.signs) is not None:
-            barrier = _BARRIER * sub.norms * sub.root_weight
-            left, right = left + barrier * (signs > 0), right + barrier * (signs < 0)
         left, right = (
-            divide(scales.stretch * a, sub.norms * scales.root_mean) for a in (left, right)
+            divide(scales.stretch * a, sub.norms * scales.root_mean)
+            for a in column_slopes(sub, lam)
         )
         lower = jnp.concatenate([by_row * sub.loss.left, -left])
         upper = jnp.concatenate([by_row * sub.loss.right, right])
@@ -93,6 +90,15 @@ class Costs(NamedTuple):
     def distances(self, variables: Array) -> Array:
         held = self.warm_distances.at[variables]
         return held.get(mode="fill", fill_value=np.inf, wrap_negative_indices=False)
+
+
+def column_slopes(sub: Subproblem, lam: Array) -> tuple[Array, Array]:
+    """Return how fast each slot's cost rises to the left of zero, and to the right."""
+    strengths, signs = sub.penalty.strengths(lam), sub.penalty.signs
+    if signs is None:
+        return strengths, strengths
+    barrier = _BARRIER * sub.norms * sub.root_weight
+    return strengths + barrier * (signs > 0), strengths + barrier * (signs < 0)
 
 
 def _of(values: Array, variables: Array) -> Array:

@@ -1,14 +1,17 @@
 """An interior-point method that brings the simplex method close to its goal.
 
 With few columns and many rows, pivots creep, while Mehrotra's steps cross many rows at once. Its
-result is only ever a start, so it works in float32 and proves nothing.
+result is only ever a start, so it may work in float32 and proves nothing.
 
 Each variable's dual value lies a share `below` of the way across its box, and `above` from the
 far side. Its value is split as `excess - deficit`, and both products fall to zero together.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,6 +26,14 @@ _FINAL_SHARE = 0.03
 _RIDGE = 1e-6
 # A slot whose dual value is this far inside its box is taken to be zero.
 _INSIDE = 0.05
+
+
+class System(NamedTuple):
+    """The products with the variables' entries, and given their weights, with the inverse Gram."""
+
+    times: Callable[[Array], Array]
+    transposed: Callable[[Array], Array]
+    solver: Callable[[Array], Callable[[Array], Array]]
 
 
 class _Point(NamedTuple):
@@ -54,15 +65,22 @@ def approach(entries: Array, y: Array, slopes: Slopes, start: Array) -> Array:
     unit = jnp.exp(divide(logs, n_apart))
     # In these units each box is [0, 1], and a typical value is one.
     matrix, values = (entries * widths).astype(jnp.float32), (values / unit).astype(jnp.float32)
-    end = _follow_path(matrix, values, -dot(entries, slopes.lower).astype(jnp.float32))
+
+    def solver(weights: Array) -> Callable[[Array], Array]:
+        gram = dot(matrix * weights, matrix.T)
+        return partial(dot, _inverse(gram * (1 + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype))))
+
+    system = System(lambda move: dot(move, matrix), partial(dot, matrix), solver)
+    target = -dot(entries, slopes.lower).astype(jnp.float32)
+    end = follow_path(system, values, target, _FINAL_SHARE / values.size, _MAX_STEPS)
 
     found = start + unit * end.move.astype(y.dtype)
     is_zero = (jnp.minimum(end.below, end.above) > _INSIDE) & (widths > 0)
     return jnp.where(jnp.isfinite(end.gap), jnp.where(is_zero[-n_slots:], 0, found), start)
 
 
-def _follow_path(matrix: Array, values: Array, target: Array) -> _Point:
-    """Maximise `values · below` subject to `matrix @ below = target`."""
+def follow_path(system: System, values: Array, target: Array, aim: float, max_steps: int) -> _Point:
+    """Maximise `values · below` subject to `transposed(below) = target`, down to a gap of `aim`."""
     size = jnp.abs(values)
     larger = 1 + size / 2 + jnp.sqrt(1 + (size / 2) ** 2)
     smaller = larger / (larger - 1)
@@ -70,27 +88,32 @@ def _follow_path(matrix: Array, values: Array, target: Array) -> _Point:
     start = _Point(1 / deficit, 1 / excess, deficit, excess, jnp.zeros_like(target))
 
     def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
-        point = _step(matrix, values, target, *state[:2])
-        return point, point.gap, state[2] + 1
+        point = _step(system, values, target, *state[:2])
+        gap = point.gap
+        # Where rounding has broken a step, the search ends at the point before it.
+        return (
+            jax.tree.map(partial(jnp.where, jnp.isfinite(gap)), point, state[0]),
+            gap,
+            state[2] + 1,
+        )
 
     def goes_on(state: tuple[_Point, Array, Array]) -> Array:
-        return (state[1] > _FINAL_SHARE / values.size) & (state[2] < _MAX_STEPS)
+        return (state[1] > aim) & (state[2] < max_steps)
 
-    return lax.while_loop(goes_on, step, (start, jnp.float32(1), jnp.int32(0)))[0]
+    return lax.while_loop(goes_on, step, (start, jnp.ones((), values.dtype), jnp.int32(0)))[0]
 
 
-def _step(matrix: Array, values: Array, target: Array, point: _Point, gap: Array) -> _Point:
+def _step(system: System, values: Array, target: Array, point: _Point, gap: Array) -> _Point:
     below, above, deficit, excess, move = point
     weights = 1 / (deficit / below + excess / above)
-    gram = dot(matrix * weights, matrix.T)
-    inverse = _inverse(gram * (1 + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype)))
-    residual, imbalance = values - dot(move, matrix), dot(matrix, below) - target
+    solve = system.solver(weights)
+    residual, imbalance = values - system.times(move), system.transposed(below) - target
 
     def towards(aim_below: Array, aim_above: Array) -> tuple[_Point, Array, Array]:
         """Take a Newton step to these products. Also return what it leaves of second order."""
         force = residual + aim_below / below - aim_above / above
-        shift = dot(inverse, dot(matrix, weights * force) + imbalance)
-        rise = weights * (force - dot(shift, matrix))
+        shift = solve(system.transposed(weights * force) + imbalance)
+        rise = weights * (force - system.times(shift))
         more_deficit = (aim_below - deficit * rise) / below - deficit
         more_excess = (aim_above + excess * rise) / above - excess
         overshoots = maxima(
