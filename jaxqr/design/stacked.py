@@ -175,7 +175,10 @@ class Stacked:
                 .entries
             )
 
-        at, one = None if self.at is None else squares(self.at), (self.one * jnp.max(scale)) ** 2
+        at, one = (
+            None if self.at is None else squares(self.at),
+            (self.one * jnp.max(scale).astype(self.one.dtype)) ** 2,
+        )
         return replace(self, X=squares(self.X), at=at, one=one, pairing=1)
 
 

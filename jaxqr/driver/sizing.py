@@ -23,7 +23,9 @@ _SPARSE_CROSSOVER = 400
 # A dense block is taken to cost ADMM as much as a sparse X with this share of its entries.
 _SPARSE_SHARE = 1 / 32
 # No dense working set has more entries than this, unless the simplex solver is asked for.
-_MAX_BLOCK_ENTRIES, _STACKED_BLOCK_ENTRIES = 2**27, 2**22
+_MAX_BLOCK_ENTRIES = 2**27
+# Where each level has its own slopes, a dense block is mostly zeros, and pays only while small.
+_PAIRED_BLOCK_ENTRIES = 2**24
 # A working set this small is not worth a lower tier's compilation; an X this small, no turnover.
 _SMALL_BLOCK_ENTRIES, _WHOLE_ENTRIES = 2**19, 2**15
 # The simplex worker holds about this many arrays the size of its working set.
@@ -57,7 +59,9 @@ _UNCHECKED_PIVOTS, _BANDED_PIVOTS = 2000, 1000
 def pivoting_workers(data: Data, *, is_capped: bool) -> list[Pivoting]:
     (n, p), slack = data.X.shape, _pace(data)[0].slack
     if is_capped:
-        limit = _MAX_BLOCK_ENTRIES / n
+        limit = (_PAIRED_BLOCK_ENTRIES if _has_pairs(data) else _MAX_BLOCK_ENTRIES) / n
+        if isinstance(data.X, Stacked) and data.X.n_pairs and not data.X.is_wide and limit < p:
+            return []
         if isinstance(data.X, Coo) and data.lams.shape[-1] == 1:
             limit = min(limit, _SPARSE_CROSSOVER * max(1, data.X.values.size / n) ** 0.5)
     else:
@@ -96,9 +100,8 @@ def iterating_workers(
     entries: float = _MAX_BLOCK_ENTRIES
     if isinstance(data.X, Coo):
         entries = min(entries, max(_SMALL_BLOCK_ENTRIES, data.X.values.size / _SPARSE_SHARE))
-    if isinstance(data.X, Stacked) and data.X.n_pairs:
-        # A dense block repeats the zeros of all the other levels.
-        entries = _STACKED_BLOCK_ENTRIES
+    if _has_pairs(data):
+        entries = _PAIRED_BLOCK_ENTRIES / 4
     tiers = _tiers(n, min(p, n + max(64, n // 2)))
     if data.family is not None:
         # Here a support can have more columns than X has rows.
@@ -119,6 +122,10 @@ def _tiers(n: int, largest: int) -> list[int]:
     return [*(size for size in _TIERS if 2 * size <= largest and not is_small), largest]
 
 
+def _has_pairs(data: Data) -> bool:
+    return isinstance(data.X, Stacked) and data.X.n_pairs > 0
+
+
 def _stacked_tiers(X: Stacked, tiers: list[int], slack: int) -> list[int]:
     """Every level needs columns of its own, and seldom more of them than it has rows."""
     likely = X.n_levels * X.X.shape[0] + slack
@@ -134,8 +141,8 @@ def _band_size(data: Data, capacity: int, width: int = 1) -> int | None:
         width * (_BAND_PER_COLUMN * capacity + max(per_root * n**0.5, _LEAST_BAND_SHARE * n))
     )
     is_sharded = not isinstance(data.X, Coo) and shard_count(data.X) > 1
-    if isinstance(data.X, Stacked) and data.X.n_pairs and (width > 1 or data.X.is_wide):
-        # Spread over the levels, a band is too thin to lead a fit that is not nearly there.
+    if _has_pairs(data):
+        # Spread over the levels, a band is too thin to lead the fit.
         return None
     return None if n < _MIN_BANDED_ROWS or size > _MAX_BAND_SHARE * n or is_sharded else size
 

@@ -68,10 +68,10 @@ def non_crossing(
     data = replace(data, lams=xp.broadcast_to(data.lams, data.tau.shape))
     rows = None
     if at is not None:
-        rows = cast(as_matrix(at, name="at"), data.y.dtype)
+        rows = as_matrix(at, name="at")
         if rows.shape[1] != data.X.shape[1]:
             raise ValueError(f"at has {rows.shape[1]} columns, but X has {data.X.shape[1]}.")
-        check_finite("at", rows)
+        check_finite("at", cast(rows, data.y.dtype))
     options = Options(solver, "auto", tol, max_iter, Originals.if_narrowed(X, y, data))
     return fit_jointly(data, options, at=rows)
 

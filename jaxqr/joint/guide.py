@@ -1,4 +1,4 @@
-"""A start for the non-crossing fit of many rows and few columns, by an interior-point method.
+"""The non-crossing fit of many rows and few columns, by an interior-point method.
 
 Pivots creep when every level must move a little. An interior step moves them all at once, and is
 cheap here: only adjacent levels meet, so its matrix is block tridiagonal.
@@ -11,17 +11,21 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
 from jaxqr.design import Coo, Stacked, uncentered
-from jaxqr.model.problem import Data, prepare
-from jaxqr.model.subproblem import kept_columns
+from jaxqr.model.problem import Data, Problem
+from jaxqr.model.subproblem import Fit, kept_columns
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices
 from jaxqr.solvers.basis import column_slopes
 from jaxqr.solvers.interior import System, follow_path
 
 _MAX_COLUMNS, _MAX_ENTRIES, _LEAST_ROWS = 1000, 2**26, 1500
-_MAX_STEPS = 80
+_MAX_STEPS = 200
+# The many barriers would otherwise push the levels far apart along the path.
+_BARRIER_EMPHASIS, _CLEARANCE = 0.1, 1.0
+# Among so many variables, a longer step leaves some pinned to a side.
+_TO_BOUNDARY = 0.9
 # The steps end once the gap is eps to this power.
-_FINAL_GAP = 0.7
-_RIDGE_UNITS = 16
+_FINAL_GAP = 0.8
+_RIDGE_UNITS = 2
 
 
 def suits(data: Data, n_points: int) -> bool:
@@ -31,21 +35,23 @@ def suits(data: Data, n_points: int) -> bool:
     return data.is_linear and is_small and (n + n_points) * data.tau.size >= _LEAST_ROWS
 
 
-def approach(data: Data, start: Array) -> tuple[Array, Array]:
-    """Return nearly optimal coefficients and a dual point for a stacked problem."""
-    problem = prepare(data)
+def approach(problem: Problem, lam: Array, start: Array, max_steps: Array) -> tuple[Fit, Array]:
+    """Return a nearly optimal fit to a stacked problem, as if its barriers were walls.
+
+    Also return the number of steps.
+    """
     design, loss, size = problem.design, problem.loss, problem.loss.y.size
     assert isinstance(design, Stacked)
-    left, right = (
-        each[1:] for each in column_slopes(kept_columns(problem, None, pack=False), data.lams[0])
+    mean_weight, scales = problem.root_weight**2 / size, divide(problem.root_weight, problem.norms)
+    left, right = (each[1:] for each in column_slopes(kept_columns(problem, None, pack=False), lam))
+    lower = jnp.where(loss.right == 0, -(problem.root_weight**2) * (loss.weights > 0), loss.lower)
+    # Each column's penalty is one more row. A box is measured from its side nearer to zero.
+    lower, upper = (
+        jnp.append(lower, -left) / mean_weight,
+        jnp.append(loss.upper, right) / mean_weight,
     )
-    # Each column's penalty is one more row. In these units a box is [0, 1], and an entry about one.
-    mean_weight, scales = (
-        problem.root_weight**2 / size,
-        divide(1.0, problem.norms) * problem.root_weight,
-    )
-    lower = jnp.append(loss.lower, -left) / mean_weight
-    widths = jnp.append(loss.upper - loss.lower, left + right) / mean_weight
+    near = jnp.where(-lower > upper, upper, lower)
+    widths = jnp.where(-lower > upper, lower - upper, upper - lower)
 
     def times(coef: Array) -> Array:
         return jnp.append(design.matvec(scales * coef), -scales * coef)
@@ -55,21 +61,43 @@ def approach(data: Data, start: Array) -> tuple[Array, Array]:
 
     def solver(weights: Array) -> Callable[[Array], Array]:
         weights *= widths**2
-        return _tridiagonal_solver(design, scales, weights[:size], weights[size:] * scales**2)
+        solve = _tridiagonal_solver(design, scales, weights[:size], weights[size:] * scales**2)
 
-    system = System(
-        lambda coef: widths * times(coef), lambda dual: transposed(widths * dual), solver
-    )
+        def refined(right: Array) -> Array:
+            found = solve(right)
+            return found + solve(right - transposed(weights * times(found)))
+
+        return refined
+
     residual = jnp.append(loss.y - design.matvec(start), start)
-    unit = jnp.sum(loss.values(residual[:size])) / problem.root_weight**2
-    aim = epsilon(unit.dtype) ** _FINAL_GAP
-    end = follow_path(system, widths * divide(residual, unit), -transposed(lower), aim, _MAX_STEPS)
-    # Of a variable's value and its dual's room in the box, one ends far nearer to zero.
-    is_zero = (jnp.minimum(end.below, end.above) > end.deficit + end.excess)[size:] & (
-        widths[size:] > 0
+    unit = problem.y_unit
+    values = widths * residual / unit
+    # A one-sided variable starts as if well clear of its wall, wherever it is.
+    is_walled = jnp.append(loss.right == 0, left != right)
+    guess = jnp.where(is_walled, -_CLEARANCE * jnp.abs(widths), values)
+    emphasis = jnp.where(
+        jnp.pad(loss.right == 0, (0, start.size)), _BARRIER_EMPHASIS, 1 + 0 * values
     )
-    coef = jnp.where(is_zero, 0, start + unit * scales * end.move)
-    return coef, (mean_weight * (lower + widths * end.below))[:size]
+    system = System(
+        lambda coef: widths * times(coef),
+        lambda dual: transposed(widths * dual),
+        solver,
+        emphasis / jnp.mean(emphasis),
+        _TO_BOUNDARY,
+    )
+    aim, most = epsilon(unit.dtype) ** _FINAL_GAP, jnp.minimum(max_steps, _MAX_STEPS)
+    end, n_steps = follow_path(system, values, guess, -transposed(near), aim, most)
+
+    # The last steps are too ill-conditioned to keep the dual balanced. This one is not.
+    rooms, dual = jnp.minimum(end.below, end.above) * jnp.abs(widths), near + widths * end.below
+    mobility = jnp.minimum(rooms, 1)
+    dual -= mobility * times(solver(divide(mobility, widths**2))(transposed(dual)))
+    dual = jnp.minimum(mean_weight * dual[:size], loss.upper)
+
+    # Of a coefficient and its dual value's room in the box, one ends far nearer to zero.
+    coef = problem.penalty.admissible(start + unit * scales * end.move)
+    is_zero = jnp.abs(coef) * jnp.sqrt(size / design.n_levels) < rooms[size:] * unit * scales**2
+    return Fit(jnp.where(is_zero, 0, coef), 0 * unit, dual), n_steps
 
 
 def _tridiagonal_solver(

@@ -6,21 +6,30 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxqr.certificate.audit import audit
 from jaxqr.core.dispatch import fit_path
 from jaxqr.core.fit import Options
 from jaxqr.derivatives.tangent import differentiable
 from jaxqr.design import Coo
 from jaxqr.design.sharding import shard_count
 from jaxqr.driver.compilation import jit_by_data
+from jaxqr.driver.record import first_true
+from jaxqr.inputs.arrays import cast
 from jaxqr.joint import guide
 from jaxqr.joint.stacking import Stack, as_start, constants, stack
 from jaxqr.joint.unstacking import unstack
-from jaxqr.model.problem import Data
+from jaxqr.model.loss import Sides
+from jaxqr.model.problem import Data, prepare
+from jaxqr.model.subproblem import Fit
+from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.transfers import is_traced, on_device
 from jaxqr.reports.diagnosis import report_failures
-from jaxqr.solution import Solution
+from jaxqr.reports.narrowing import with_true_gaps
+from jaxqr.reports.recheck import in_float64, on_originals, widened
+from jaxqr.solution import Solution, Status
 from jaxqr.workers.contract import Hints, Limits
 
 # The stacked problem gets this share of the tolerance. The rest is for ordering the intercepts.
@@ -40,34 +49,40 @@ def fit_jointly(
     data: Data, options: Options, *, at: Array | Coo | None = None, shares_slopes: bool = False
 ) -> Solution:
     """Fit what `build_data` has checked, and report a failure if the call is eager."""
-    data, at = on_device((data, at))
+    given_at = at
+    data, at = on_device((data, None if at is None else cast(at, data.y.dtype)))
     if any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, at))):
         raise ValueError("A joint fit needs its arrays on one device. Use solve for sharded ones.")
     shares_slopes |= data.tau.size == 1
-    apart, plan = None, options.plan(fixed := _apart(data))
     n_points = (data.X if at is None else at).shape[0]
-    is_guided = not shares_slopes and plan.solver == "simplex" and guide.suits(data, n_points)
+    is_guided = not shares_slopes and options.solver == "auto" and guide.suits(data, n_points)
+    apart = None
     if not shares_slopes and not is_guided:
+        plan = options.plan(fixed := _apart(data))
         apart = fit_path(plan, fixed, Hints(options.limits(plan)))
-    stacked, start = _stacked(data, at, apart, shares_slopes, is_guided)
-    plan = options.plan(stacked.data)
+    stacked, last = _stacked(data, at, apart, shares_slopes)
+    still, plan = lax.stop_gradient(stacked.data), options.plan(stacked.data)
     limits = options.limits(plan)
     aims = limits._replace(tol=limits.tol * limits.tol.dtype.type(_STACKED_SHARE))
+    if is_guided:
+        last = _guided(still, last, aims)
 
     def again(state: _Try) -> _Try:
         raised, budget = _prepared(still, state, aims)
         return _after(raised, state, fit_path(plan, raised, Hints(budget, state.fit)), limits)
 
-    still = lax.stop_gradient(stacked.data)
     if is_traced(still):
-        last = lax.while_loop(lambda state: state.goes_on, again, start)
+        last = lax.while_loop(lambda state: state.goes_on, again, last)
     else:
-        last = again(start)
         while last.goes_on:
             last = again(last)
     fits = _unstacked(data, stacked, last.fit, limits)
     report_failures(data, fits, plan, limits)
-    return fits
+    if options.originals is None or is_traced((fits, at)):
+        return fits
+    given = on_originals(data, *options.originals), widened(given_at)
+    gap = in_float64(_gap_on_originals, *given, widened((fits, last, limits)), shares_slopes)
+    return with_true_gaps(fits, np.full(fits.gap.shape, gap), limits.tol)
 
 
 @jax.jit
@@ -75,11 +90,11 @@ def _apart(data: Data) -> Data:
     return lax.stop_gradient(replace(data, lams=data.lams.reshape(-1, 1)))
 
 
-@partial(jit_by_data, static_argnums=(3, 4))
+@partial(jit_by_data, static_argnums=3)
 def _stacked(
-    data: Data, at: Any, apart: Solution | None, shares_slopes: bool, is_guided: bool
+    data: Data, at: Any, apart: Solution | None, shares_slopes: bool
 ) -> tuple[Stack, _Try]:
-    """Start from the levels fitted apart, or from the constants, or from where those lead."""
+    """Start from the levels fitted apart, or else from the constants."""
     stacked = stack(data, at, shares_slopes)
     order, (n, p) = stacked.order, data.X.shape
     if apart is None:
@@ -92,11 +107,37 @@ def _stacked(
         )
     else:
         start = as_start(stacked, *(a[order, 0] for a in (apart.intercept, apart.coef, apart.dual)))
-    if is_guided:
-        coef, dual = guide.approach(*lax.stop_gradient((stacked.data, start.coef[0])))
-        start = replace(start, coef=coef[None], dual=dual[None])
     first = _Try(stacked.data.loss.left, start, jnp.int32(0), jnp.bool_(True))
     return stacked, lax.stop_gradient(first)
+
+
+@jit_by_data
+def _guided(data: Data, state: _Try, limits: Limits) -> _Try:
+    """If the audit accepts the interior point, no solver is needed. If not, it is the start."""
+    problem, lam = prepare(data), data.lams[0]
+    fit, n_steps = guide.approach(problem, lam, state.fit.coef[0], limits.max_iter)
+    # Any barriers that the multipliers stay within give a bound, and low ones spare rounding.
+    loss, is_barrier = problem.loss, problem.loss.right == 0
+    needed = jnp.where(is_barrier, 2 * divide(fit.dual, loss.weights), 0)
+    loss = loss._replace(by_row=Sides(jnp.where(is_barrier, needed, loss.left), loss.right))
+    left = jnp.where(is_barrier, jnp.minimum(problem.loss.left, jnp.min(needed)), loss.left)
+    problem, fit = (
+        replace(problem, loss=loss),
+        fit._replace(dual=jnp.clip(fit.dual, loss.lower, loss.upper)),
+    )
+    audited, _, certificate = audit(problem, lam, fit, limits.tol)
+    converged = certificate.strict_gap <= limits.tol
+    status = first_true(
+        (~problem.valid, Status.INVALID_INPUT),
+        (converged, Status.CONVERGED),
+        otherwise=Status.MAX_ITER,
+    )
+    found = Solution(
+        fit.coef, fit.intercept, jnp.where(converged, audited.dual, fit.dual), lam, data.tau,
+        certificate.objective, certificate.gap, status, n_steps, jnp.int32(fit.coef.size),
+    )  # fmt: skip
+    goes_on = ~converged & (n_steps < limits.max_iter) | ~problem.valid
+    return _Try(left, jax.tree.map(lambda field: field[None], found), state.n_tries, goes_on)
 
 
 @jax.jit
@@ -108,10 +149,14 @@ def _prepared(data: Data, state: _Try, limits: Limits) -> tuple[Data, Limits]:
 
 @jax.jit
 def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
-    loss, fit = data.loss, replace(fit, n_iter=state.fit.n_iter + fit.n_iter)
+    loss, n_iter = data.loss, state.fit.n_iter + fit.n_iter
     is_barrier = (loss.right == 0) & (loss.weights > 0)
     is_strained = jnp.any(is_barrier & (fit.dual[0] < _STRAINED * loss.lower))
-    goes_on = is_strained & (state.n_tries < _MAX_RAISES) & (fit.n_iter[0] < limits.max_iter)
+    goes_on = is_strained & (state.n_tries < _MAX_RAISES) & (n_iter[0] < limits.max_iter)
+    # Only the interior point can have been audited and still be the better fit.
+    keeps = (state.n_tries == 0) & (state.fit.status[0] != 0) & (state.fit.gap[0] < fit.gap[0])
+    best = jax.tree.map(partial(jnp.where, keeps & ~fit.converged[0]), state.fit, fit)
+    fit = replace(best, status=fit.status, n_iter=n_iter)
     return _Try(jnp.where(is_barrier, _RAISE, 1) * loss.left, fit, state.n_tries + 1, goes_on)
 
 
@@ -119,3 +164,18 @@ def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
 def _unstacked(data: Data, stacked: Stack, fit: Solution, limits: Limits) -> Solution:
     fit = differentiable(lambda _, found: found)(stacked.data, fit)
     return unstack(data, stacked, jax.tree.map(lambda field: field[0], fit), limits)
+
+
+@partial(jit_by_data, static_argnums=3)
+def _gap_on_originals(
+    data: Data, at: Any, found: tuple[Solution, _Try, Limits], shares_slopes: bool
+) -> Array:
+    """Audit a fit in float32 against the data as it was before it was rounded."""
+    (fits, last, limits), stacked = found, stack(data, at, shares_slopes)
+    slopes = fits.coef[stacked.order][: 1 if shares_slopes else None]
+    coef = as_start(stacked, fits.intercept[stacked.order], slopes, fits.dual).coef[0]
+    loss, dual = stacked.data.loss, last.fit.dual[0]
+    left = jnp.where(loss.right == 0, 2 * divide(dual, loss.weights), loss.left)
+    problem = prepare(replace(stacked.data, sides=Sides(left, loss.right)))
+    fit = Fit(coef, 0 * coef[0], jnp.clip(dual, problem.loss.lower, problem.loss.upper))
+    return audit(problem, stacked.data.lams[0], fit, limits.tol).certificate.gap

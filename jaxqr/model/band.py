@@ -24,8 +24,6 @@ _MISS_SHARE = 0.25
 REST_SHARE = 0.2
 # The next centre is the best of these steps towards a band's fit.
 _STEPS = (1.0, 0.5, 0.2, 0.05, 0.0)
-# A barrier pulls nothing until it is crossed. It is drawn like a row with this slope.
-_BARRIER_SIZE = 0.05
 _MOST_MISSES = 16
 _GOLDEN_RATIO = 0.6180339887
 _TINY, _HUGE = 1e-30, 1e30
@@ -99,10 +97,7 @@ class Draw(NamedTuple):
         spans = jnp.fmax(distances / reach, center.doubt) / sub.y_unit
         spans = jnp.clip(jnp.where(center.suspects, 0, spans).astype(jnp.float32), _TINY, 1e15)
         # The few rows beyond an extreme quantile pull as hard as all the others.
-        sizes = jnp.abs(center.side_duals(sub))
-        if sub.loss.by_row is not None:
-            sizes = jnp.where(sub.loss.right == 0, _BARRIER_SIZE * sub.loss.weights, sizes)
-        sizes *= reach
+        sizes = jnp.abs(center.side_duals(sub)) * reach
         sizes = (sizes * (sizes.size / total(sizes))).astype(jnp.float32)
         luck = scramble(sizes.size, jnp.float32)
         luck += (_GOLDEN_RATIO * center.turn.astype(jnp.float32)) % 1

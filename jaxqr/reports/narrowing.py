@@ -14,6 +14,7 @@ from jaxqr.primitives.transfers import is_traced
 from jaxqr.primitives.warning import ConvergenceWarning, warn
 from jaxqr.reports.diagnosis import USE_FLOAT64
 from jaxqr.reports.host import HostProblem, flat_fits, one_fit
+from jaxqr.reports.recheck import audited_gap, in_float64, on_originals, reach
 from jaxqr.solution import Solution, Status
 
 _UNIT_ROUNDOFF = float(np.finfo(np.float32).eps) / 2
@@ -47,9 +48,22 @@ def held_to_originals(fits: Solution, data: Data, originals: Originals, tol: Arr
     problem, flat = HostProblem.of(replace(data, **originals._asdict())), flat_fits(fits)
     if problem is None or flat is None:
         return fits
-    gaps = np.array(flat.gap)
-    for index in np.flatnonzero((flat.gap < 1) & ~(_worst_changes(problem, flat) <= tol)):
-        gaps[index] = _gap(problem, one_fit(flat, index), float(tol))
+    gaps, is_plain = np.array(flat.gap), data.family is None and data.signs is None
+    wide = None if is_plain else on_originals(data, *originals)
+    is_suspect = (flat.gap < 1) & ~(_worst_changes(problem, flat, wide) <= tol)
+    for index in np.flatnonzero(is_suspect):
+        fit = one_fit(flat, index)
+        if wide is None:
+            gaps[index] = _gap(problem, fit, float(tol))
+        else:
+            gaps[index] = in_float64(audited_gap, wide, fit, np.float64(tol))
+    return with_true_gaps(fits, gaps, tol)
+
+
+def with_true_gaps(fits: Solution, gaps: np.ndarray, tol: Array) -> Solution:
+    """Warn of the fits whose `gaps` on the original data are worse than their own by `tol`."""
+    flat = flat_fits(fits)
+    assert flat is not None
     is_changed = gaps > flat.gap + tol
     if not is_changed.any():
         return fits
@@ -68,7 +82,7 @@ def held_to_originals(fits: Solution, data: Data, originals: Originals, tol: Arr
     return replace(fits, gap=updated(fits.gap, gaps), status=updated(fits.status, statuses))
 
 
-def _worst_changes(problem: HostProblem, flat: Any) -> np.ndarray:
+def _worst_changes(problem: HostProblem, flat: Any, wide: Data | None) -> np.ndarray:
     """Bound what rounding can do to each gap. Most fits need no closer look."""
     X, weights = problem.X, problem.weights
     if isinstance(X, np.ndarray):
@@ -79,11 +93,11 @@ def _worst_changes(problem: HostProblem, flat: Any) -> np.ndarray:
         terms = weights @ np.abs(problem.y) + weights.sum() ** 0.5 * (np.abs(flat.coef) @ norms)
         inverses = np.where(weights > 0, 1 / weights, 0)
         lengths = np.sqrt(np.einsum("ki,ki,i->k", flat.dual, flat.dual, inverses, dtype=float))
-        pulls = (
-            lengths
-            * np.max(norms / problem.penalty.strengths(1.0), initial=0, where=norms > 0)
-            / flat.lam
-        )
+        if wide is None:
+            most = np.max(norms / problem.penalty.strengths(1.0), initial=0, where=norms > 0)
+        else:
+            most = in_float64(reach, wide, norms)
+        pulls = lengths * most / flat.lam
         return _UNIT_ROUNDOFF * (terms / flat.objective + pulls)
 
 

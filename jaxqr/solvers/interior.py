@@ -20,7 +20,6 @@ from jaxqr.primitives.reductions import maxima, totals
 from jaxqr.solvers.basis import Slopes
 
 _MAX_STEPS = 25
-_TO_BOUNDARY = 0.99
 # It stops once the products are this share of the typical distance between two residuals.
 _FINAL_SHARE = 0.03
 _RIDGE = 1e-6
@@ -29,11 +28,17 @@ _INSIDE = 0.05
 
 
 class System(NamedTuple):
-    """The products with the variables' entries, and given their weights, with the inverse Gram."""
+    """The products with the variables' entries, and given their weights, with the inverse Gram.
+
+    Along the path, each variable's products keep to its `emphasis`, whose mean is one.
+    A step goes at most the share `to_boundary` of the way there.
+    """
 
     times: Callable[[Array], Array]
     transposed: Callable[[Array], Array]
     solver: Callable[[Array], Callable[[Array], Array]]
+    emphasis: Array | float = 1.0
+    to_boundary: float = 0.99
 
 
 class _Point(NamedTuple):
@@ -72,20 +77,31 @@ def approach(entries: Array, y: Array, slopes: Slopes, start: Array) -> Array:
 
     system = System(lambda move: dot(move, matrix), partial(dot, matrix), solver)
     target = -dot(entries, slopes.lower).astype(jnp.float32)
-    end = follow_path(system, values, target, _FINAL_SHARE / values.size, _MAX_STEPS)
+    end, _ = follow_path(system, values, values, target, _FINAL_SHARE / values.size, _MAX_STEPS)
 
     found = start + unit * end.move.astype(y.dtype)
     is_zero = (jnp.minimum(end.below, end.above) > _INSIDE) & (widths > 0)
     return jnp.where(jnp.isfinite(end.gap), jnp.where(is_zero[-n_slots:], 0, found), start)
 
 
-def follow_path(system: System, values: Array, target: Array, aim: float, max_steps: int) -> _Point:
-    """Maximise `values · below` subject to `transposed(below) = target`, down to a gap of `aim`."""
-    size = jnp.abs(values)
+def follow_path(
+    system: System, values: Array, guess: Array, target: Array, aim: float, max_steps: Array | int
+) -> tuple[_Point, Array]:
+    """Maximise `values · below` subject to `transposed(below) = target`. Also count the steps.
+
+    The start is where the path would be if the values were `guess`.
+    """
+    size = jnp.abs(guess) / system.emphasis
     larger = 1 + size / 2 + jnp.sqrt(1 + (size / 2) ** 2)
     smaller = larger / (larger - 1)
-    deficit, excess = jnp.where(values > 0, smaller, larger), jnp.where(values > 0, larger, smaller)
-    start = _Point(1 / deficit, 1 / excess, deficit, excess, jnp.zeros_like(target))
+    deficit, excess = jnp.where(guess > 0, smaller, larger), jnp.where(guess > 0, larger, smaller)
+    start = _Point(
+        1 / deficit,
+        1 / excess,
+        system.emphasis * deficit,
+        system.emphasis * excess,
+        jnp.zeros_like(target),
+    )
 
     def step(state: tuple[_Point, Array, Array]) -> tuple[_Point, Array, Array]:
         point = _step(system, values, target, *state[:2])
@@ -100,7 +116,7 @@ def follow_path(system: System, values: Array, target: Array, aim: float, max_st
     def goes_on(state: tuple[_Point, Array, Array]) -> Array:
         return (state[1] > aim) & (state[2] < max_steps)
 
-    return lax.while_loop(goes_on, step, (start, jnp.ones((), values.dtype), jnp.int32(0)))[0]
+    return lax.while_loop(goes_on, step, (start, jnp.ones((), values.dtype), jnp.int32(0)))[::2]
 
 
 def _step(system: System, values: Array, target: Array, point: _Point, gap: Array) -> _Point:
@@ -120,7 +136,7 @@ def _step(system: System, values: Array, target: Array, point: _Point, gap: Arra
             jnp.maximum(-rise / below, rise / above),
             jnp.maximum(-more_deficit / deficit, -more_excess / excess),
         )
-        dual, primal = (1 / jnp.maximum(each / _TO_BOUNDARY, 1) for each in overshoots)
+        dual, primal = (1 / jnp.maximum(each / system.to_boundary, 1) for each in overshoots)
         moved = _Point(
             below + dual * rise,
             above - dual * rise,
@@ -132,7 +148,7 @@ def _step(system: System, values: Array, target: Array, point: _Point, gap: Arra
 
     zeros = jnp.zeros_like(below)
     trial, left_below, left_above = towards(zeros, zeros)
-    aim = gap * jnp.minimum(trial.gap / gap, 1) ** 3
+    aim = system.emphasis * gap * jnp.minimum(trial.gap / gap, 1) ** 3
     return towards(aim - left_below, aim - left_above)[0]
 
 
