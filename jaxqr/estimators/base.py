@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,13 +18,15 @@ from jaxqr.core.fit import Options
 from jaxqr.estimators.padding import padded
 from jaxqr.estimators.summary import summary_table
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import check_count, levels
+from jaxqr.inputs.checks import check_count, check_flag, levels
 from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
+from jaxqr.joint.solving import fit_jointly
 from jaxqr.model.problem import Data
+from jaxqr.penalties.family import Choice
 from jaxqr.primitives import warning
 from jaxqr.primitives.transfers import on_device
-from jaxqr.selection.reweighting import Penalty
+from jaxqr.selection.reweighting import Penalty, convex_part
 
 # QuantileRegressor's names, which all ask for the exact answer.
 _LP_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simplex")
@@ -43,7 +46,10 @@ def fitting() -> Iterator[None]:
 
 class QuantileModel(RegressorMixin, BaseEstimator):
     quantile: VectorLike
-    penalty: str
+    penalty: str | Choice
+    # These are defaults for the class, since older pickles lack them.
+    sign: VectorLike = 0
+    non_crossing: bool = False
     concavity: float | None
     fit_intercept: bool
     standardize: bool
@@ -112,14 +118,32 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             X,
             y.astype(np.float64),
             np.atleast_1d(levels("quantile", self.quantile, np.float64)),
+            penalty=convex_part(self.penalty),
+            sign=self.sign,
             fit_intercept=self.fit_intercept,
             penalty_factor=np.ones(p) if self.penalty_factor is None else self.penalty_factor,
             sample_weight=np.ones(n) if sample_weight is None else sample_weight,
         )
         penalty = Penalty.checked(data, self.penalty, self.concavity, None, self.standardize)
+        if check_flag("non_crossing", self.non_crossing):
+            if not data.fit_intercept:
+                raise ValueError("non_crossing needs fit_intercept=True.")
+            if penalty.name != "lasso":
+                raise ValueError(
+                    f'non_crossing needs "lasso" or one of jaxqr.penalties, not {penalty.name!r}.'
+                )
         solver = "auto" if self.solver in _LP_SOLVERS else self.solver
         self._n_rows = n
         return on_device(padded(data)), penalty, Options(solver, "auto", *self._limits())
+
+    def _store_in_order(
+        self, data: Data, penalty: Penalty, options: Options, alphas: np.ndarray
+    ) -> None:
+        """Fit the levels jointly, each at its own α."""
+        lams: Any = alphas * np.asarray(data.sample_weight).sum()
+        fits = fit_jointly(replace(penalty.as_lasso(data), lams=lams), options)
+        with_axis = jax.tree.map(lambda field: np.asarray(field)[:, None], fits)
+        self._store(with_axis, np.zeros(len(alphas), int), alphas)
 
     def _limits(self) -> tuple[float | None, int | None]:
         return self.tol, self.max_iter

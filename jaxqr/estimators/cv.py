@@ -14,6 +14,7 @@ from jaxqr.estimators.base import QuantileModel, fitting
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, non_negative
 from jaxqr.model.problem import Data
+from jaxqr.penalties.family import Choice
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.warning import warn
 from jaxqr.selection.cross_validation import RULES, score_fold, summarise
@@ -30,6 +31,7 @@ class QuantileLassoCV(QuantileModel):
     """`QuantileLasso`, with `alpha` chosen for each quantile by its held-out pinball loss.
 
     An `alpha` at which some fit did not converge is passed over, unless that holds for all.
+    With `non_crossing`, the levels choose apart, and only the final fit is joint.
     Arguments and attributes not listed here are those of `QuantileLasso`.
 
     Args:
@@ -63,7 +65,9 @@ class QuantileLassoCV(QuantileModel):
         alphas: VectorLike = 100,
         cv: Any = 5,
         rule: str = "min",
-        penalty: str = "lasso",
+        penalty: str | Choice = "lasso",
+        sign: VectorLike = 0,
+        non_crossing: bool = False,
         concavity: float | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
@@ -76,6 +80,7 @@ class QuantileLassoCV(QuantileModel):
     ) -> None:
         self.quantile, self.alphas, self.cv, self.rule = quantile, alphas, cv, rule
         self.penalty, self.concavity, self.penalty_factor = penalty, concavity, penalty_factor
+        self.sign, self.non_crossing = sign, non_crossing
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.solver, self.tol, self.max_iter = solver, tol, max_iter
         self.random_state, self.progress = random_state, progress
@@ -104,6 +109,8 @@ class QuantileLassoCV(QuantileModel):
             result = replace(result, converged=result.converged & fits.converged)
             positions = np.asarray(result.best_index(rule=self.rule))
             self._store(fits, positions, alphas[np.arange(len(positions)), positions])
+            if self.non_crossing:
+                self._store_in_order(data, penalty, options, np.atleast_1d(self.alpha_))
             self.n_iter_ = self._per_level(np.asarray(fits.n_iter).sum(axis=1))
             self.alphas_, self.cv_loss_ = self._per_level(alphas), self._per_level(result.loss)
             self.cv_standard_error_ = self._per_level(result.standard_error)

@@ -10,6 +10,7 @@ from jaxqr.estimators.padding import extended
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_flag, non_negative
 from jaxqr.model.problem import Data
+from jaxqr.penalties.family import Choice
 from jaxqr.reports.host import HostProblem
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
@@ -27,8 +28,11 @@ class QuantileLasso(QuantileModel):
             $\sqrt{\tau (1 - \tau) \log p / 2n}$ times a typical column's spread: half of
             what keeps pure noise out of the model. Weights
             [count as rows](index.md#sample-weights).
-        penalty: `"lasso"`, or `"adaptive"`, `"scad"` or `"mcp"`; see `selection.reweighted`.
+        penalty: `"lasso"`, one of `jaxqr.penalties`, or `"adaptive"`, `"scad"` or `"mcp"`;
+            see `selection.reweighted`.
         concavity: The shape of the last three.
+        sign: +1 or -1 to fix a coefficient's sign, or 0; one for all features, or one each.
+        non_crossing: Fit the levels [jointly](joint.md), in order on the training rows.
         fit_intercept: Whether to fit $b$.
         standardize: Penalise the coefficients of the columns scaled to unit variance.
             They are still reported in the data's units.
@@ -57,7 +61,9 @@ class QuantileLasso(QuantileModel):
         *,
         quantile: VectorLike = 0.5,
         alpha: VectorLike = "auto",
-        penalty: str = "lasso",
+        penalty: str | Choice = "lasso",
+        sign: VectorLike = 0,
+        non_crossing: bool = False,
         concavity: float | None = None,
         fit_intercept: bool = True,
         standardize: bool = False,
@@ -69,6 +75,7 @@ class QuantileLasso(QuantileModel):
     ) -> None:
         self.quantile, self.alpha, self.warm_start = quantile, alpha, warm_start
         self.penalty, self.concavity, self.penalty_factor = penalty, concavity, penalty_factor
+        self.sign, self.non_crossing = sign, non_crossing
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.solver, self.tol, self.max_iter = solver, tol, max_iter
 
@@ -77,6 +84,11 @@ class QuantileLasso(QuantileModel):
         with fitting():
             data, penalty, options = self._checked(X, y, sample_weight)
             alphas = self._alphas(data)
+            if self.non_crossing:
+                if self.warm_start:
+                    raise ValueError("non_crossing chooses its own start: use warm_start=False.")
+                self._store_in_order(data, penalty, options, alphas)
+                return self
             lams: Any = alphas[:, None] * np.asarray(data.sample_weight).sum()
             fits = penalty.fit(replace(data, lams=lams), options, self._last_fit(data))
             self._store(fits, np.zeros(len(alphas), int), alphas)
@@ -92,7 +104,11 @@ class QuantileLasso(QuantileModel):
         check_choice("alpha", self.alpha, ["auto"])
         problem, p = HostProblem.of(data), self.n_features_in_
         assert problem is not None
+        if data.family is not None and not data.family.can_select:
+            raise ValueError('alpha="auto" keeps noise out, which a ridge cannot. Pass a number.')
         weights, factors = problem.weights, problem.penalty.strengths(1.0)[:p]
+        if data.family is not None:
+            factors = data.family.like_lasso(np.asarray(data.factors)[:p])
         spreads = np.ones(p) if self.standardize else problem.spreads()[:p]
         penalised = factors > 0
         if not penalised.any():

@@ -39,6 +39,8 @@ def padded(data: Data) -> Data:
         y=extended(data.y, shape[0]),
         sample_weight=extended(data.sample_weight, shape[0]),
         penalty_factor=extended(data.penalty_factor, shape[1], 1),
+        signs=None if data.signs is None else extended(data.signs, shape[1]),
+        family=None if data.family is None else data.family.padded(shape[1]),
     )
 
 

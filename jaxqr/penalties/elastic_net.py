@@ -1,6 +1,5 @@
 """The elastic net. Its dual set is the lasso's; a pull may leave it, at a quadratic price."""
 
-import math
 from dataclasses import dataclass
 
 import jax
@@ -67,8 +66,11 @@ class Mixture:
         scale = 1.0 if units is None else units
         return Net(self.l1_ratio * factors * scale, (1 - self.l1_ratio) * factors * scale**2)
 
-    def noise_level(self, n_columns: int) -> float:
-        return math.sqrt(2 * math.log(n_columns)) / float(self.l1_ratio)
+    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
+        return float(self.l1_ratio) * factors
+
+    def padded(self, n_columns: int) -> "Mixture":
+        return self
 
     def arranged(self, ids: Array, copies: Array, scales: Array) -> "Mixture":
         return self

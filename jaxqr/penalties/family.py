@@ -33,8 +33,11 @@ class Family(Protocol):
     def penalty(self, factors: Array, units: Array | None) -> Penalty:
         """Return the penalty of the coefficients times their `units`."""
 
-    def noise_level(self, n_columns: int) -> float:
-        """Return about the λ that so many independent, standard normal pulls reach."""
+    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
+        """Return the lasso's factors, for the first columns, that resist noise about as well."""
+
+    def padded(self, n_columns: int) -> Self:
+        """Add penalised columns that each stand alone. The arrays are on the host."""
 
     def arranged(self, ids: Array, copies: Array, scales: Array) -> Self:
         """Return the family of the columns `ids`; an index past the last is an unpenalised one.

@@ -3,7 +3,6 @@
 A group is in the dual set if the part of its pulls beyond the lasso's box lies within a ball.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
@@ -121,12 +120,28 @@ class Grouping:
             self.labels, (1 - ratio) * weights * self.radii, ratio * weights * factors, units
         )
 
-    def noise_level(self, n_columns: int) -> float:
-        ratio = 0.0 if self.l1_ratio is None else float(self.l1_ratio)
-        radii = np.asarray(self.radii)
-        size = float(np.median(radii[radii > 0])) ** 2
-        of_groups = 1 + math.sqrt(2 * math.log(max(n_columns / size, 1)) / size)
-        return ratio * math.sqrt(2 * math.log(n_columns)) + (1 - ratio) * of_groups
+    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
+        p, ratio = factors.size, 0.0 if self.l1_ratio is None else float(self.l1_ratio)
+        sizes, weights = (
+            np.asarray(self.radii)[:p] ** 2,
+            1 if self.weights is None else np.asarray(self.weights)[:p],
+        )
+        # The largest of p standard normals, over the largest root mean square in a group of them.
+        gains = np.sqrt(2 * np.log(max(p, 2))) / (
+            1 + np.sqrt(2 * np.log(np.maximum(p / sizes, 1)) / sizes)
+        )
+        return weights * (ratio * factors + (1 - ratio) * gains)
+
+    def padded(self, n_columns: int) -> Self:
+        added = np.arange(self.labels.size, n_columns, dtype=np.int32)
+
+        def extended(values: Any, more: Any) -> Any:
+            return None if values is None else np.append(values, more).astype(values.dtype)
+
+        radii, weights = (
+            extended(each, np.ones(added.size)) for each in (self.radii, self.weights)
+        )
+        return replace(self, labels=extended(self.labels, added), radii=radii, weights=weights)
 
     def arranged(self, ids: Array, copies: Array, scales: Array) -> Self:
         p = self.labels.size

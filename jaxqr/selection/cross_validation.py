@@ -15,12 +15,13 @@ from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, cast
 from jaxqr.inputs.checks import check_choice, check_count, check_values
 from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
+from jaxqr.penalties.family import Choice
 from jaxqr.primitives.numerics import divide, dot, pinball
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.primitives.warning import one_warning
 from jaxqr.reports.narrowing import Originals
-from jaxqr.selection.reweighting import Penalty
+from jaxqr.selection.reweighting import Penalty, convex_part
 from jaxqr.solution import Solution
 
 RULES = ("min", "1se")
@@ -101,7 +102,8 @@ def cross_validate(
     lams: VectorLike | None = None,
     *,
     folds: int | tuple[VectorLike, VectorLike] = 5,
-    penalty: str = "lasso",
+    penalty: str | Choice = "lasso",
+    sign: VectorLike = 0,
     concavity: float | None = None,
     standardize: bool = False,
     fit_intercept: bool = True,
@@ -119,6 +121,7 @@ def cross_validate(
     Args:
         folds: A number of folds, into which the rows are dealt in a fixed random order.
             Or a pair of `[K, n]` masks: the training rows, and the held-out rows.
+        penalty: A name that `reweighted` takes, or one of `jaxqr.penalties`.
 
     Examples:
         >>> import numpy as np, jaxqr
@@ -131,6 +134,7 @@ def cross_validate(
     """
     data = build_data(
         X, y, tau, np.zeros(GRID_SIZE) if lams is None else lams,
+        penalty=convex_part(penalty), sign=sign,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip

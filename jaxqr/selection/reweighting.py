@@ -13,6 +13,7 @@ from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, check_values, numbers
 from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, prepare
+from jaxqr.penalties.family import Choice
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import first_crossing
 from jaxqr.primitives.transfers import on_device
@@ -91,6 +92,7 @@ def reweighted(
         >>> round(float(reweighted(X, y, 0.5, 12.0).coef[2]), 1)
         3.0
     """
+    check_choice("penalty", penalty, PENALTIES)
     data = build_data(
         X, y, tau, lam,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
@@ -102,6 +104,11 @@ def reweighted(
     return fits if data.lams.ndim else only_lam(fits)
 
 
+def convex_part(penalty: str | Choice) -> Choice | None:
+    """Return what `build_data` is to make of a `penalty` that may also name a reweighting."""
+    return penalty if isinstance(penalty, Choice) else None
+
+
 class Penalty(NamedTuple):
     name: str
     concavity: Array | None
@@ -110,13 +117,25 @@ class Penalty(NamedTuple):
 
     @classmethod
     def checked(
-        cls, data: Data, name: str, concavity: float | None, n_steps: int | None, standardize: bool
+        cls,
+        data: Data,
+        name: str | Choice,
+        concavity: float | None,
+        n_steps: int | None,
+        standardize: bool,
     ) -> "Penalty":
-        check_choice("penalty", name, PENALTIES)
+        name = "lasso" if isinstance(name, Choice) else name
+        if not isinstance(name, str) or name not in PENALTIES:
+            raise ValueError(
+                f"penalty must be one of {', '.join(map(repr, PENALTIES))}, "
+                f"or one of jaxqr.penalties, not {name!r}."
+            )
         standardize = check_flag("standardize", standardize)
         if name == "lasso":
             if concavity is not None or n_steps is not None:
-                raise ValueError('concavity and n_steps do not apply to penalty="lasso".')
+                raise ValueError(
+                    'concavity and n_steps apply only to "adaptive", "scad" and "mcp".'
+                )
             return cls(name, None, 0, standardize)
         default, least, default_steps = _FAMILIES[name]
         value = numbers("concavity", default if concavity is None else concavity, data.y.dtype, [0])
@@ -129,6 +148,8 @@ class Penalty(NamedTuple):
         if not self.standardize:
             return data
         spreads = column_spreads(data)
+        if data.family is not None:
+            return replace(data, units=spreads)
         return replace(data, penalty_factor=data.factors * spreads)
 
     def fit(self, data: Data, options: Options, init: Solution | None = None) -> Solution:
