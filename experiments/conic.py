@@ -64,6 +64,14 @@ class Terms(NamedTuple):
         return result
 
 
+class Answer(NamedTuple):
+    """By level. The constraints hold even if Clarabel has not met its tolerance."""
+
+    coef: np.ndarray
+    intercept: np.ndarray
+    is_proved: bool
+
+
 class Program(NamedTuple):
     """A fit for each of `taus`: apart, with `shared` slopes, or in order at rows `ordered_at`.
 
@@ -102,8 +110,7 @@ class Program(NamedTuple):
         )
         return float(-np.min(self.ordered_at @ rises.T + steps, initial=np.inf))
 
-    def solve(self, *, is_tight: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        """Return coefficients and intercepts that meet the constraints, by level."""
+    def solve(self, *, is_tight: bool = True) -> Answer:
         import cvxpy as cp
 
         (n, p), size, order = self.X.shape, self.taus.size, np.argsort(self.taus, kind="stable")
@@ -128,7 +135,10 @@ class Program(NamedTuple):
                 self.ordered_at @ (coefs[high] - coefs[low]) + intercept[high] >= intercept[low]
             )
         with warnings.catch_warnings(action="ignore"):
-            cp.Problem(cp.Minimize(cost), rules).solve(cp.CLARABEL, **(_TIGHT if is_tight else {}))
+            problem = cp.Problem(cp.Minimize(cost), rules)
+            problem.solve(cp.CLARABEL, **(_TIGHT if is_tight else {}))
+        if intercept.value is None:
+            raise cp.SolverError(problem.status)
 
         coef = np.array([each.value for each in coefs], float)
         coef, levels = (
@@ -138,10 +148,10 @@ class Program(NamedTuple):
         for low, high in pairs:
             least = levels[low] + np.max(self.ordered_at @ (coef[low] - coef[high]))
             levels[high] = max(levels[high], least)
-        return coef, levels * self.fit_intercept
+        return Answer(coef, levels * self.fit_intercept, problem.status == cp.OPTIMAL)
 
     def optimum(self) -> float:
-        return self.objective(*self.solve())
+        return self.objective(*self.solve()[:2])
 
 
 def program(X: Any, y: Any, tau: Any, lam: Any, **options: Any) -> Program:

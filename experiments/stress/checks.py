@@ -70,11 +70,12 @@ def check(shape: Shape, seed: int, methods: Sequence[str]) -> Iterator[Outcome]:
             continue
         if case.is_hard or not optima:
             optima = [oracle.optimum(case, lam) for lam in case.lams]
-        discarded = _discarded(case, shape, dtype)
+        by_box = discarded_by("box", case, shape)
         for name in names:
             start = time.perf_counter()
             fits, smoothing = _fit(case, shape, METHODS[name])
             seconds = (time.perf_counter() - start) / len(optima)
+            discarded = by_box | discarded_by("gap", case, shape, init=fits)
             for place, optimum in enumerate(optima):
                 fit = jax.tree.map(lambda field, place=place: field[place], fits)
                 excess, faults = _judge(case, fit, optimum, METHODS[name], smoothing)
@@ -87,15 +88,15 @@ def check(shape: Shape, seed: int, methods: Sequence[str]) -> Iterator[Outcome]:
                 )  # fmt: skip
 
 
-def _arguments(case: Case, shape: Shape, dtype: type) -> dict[str, Any]:
-    X: Any = case.X.astype(dtype)
+def arguments_of(case: Case, shape: Shape) -> dict[str, Any]:
+    X: Any = case.X.astype(case.dtype)
     if shape.is_sparse:
         # A fixed number of stored entries, some of them zeros, lets the cases share a compilation.
         stored = np.argsort(X.ravel() == 0, kind="stable")[: int(_SPARSE_ENTRIES * X.size)]
         X = sp.coo_array((X.ravel()[stored], np.unravel_index(stored, X.shape)), X.shape)
     return {
         "X": X,
-        "y": case.y.astype(dtype),
+        "y": case.y.astype(case.dtype),
         "tau": case.tau,
         "fit_intercept": case.fit_intercept,
         "sample_weight": case.weights,
@@ -103,10 +104,15 @@ def _arguments(case: Case, shape: Shape, dtype: type) -> dict[str, Any]:
     }
 
 
+def spread(case: Case) -> float:
+    """Return the mean distance from the median, with the largest outlier pulled in."""
+    apart = np.abs(case.y - np.median(case.y))
+    return float(np.mean(np.minimum(apart, np.sort(apart)[-2]))) or 10.0
+
+
 def _fit(case: Case, shape: Shape, method: Method) -> tuple[jaxqr.Solution, float]:
-    spread = np.mean(np.minimum(apart := np.abs(case.y - np.median(case.y)), np.sort(apart)[-2]))
-    smoothing = float(np.float32(spread / 10 or 1)) if method.is_smoothed else 0.0
-    arguments = _arguments(case, shape, method.dtype)
+    smoothing = float(np.float32(spread(case) / 10)) if method.is_smoothed else 0.0
+    arguments = arguments_of(case, shape)
     options: dict[str, Any] = {"solver": method.solver, "max_iter": method.max_iter}
     with jax.enable_x64(method.dtype == np.float64), warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxqr.ConvergenceWarning)
@@ -126,12 +132,11 @@ def _over_lams(fit_intercept: bool, X: Any, arguments: dict[str, Any], lams: Any
     )
 
 
-def _discarded(case: Case, shape: Shape, dtype: type) -> np.ndarray:
-    """The box rule includes the sphere rule."""
-    with jax.enable_x64(dtype == np.float64):
-        return ~np.asarray(
-            jaxqr.screen(**_arguments(case, shape, dtype), lam=case.lams, rule="box")
-        )
+def discarded_by(rule: str, case: Case, shape: Shape, **options: Any) -> np.ndarray:
+    """The box rule and the gap rule each include the sphere rule."""
+    with jax.enable_x64(case.dtype == np.float64):
+        arguments = arguments_of(case, shape) | options
+        return ~np.asarray(jaxqr.screen(**arguments, lam=case.lams, rule=rule))
 
 
 def _judge(
@@ -145,10 +150,17 @@ def _judge(
     best = optimum.best
     if smoothing and np.isfinite(reached.value):
         best = oracle.smoothed_optimum(case, lam, smoothing, coef, intercept)
+    terms = case.weights @ (np.abs(case.y) + abs(intercept) + np.abs(case.X) @ np.abs(coef))
+    return verdict(fit, method, reached, best, null, terms)
+
+
+def verdict(
+    fit: Any, method: Method, reached: oracle.Value, best: oracle.Value, null: float, terms: float
+) -> tuple[float, list[str]]:
+    """Return a fit's relative error and its faults. `terms` sums the sizes behind its residuals."""
     eps, blur = float(np.finfo(method.dtype).eps), reached.error + best.error
     error = reached.value - best.value - blur
     # Only an objective within the rounding of its own terms may be held against the null fit's.
-    terms = case.weights @ (np.abs(case.y) + abs(intercept) + np.abs(case.X) @ np.abs(coef))
     is_zero = reached.value <= min(
         _ZERO_OBJECTIVE * null, (4 if eps > 1e-10 else 256) * eps * terms
     )

@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
@@ -12,6 +13,8 @@ from tqdm import tqdm
 
 from experiments import reporting
 from experiments.stress.checks import METHODS, Outcome, check
+from experiments.stress.conic_checks import check_model
+from experiments.stress.models import MODELS
 from experiments.stress.problems import Shape
 
 # Each shape, with its share of the problems.
@@ -26,20 +29,50 @@ SHAPES = {
     Shape(120, 12): 0.26,
     Shape(15, 4): 0.12,
 }
+# Each model other than the lasso gets this share of the problems, on each of these shapes.
+_MODEL_SHARE = 0.03
+_MODEL_SHAPES = (
+    Shape(3000, 20),
+    Shape(600, 40, is_sparse=True),
+    Shape(60, 120, fit_intercept=False, is_sparse=True),
+    Shape(30, 100),
+    Shape(120, 12),
+)
 FAULTS = (
     "false convergence",
     "understated gap",
     "wrong objective",
     "worse than null",
     "unsafe discard",
+    "broken constraint",
 )
-_LEAST_CONVERGED = 0.999
+# The least share of the well-conditioned fits to converge: of the lasso, and of the others.
+_LEAST_CONVERGED = 0.999, 0.97
 
 
-def _run(shape: Shape, n_problems: int, first_seed: int, methods: list[str]) -> list[Outcome]:
-    seeds = range(first_seed, first_seed + max(1, round(n_problems * SHAPES[shape])))
-    progress = tqdm(seeds, f"{shape.n} × {shape.p}", mininterval=20)
-    return [outcome for seed in progress for outcome in check(shape, seed, methods)]
+def _run(job: tuple[Shape, str], arguments: Namespace) -> list[Outcome]:
+    shape, model = job
+    count = arguments.problems * (SHAPES[shape] if model == "lasso" else _MODEL_SHARE)
+    seeds = range(arguments.seed, arguments.seed + max(1, round(count)))
+    run: Any = (
+        partial(check, methods=arguments.methods)
+        if model == "lasso"
+        else partial(check_model, model=model)
+    )
+    progress = tqdm(seeds, f"{model}, {shape.n} × {shape.p}", mininterval=20)
+    return [outcome for seed in progress for outcome in run(shape, seed)]
+
+
+def _jobs(arguments: Namespace) -> list[tuple[Shape, str]]:
+    jobs = [(shape, "lasso") for shape in SHAPES]
+    jobs += [
+        (shape, name)
+        for shape in _MODEL_SHAPES
+        for name, model in MODELS.items()
+        if model.suits(shape)
+    ]
+    rows = arguments.rows or [shape.n for shape, _ in jobs]
+    return [(shape, name) for shape, name in jobs if shape.n in rows and name in arguments.models]
 
 
 def _row(name: str, outcomes: list[Outcome]) -> list[Any]:
@@ -55,32 +88,38 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--problems", type=int, default=750, help="each is fitted at four λ")
     parser.add_argument("--seed", type=int, default=0, help="the first seed of each shape")
     parser.add_argument("--rows", type=int, nargs="+", choices=[shape.n for shape in SHAPES])
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument(
+        "--methods", nargs="+", choices=list(METHODS), default=list(METHODS), help="for the lasso"
+    )
+    models = ["lasso", *MODELS]
+    parser.add_argument("--models", nargs="+", choices=models, default=models)
     arguments = parser.parse_args(argv)
     if np.finfo(np.longdouble).nmant < 63:
         raise SystemExit("NumPy has no extended precision on this platform. Run it on Linux.")
-    shapes = [shape for shape in SHAPES if shape.n in (arguments.rows or [shape.n])]
-    run = partial(
-        _run, n_problems=arguments.problems, first_seed=arguments.seed, methods=arguments.methods
-    )
     # One process a core is faster than threads that share the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(None, context, max_tasks_per_child=1) as pool:
-        outcomes = [outcome for part in pool.map(run, shapes) for outcome in part]
+        parts = pool.map(partial(_run, arguments=arguments), _jobs(arguments))
+        outcomes = [outcome for part in parts for outcome in part]
 
-    rows = [_row(name, [o for o in outcomes if o.method == name]) for name in arguments.methods]
+    names = dict.fromkeys(each.method for each in outcomes)
+    rows = [_row(name, [each for each in outcomes if each.method == name]) for name in names]
     header = ["method", "converged, well-conditioned", "converged, hard", *FAULTS]
-    in_full = [each for each in outcomes if METHODS[each.method].max_iter is None]
-    text = reporting.table(header, [*rows, _row("all not cut short", in_full)])
-    text += (
-        f"\n\n{len(outcomes)} fits. HiGHS proved its own optimum for "
+    lasso = [o for o in outcomes if o.method in METHODS and METHODS[o.method].max_iter is None]
+    others = [each for each in outcomes if each.method not in METHODS]
+    rows += [_row("the lasso, not cut short", lasso), _row("the other models", others)]
+    text = reporting.table(header, rows) + (
+        f"\n\n{len(outcomes)} fits. The independent solver proved its own optimum for "
         f"{sum(each.is_proved for each in outcomes)}. The safe rules discarded columns in "
         f"{sum(each.n_discarded > 0 for each in outcomes)}."
     )
     reporting.publish(text, arguments.out / "stress.md")
     lines = (json.dumps(outcome._asdict()) + "\n" for outcome in outcomes)
     (arguments.out / "stress.jsonl").write_text("".join(lines))
-    ordinary = [each.converged for each in in_full if not each.is_hard]
-    if any(each.faults for each in outcomes) or sum(ordinary) < _LEAST_CONVERGED * len(ordinary):
+    ordinary = ([each.converged for each in part if not each.is_hard] for part in (lasso, others))
+    is_short = any(
+        sum(a) < least * len(a) for a, least in zip(ordinary, _LEAST_CONVERGED, strict=True)
+    )
+    if is_short or any(each.faults for each in outcomes):
         raise SystemExit(f"Some fits fall short; {arguments.out / 'stress.jsonl'} lists them all.")
