@@ -11,7 +11,7 @@ import jaxqr
 from experiments.stress import oracle
 from experiments.stress.problems import Case
 from jaxqr.certificate.audit import audit
-from jaxqr.certificate.checks import Products, boxed, certify
+from jaxqr.certificate.checks import Outside, Products, boxed, certify
 from jaxqr.design.precise import precise_products
 from jaxqr.design.rough import Rough
 from jaxqr.inputs.arrays import as_matrix
@@ -30,7 +30,8 @@ def _both_certificates(data, coef, intercept, dual):
     whole = kept_columns(problem, None, pack=False)
     (errors, dual, _), slots = boxed(whole, dual), whole.gather(coef, centered)
     products = Products(errors, dual, whole.operator.rmatvec(dual))
-    found = certify(problem, whole, data.lams, slots, products, -np.inf)
+    nothing = Outside(0 * problem.norms, 0 * problem.norms)
+    found = certify(problem, whole, data.lams, slots, products, nothing)
     quick = Fit(coef, intercept, found.shrink * dual), found.certificate
     return quick, audit(problem, data.lams, Fit(coef, centered, dual), data.tau * 0 + 1e-9)
 

@@ -39,7 +39,8 @@ def test_examples(page):
 
 def test_every_public_name_is_in_the_reference():
     documented = set(re.findall(r"::: (\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
-    modules = ("jaxqr", "jaxqr.selection", "jaxqr.inference", "jaxqr.estimators", "jaxqr.plot")
+    parts = ("penalties", "joint", "selection", "inference", "estimators", "plot")
+    modules = ("jaxqr", *(f"jaxqr.{part}" for part in parts))
     public = {f"{module}.{name}" for module in modules for name in import_module(module).__all__}
     assert documented == public - set(modules)
 
