@@ -9,6 +9,9 @@ from jaxqr.model.problem import Problem, entry_penalty
 from jaxqr.primitives.numerics import divide, epsilon, long_dot, worst_rounding
 from jaxqr.primitives.reductions import total
 
+# At λ_max itself, fits with and without the first feature tie, and ADMM may return either.
+_CLEAR_OF_TIE = 1.01
+
 
 class Anchor(NamedTuple):
     """A dual point that is feasible for every penalty from `lam` up."""
@@ -57,7 +60,9 @@ def tight_lambda_max(problem: Problem, unpenalised_dual: Array | None) -> Array:
 
 def grid_top(problem: Problem, unpenalised_dual: Array | None) -> Array:
     """With λ_max = 0 every penalty gives the same fit, and the grid starts at one."""
-    top = tight_lambda_max(problem, unpenalised_dual)
+    top, penalty = tight_lambda_max(problem, unpenalised_dual), problem.penalty
+    if not penalty.is_linear:
+        top = jnp.where(jnp.all(penalty.is_penalised), top, _CLEAR_OF_TIE * top)
     return jnp.where(top == 0, 1, top)
 
 
