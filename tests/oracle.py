@@ -1,4 +1,4 @@
-"""An independent answer to every problem: HiGHS on the dual LP, and plain NumPy."""
+"""An independent answer to every problem: HiGHS on the dual LP, Clarabel, and plain NumPy."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -75,3 +75,14 @@ def kernel_width(residuals, tau):
     h = (critical**2 * 1.5 * stats.norm.pdf(z) ** 2 / (2 * z**2 + 1) / len(residuals)) ** (1 / 3)
     spread = min(residuals.std(ddof=1), stats.iqr(residuals) / 1.34)
     return spread * np.ptp(stats.norm.ppf([tau - h, tau + h]))
+
+
+def assert_solves(program, fit, rtol=1e-6):
+    """Hold a fit against Clarabel's answer to an `experiments.conic.Program`."""
+    answer = program.solve()
+    reached, best = (program.objective(each.coef, each.intercept) for each in (fit, answer))
+    assert np.all(fit.converged)
+    np.testing.assert_allclose(fit.objective, reached, rtol=rtol, atol=1e-7)
+    assert reached <= best * (1 + rtol) + 1e-7
+    # On degenerate problems Clarabel can stop short of the optimum, and then says so.
+    assert reached >= best * (1 - rtol) - 1e-7 or not answer.is_proved

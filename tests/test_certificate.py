@@ -33,7 +33,8 @@ def _both_certificates(data, coef, intercept, dual):
     nothing = Outside(0 * problem.norms, 0 * problem.norms)
     found = certify(problem, whole, data.lams, slots, products, nothing)
     quick = Fit(coef, intercept, found.shrink * dual), found.certificate
-    return quick, audit(problem, data.lams, Fit(coef, centered, dual), data.tau * 0 + 1e-9)
+    audited = audit(problem, data.lams, Fit(coef, centered, dual), data.tau * 0 + 1e-9)
+    return quick, (audited.fit, audited.certificate)
 
 
 @given(st.integers(0, 10**6), st.floats(-3, 25), st.floats(0, 1))

@@ -6,6 +6,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxqr
 from jaxqr.derivatives import linear_system
+from tests.differences import assert_derivatives
 from tests.oracle import dual_violation, objective
 from tests.problems import TALL, regression
 
@@ -45,29 +46,7 @@ def test_every_derivative_matches_finite_differences(options):
     arguments, options = _arguments(), dict(options)
     if "smoothing" in options:
         arguments["smoothing"] = np.array(options.pop("smoothing"))
-    rng = np.random.default_rng(1)
-
-    @jax.jit
-    def forward_and_back(arguments, direction, weights):
-        values, push = jax.linearize(lambda a: _outputs(a, **options), arguments)
-        return values, push(direction), jax.linear_transpose(push, arguments)(weights)[0]
-
-    weights = rng.standard_normal(3 * (1 + 30 + 1 + 12 + 3))
-    for name, value in arguments.items():
-        direction = jax.tree.map(np.zeros_like, arguments)
-        direction[name] = np.array(rng.standard_normal(value.shape))
-        _, forward, back = forward_and_back(arguments, direction, weights)
-        above, below = (
-            forward_and_back(
-                arguments | {name: value + step * direction[name]}, direction, weights
-            )[0]
-            for step in (1e-4, -1e-4)
-        )
-        assert np.abs(forward).max() > 0.01
-        np.testing.assert_allclose(
-            forward, (above - below) / 2e-4, rtol=2e-3, atol=2e-3, err_msg=name
-        )
-        assert np.vdot(back[name], direction[name]) == pytest.approx(np.vdot(weights, forward))
+    assert_derivatives(lambda arguments: _outputs(arguments, **options), arguments)
 
 
 def test_grad_and_vmap_compose_and_a_failed_fit_has_no_gradient():
