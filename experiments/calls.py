@@ -1,4 +1,4 @@
-"""How jaxqr is asked for each workload. Only names that every release has are used."""
+"""How jaxqr is asked for each workload. The lasso's use only names that every release has."""
 
 import warnings
 from collections.abc import Callable
@@ -31,7 +31,11 @@ def jaxqr_call(
     # Like its peers, it starts with X in its own format.
     X = work.X if sp.issparse(work.X) else jax.device_put(work.X.astype(dtype)).block_until_ready()
     y: np.ndarray = work.y.astype(dtype)
+    if work.is_ordered:
+        return partial(jaxqr.joint.non_crossing, X, y, work.tau, work.lams[0], **options)
     options |= {"fit_intercept": work.fit_intercept}
+    if penalty := penalty_of(work):
+        options["penalty"] = penalty
     if work.weights is None and np.ndim(work.tau) == 0:
         return partial(jaxqr.path, X, y, work.tau, work.lams, **options)
 
@@ -42,6 +46,13 @@ def jaxqr_call(
         axes = (None, None, 0, None) if work.weights is None else (None, None, None, 0)
         return partial(jax.jit(jax.vmap(solve, axes)), X, y, work.tau, jax.device_put(work.weights))
     return partial(solve, X, y, work.tau, None)
+
+
+def penalty_of(work: Workload) -> Any:
+    jaxqr = import_jaxqr()
+    if work.group_size > 1:
+        return jaxqr.penalties.GroupLasso(np.arange(work.X.shape[1]) // work.group_size)
+    return jaxqr.penalties.ElasticNet(work.l1_ratio) if work.l1_ratio < 1 else None
 
 
 def _cross_validate(jaxqr: Any, work: Workload) -> Path:

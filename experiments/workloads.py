@@ -17,12 +17,17 @@ PATHS = {
     "large": (2000, 10_000, 0.1),
 }
 BATCHES = ("levels", "process", "bootstrap", "folds")
-NAMES = ("paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall", *PATHS, *BATCHES)
+MODELS = ("elastic net", "groups", "ordered tall", "ordered wide")
+LASSOS = ("paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall", *PATHS, *BATCHES)
+NAMES = (*LASSOS, *MODELS)
 _TRUE_COEF = (2, 0, 1.5, 0, 0, 0.8, 0, 0, 1, 0, 1.75, 0, 0, 0.75, 0, 0, 0.3)
 
 
 class Workload(NamedTuple):
-    """One fit for each of `lams`, or of an array `tau`, or for each row of `weights`."""
+    """One fit for each of `lams`, or of an array `tau`, or for each row of `weights`.
+
+    The penalty is the lasso, or an elastic net, or else the group lasso on runs of `group_size`.
+    """
 
     X: Any
     y: np.ndarray
@@ -31,6 +36,9 @@ class Workload(NamedTuple):
     fit_intercept: bool
     weights: np.ndarray | None = None
     n_folds: int = 0
+    l1_ratio: float = 1.0
+    group_size: int = 1
+    is_ordered: bool = False
 
     def objectives(
         self, members: np.ndarray, coef: np.ndarray, intercept: np.ndarray | None
@@ -43,7 +51,13 @@ class Workload(NamedTuple):
         residuals -= intercept[:, None]
         losses = residuals * (tau[:, None] - (residuals < 0))
         losses *= 1 if self.weights is None else self.weights[members]
-        return losses.sum(axis=1) + lams * np.abs(coef).sum(axis=1)
+        lengths = np.linalg.norm(
+            coef.reshape(len(coef), coef.shape[1] // self.group_size, self.group_size), axis=2
+        )
+        norms, squares = self.group_size**0.5 * lengths.sum(axis=1), np.sum(coef**2, axis=1)
+        penalties = self.l1_ratio * norms + (1 - self.l1_ratio) * squares / 2
+        values = losses.sum(axis=1) + lams * penalties
+        return np.full_like(values, values.sum()) if self.is_ordered else values
 
 
 def standardised(X: np.ndarray) -> np.ndarray:
@@ -81,11 +95,16 @@ def on_grid(
     X: Any, y: np.ndarray, tau: float, grid: np.ndarray, *, fit_intercept: bool
 ) -> Workload:
     """Scale a grid by λ_max, in NumPy: a first call's time must not be spent beforehand."""
+    top = np.abs(X.T @ _null_dual(y, tau, fit_intercept)).max()
+    return Workload(X, y, tau, grid * top, fit_intercept)
+
+
+def _null_dual(y: np.ndarray, tau: float, fit_intercept: bool) -> np.ndarray:
     level = np.quantile(y, tau, method="inverted_cdf") if fit_intercept else 0
     dual = np.where(y > level, tau, np.where(y < level, tau - 1, 0.0))
     if fit_intercept:
         dual[y == level] = -dual.sum() / np.count_nonzero(y == level)
-    return Workload(X, y, tau, grid * np.abs(X.T @ dual).max(), fit_intercept)
+    return dual
 
 
 def long_path(n: int, p: int, depth: float, tau: float = 0.25) -> Workload:
@@ -107,6 +126,18 @@ def _batch(name: str) -> Workload:
     return long_path(2000, 100, 0.001, tau=0.9)._replace(n_folds=5)
 
 
+def _model(name: str, wide: Workload, quick: bool) -> Workload:
+    if name == "elastic net":
+        return wide._replace(lams=2 * wide.lams, l1_ratio=0.5)
+    if name == "groups":
+        pulls = (wide.X.T @ _null_dual(wide.y, wide.tau, True)).reshape(-1, 5)
+        return wide._replace(lams=LOG_GRID * np.sqrt(np.mean(pulls**2, axis=1).max()), group_size=5)
+    if name == "ordered wide":
+        return wide._replace(tau=np.arange(1, 10) / 10, lams=np.array([8.0]), is_ordered=True)
+    X, y = _as_wide(40 if quick else 2000, 20)
+    return Workload(X, y, np.arange(1, 20) / 20, np.zeros(1), True, is_ordered=True)
+
+
 def named(name: str, *, quick: bool = False) -> Workload:
     """Return one of `NAMES`; `quick` shrinks the simulations to toys."""
     n, p = (30, 200) if quick else (100, 5000)
@@ -114,6 +145,8 @@ def named(name: str, *, quick: bool = False) -> Workload:
         return on_grid(*simulation(n, p), 0.5, PAPER_GRID, fit_intercept=False)
     if name in ("wide", "medium"):
         return long_path(n if name == "wide" else 5 * n, p, LOG_GRID[-1])
+    if name in MODELS:
+        return _model(name, named("wide", quick=quick), quick)
     if name in PATHS:
         return long_path(*PATHS[name])
     if name in BATCHES:

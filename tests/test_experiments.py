@@ -186,6 +186,24 @@ def test_the_simulation_resumes_after_an_interruption(tmp_path):
 
 
 @pytest.mark.stress
+def test_the_rejection_curves_put_the_gap_rule_above_the_sphere(tmp_path, capsys):
+    _run("rejection", tmp_path, "--quick")
+    medians = {row[1]: float(row[3]) for row in _table(capsys.readouterr().out)}
+    assert medians["sphere (the paper's)"] == 0
+    assert medians["gap, from a float64 fit"] > 0.9
+    assert _is_picture(tmp_path / "rejection.png")
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize(("name", "peer"), [("groups", "cvxpy"), ("ordered wide", "HiGHS")])
+def test_the_benchmarks_exact_peers_solve_the_same_models(tmp_path, name, peer):
+    options = "--quick", "--turns", "0", "--workloads", name, "--methods", peer
+    _run("benchmark.command", tmp_path, *options)
+    results = json.loads((tmp_path / "benchmark-quick.json").read_text())[name]
+    assert abs(results[peer]["excess"]) < 1e-6
+
+
+@pytest.mark.stress
 def test_the_benchmark_checks_objectives_and_notes_what_a_peer_cannot_do(tmp_path):
     _run(
         "benchmark.command", tmp_path, "--quick", "--turns", "1", "--methods", "warm HiGHS", "skglm"

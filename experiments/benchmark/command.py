@@ -11,7 +11,8 @@ from tqdm import tqdm
 
 from experiments import datasets, reporting, workloads
 from experiments.benchmark.chart import draw_chart
-from experiments.benchmark.methods import METHODS, Unavailable
+from experiments.benchmark.methods import METHODS
+from experiments.benchmark.run import Unavailable
 from experiments.measuring import fresh_process, peak_megabytes
 
 # Within a turn, a fast method is called this long or this often, whichever ends first.
@@ -31,6 +32,9 @@ _RIVALS = {
     "process": ("quantreg", "conquer"),
     "bootstrap": ("quantreg", "jaxqr, all cores"),
     "folds": (*_SMOOTHERS, "jaxqr, all cores"),
+    "elastic net": (*_SMOOTHERS, "hdqr, one ridge", "ReHLine"),
+    "groups": ("cvxpy", "conquer"),
+    **dict.fromkeys(("ordered tall", "ordered wide"), ("HiGHS", "HiGHS, interior point")),
 }
 # Here the first call is close to a peer's time, so it is a median over fresh processes.
 _REPEATED_FIRST_CALLS = ("paper", "wide")
@@ -70,7 +74,8 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
                 with fresh_process(one_core=True) as process:
                     firsts.append(process.submit(_take_turn, method, name, quick, True).result())
     optimum = results["jaxqr"][0]["values"]
-    summaries = {method: _summary(each, optimum) for method, each in results.items()}
+    slack = 1e-6 if name in workloads.MODELS else 1e-8
+    summaries = {method: _summary(each, optimum, slack) for method, each in results.items()}
     first_calls = [summaries["jaxqr"]["first"], *(turn["seconds"] for turn in firsts)]
     summaries["jaxqr"]["first"] = float(np.median(first_calls))
     return summaries
@@ -81,12 +86,12 @@ def _is_finished(method: str, turns: list[dict[str, Any]]) -> bool:
     return "note" in turns[-1] or (turns[-1]["seconds"] > _SLOW_SECONDS and not compiles)
 
 
-def _summary(turns: list[dict[str, Any]], optimum: np.ndarray) -> dict[str, Any]:
+def _summary(turns: list[dict[str, Any]], optimum: np.ndarray, slack: float) -> dict[str, Any]:
     first, last = turns[0], turns[-1]
     if "note" in last:
         return last
     excess = last["values"] / optimum[last["members"]] - 1
-    if np.any(excess < -1e-8):
+    if np.any(excess < -slack):
         raise SystemExit("A peer found a lower objective than jaxqr's certified optimum.")
     return {
         "seconds": float(np.median([turn["seconds"] for turn in turns[1:] or turns])),

@@ -8,35 +8,19 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from experiments.benchmark import model_peers
+from experiments.benchmark.run import SAMPLE_SIZE, TIME_LIMIT, Run, Unavailable, sampled
 from experiments.calls import jaxqr_call
 from experiments.measuring import timed
 from experiments.workloads import Workload
 
-TIME_LIMIT = 100.0
-# A package with no warm start is timed on this many penalties, and its time is scaled up.
-_SAMPLE_SIZE = 4
 # A call is kept with its workload, or a jitted one would be compiled at every turn.
 _CALLS: dict[tuple[Any, ...], tuple[Workload, Callable[[], Any]]] = {}
-
-
-class Run(NamedTuple):
-    """Some `members` of a workload's fits, and the time for all of them."""
-
-    seconds: float
-    members: np.ndarray
-    coef: np.ndarray
-    intercept: np.ndarray | None
-    megabytes: float | None = None
-    optimal_values: np.ndarray | None = None
-
-
-class Unavailable(Exception):
-    """The package is absent, or cannot do this workload."""
 
 
 def jaxqr_fits(work: Workload, **options: Any) -> Run:
@@ -46,6 +30,8 @@ def jaxqr_fits(work: Workload, **options: Any) -> Run:
     seconds, fits = timed(_CALLS[key][1])
     if not np.all(np.asarray(fits.converged)):
         raise Unavailable("did not converge")
+    if work.is_ordered and np.diff(fits.predict(work.X), axis=0).min() < 0:
+        raise Unavailable("the fits cross")
     coef = np.asarray(fits.coef, float)
     intercept = None if fits.intercept is None else np.asarray(fits.intercept, float)
     return Run(seconds, np.arange(len(coef)), coef, intercept)
@@ -82,14 +68,6 @@ def warm_highs(work: Workload, tolerance: float | None = None) -> Run:
     return Run(seconds, np.arange(len(fits)), coef, intercept, optimal_values=np.array(values))
 
 
-def _sampled(work: Workload, fit: Callable[[float], tuple[np.ndarray, float]]) -> Run:
-    size = len(work.lams)
-    members = np.unique(((np.arange(_SAMPLE_SIZE) + 0.5) * size / _SAMPLE_SIZE).astype(int))
-    seconds, fits = timed(lambda: [fit(work.lams[member]) for member in members])
-    coef, intercept = map(np.array, zip(*fits, strict=True))
-    return Run(seconds * size / len(members), members, coef, intercept)
-
-
 def scikit_learn(work: Workload) -> Run:
     from sklearn.linear_model import QuantileRegressor
 
@@ -98,16 +76,16 @@ def scikit_learn(work: Workload) -> Run:
             quantile=work.tau,
             alpha=lam / len(work.y),
             fit_intercept=work.fit_intercept,
-            solver_options={"time_limit": TIME_LIMIT / _SAMPLE_SIZE},
+            solver_options={"time_limit": TIME_LIMIT / SAMPLE_SIZE},
         )
         try:
             with warnings.catch_warnings(action="error"):
                 model.fit(work.X, work.y)
         except Warning as warning:
-            raise Unavailable(f"one λ takes over {TIME_LIMIT / _SAMPLE_SIZE:.0f} s") from warning
+            raise Unavailable(f"one λ takes over {TIME_LIMIT / SAMPLE_SIZE:.0f} s") from warning
         return model.coef_, model.intercept_
 
-    return _sampled(work, fit)
+    return sampled(work, fit)
 
 
 def skglm(work: Workload) -> Run:
@@ -123,10 +101,10 @@ def skglm(work: Workload) -> Run:
         with warnings.catch_warnings(action="ignore"):
             return model.fit(work.X, work.y).coef_, 0.0
 
-    return _sampled(work, fit)
+    return sampled(work, fit)
 
 
-def r_package(package: str, work: Workload) -> Run:
+def r_package(package: str, work: Workload, variant: str = "") -> Run:
     if sp.issparse(work.X) or not work.fit_intercept:
         raise Unavailable(
             "takes no sparse X" if sp.issparse(work.X) else "always fits an intercept"
@@ -141,6 +119,7 @@ def r_package(package: str, work: Workload) -> Run:
         sizes = [*work.X.shape, len(taus), len(work.lams), len(weights), work.n_folds]
         arrays: list[Any] = [
             sizes,
+            [work.l1_ratio, work.group_size],
             taus,
             work.lams,
             work.y,
@@ -149,6 +128,7 @@ def r_package(package: str, work: Workload) -> Run:
         ]
         np.concatenate(arrays).tofile(file)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), package, str(file)]
+        command += [variant]
         try:
             subprocess.run(command, check=True, capture_output=True, text=True, timeout=TIME_LIMIT)
         except subprocess.CalledProcessError as error:
@@ -180,5 +160,10 @@ METHODS: dict[str, Callable[[Workload], Run]] = {
     "conquer": partial(r_package, "conquer"),
     "hdqr": partial(r_package, "hdqr"),
     "hqreg": partial(r_package, "hqreg"),
+    "hdqr, one ridge": partial(r_package, "hdqr", variant="one ridge"),
+    "ReHLine": model_peers.rehline,
+    "cvxpy": model_peers.cvxpy,
+    "HiGHS": model_peers.joint_highs,
+    "HiGHS, interior point": partial(model_peers.joint_highs, method="highs-ipm"),
     "floor": floor,
 }

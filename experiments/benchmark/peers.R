@@ -1,7 +1,7 @@
-# Usage: Rscript peers.R PACKAGE FILE
-# FILE holds doubles: n, p, the numbers of levels, penalties, resamples and folds; then the levels,
-# the penalties, y, X and the weights, by column. It is overwritten with the seconds, the peak
-# megabytes, and for each fit the intercept and the coefficients.
+# Usage: Rscript peers.R PACKAGE FILE VARIANT
+# FILE holds doubles: n, p, the numbers of levels, penalties, resamples and folds; the l1 ratio and
+# the groups' size; then the levels, the penalties, y, X and the weights, by column. It is
+# overwritten with the seconds, the peak megabytes, and each fit's intercept and coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
 if (!requireNamespace(arguments[1], quietly = TRUE)) stop("not installed", call. = FALSE)
 
@@ -10,6 +10,8 @@ read <- function(size) readBin(input, "double", size)
 sizes <- read(6)
 n <- sizes[1]
 n_folds <- sizes[6]
+l1_ratio <- read(1)
+group_size <- read(1)
 taus <- read(sizes[3])
 lams <- read(sizes[4])
 y <- read(n)
@@ -34,10 +36,21 @@ fit_quantreg <- function() {
 fit_conquer <- function() {
   if (length(taus) > 1) return(conquer::conquer.process(X, y, taus)$coeff)
   # It sorts the penalties upwards.
-  coef <- as.matrix(conquer::conquer.reg(X, y, lambda = sort(lams) / n, tau = taus)$coeff)
-  coef[, rank(lams), drop = FALSE]
+  grouped <- list(penalty = "group", group = (seq_len(ncol(X)) - 1) %/% group_size + 1)
+  given <- c(list(X, y, lambda = sort(lams) / n, tau = taus), if (group_size > 1) grouped)
+  as.matrix(do.call(conquer::conquer.reg, given)$coeff)[, rank(lams), drop = FALSE]
+}
+# hdqr holds its ridge fixed along a path, so the elastic net's path takes a call for each penalty.
+hdqr_net <- function() {
+  fit <- function(lasso, ridge) {
+    fit <- hdqr::hdqr(X, y, taus, lambda = l1_ratio * lasso / n, lam2 = (1 - l1_ratio) * ridge / n)
+    rbind(fit$b0, as.matrix(fit$beta))
+  }
+  if (arguments[3] == "one ridge") return(fit(lams, median(lams)))
+  sapply(lams, function(lam) fit(lam * c(2, 1.4, 1), lam)[, 3])
 }
 fit_hdqr <- function() {
+  if (l1_ratio < 1) return(hdqr_net())
   by_level(function(tau, lambda) {
     if (n_folds) {
       fit <- hdqr::cv.hdqr(X, y, lambda = lambda, tau = tau, nfolds = n_folds)$hdqr.fit
@@ -49,7 +62,9 @@ fit_hdqr <- function() {
 }
 fit_hqreg <- function() {
   by_level(function(tau, lambda) {
-    if (!n_folds) return(hqreg::hqreg(X, y, "quantile", tau = tau, lambda = lambda)$beta)
+    if (!n_folds) {
+      return(hqreg::hqreg(X, y, "quantile", tau = tau, alpha = l1_ratio, lambda = lambda)$beta)
+    }
     hqreg::cv.hqreg(X, y, method = "quantile", tau = tau, lambda = lambda, nfolds = n_folds)$fit$beta
   })
 }
