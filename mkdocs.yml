@@ -8,6 +8,8 @@ nav:
   - Getting started: index.md
   - Guides:
       - From a data frame to a model: tutorial.md
+      - Groups, the elastic net and signs: penalties.md
+      - Several quantiles at once: joint.md
       - Standard errors and intervals: inference.md
       - Growth regressions: growth.md
       - Coming from other packages: other-packages.md
