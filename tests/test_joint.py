@@ -86,6 +86,15 @@ def test_the_order_can_be_kept_far_from_the_data(n):
 
 
 @slow
+@pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
+def test_an_elastic_net_on_many_rows_takes_few_steps(l1_ratio):
+    (X, y), options = regression((1500, 7)), {"penalty": ElasticNet(l1_ratio), "sign": 1}
+    fits = non_crossing(X, y, TAUS, 30.0, max_iter=100, **options)
+    _assert_optimal(non_crossing, X, y, TAUS, 30.0, fits, **options)
+    assert not fits.coef[:, 1].any()
+
+
+@slow
 def test_a_fit_that_is_cut_short_warns_and_still_keeps_the_order():
     X, y = regression(TALL)
     with pytest.warns(jaxqr.ConvergenceWarning):

@@ -68,7 +68,7 @@ MODELS = {
     "signs": Model((_signs,)),
     "non-crossing": Model((), "non_crossing"),
     "non-crossing at new rows, elastic net, signs": Model(
-        (_net, _signs, _new_rows), "non_crossing", 120
+        (_net, _signs, _new_rows), "non_crossing"
     ),
     "composite": Model((), "composite"),
     "composite, group lasso": Model((_groups,), "composite", 120),

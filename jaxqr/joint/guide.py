@@ -32,7 +32,8 @@ def suits(data: Data, n_points: int) -> bool:
     """`data` is not yet stacked, and each two levels are to be ordered at `n_points`."""
     n, p = data.X.shape
     is_small = p <= min(n, _MAX_COLUMNS) and max(n, n_points) * p <= _MAX_ENTRIES
-    return data.is_linear and is_small and (n + n_points) * data.tau.size >= _LEAST_ROWS
+    is_quadratic = data.family is None or data.family.is_separable
+    return is_quadratic and is_small and (n + n_points) * data.tau.size >= _LEAST_ROWS
 
 
 def approach(problem: Problem, lam: Array, start: Array, max_steps: Array) -> tuple[Fit, Array]:
@@ -52,6 +53,8 @@ def approach(problem: Problem, lam: Array, start: Array, max_steps: Array) -> tu
     )
     near = jnp.where(-lower > upper, upper, lower)
     widths = jnp.where(-lower > upper, lower - upper, upper - lower)
+    unit, ridges = problem.y_unit, problem.penalty.curvatures(lam, 1 + 0 * start)[0] / mean_weight
+    stiffness = ridges * scales * unit * scales
 
     def times(coef: Array) -> Array:
         return jnp.append(design.matvec(scales * coef), -scales * coef)
@@ -61,16 +64,16 @@ def approach(problem: Problem, lam: Array, start: Array, max_steps: Array) -> tu
 
     def solver(weights: Array) -> Callable[[Array], Array]:
         weights *= widths**2
-        solve = _tridiagonal_solver(design, scales, weights[:size], weights[size:] * scales**2)
+        diagonal = weights[size:] * scales**2 + stiffness
+        solve = _tridiagonal_solver(design, scales, weights[:size], diagonal)
 
         def refined(right: Array) -> Array:
             found = solve(right)
-            return found + solve(right - transposed(weights * times(found)))
+            return found + solve(right - transposed(weights * times(found)) - stiffness * found)
 
         return refined
 
     residual = jnp.append(loss.y - design.matvec(start), start)
-    unit = problem.y_unit
     values = widths * residual / unit
     # A one-sided variable starts as if well clear of its wall, wherever it is.
     is_walled = jnp.append(loss.right == 0, left != right)
@@ -84,18 +87,23 @@ def approach(problem: Problem, lam: Array, start: Array, max_steps: Array) -> tu
         solver,
         emphasis / jnp.mean(emphasis),
         _TO_BOUNDARY,
+        None if problem.penalty.is_linear else stiffness,
     )
     aim, most = epsilon(unit.dtype) ** _FINAL_GAP, jnp.minimum(max_steps, _MAX_STEPS)
-    end, n_steps = follow_path(system, values, guess, -transposed(near), aim, most)
+    target = ridges * scales * start - transposed(near)
+    end, n_steps = follow_path(system, values, guess, target, aim, most)
+    coef = start + unit * scales * end.move
 
     # The last steps are too ill-conditioned to keep the dual balanced. This one is not.
     rooms, dual = jnp.minimum(end.below, end.above) * jnp.abs(widths), near + widths * end.below
     mobility = jnp.minimum(rooms, 1)
-    dual -= mobility * times(solver(divide(mobility, widths**2))(transposed(dual)))
+    dual -= mobility * times(
+        solver(divide(mobility, widths**2))(transposed(dual) - ridges * scales * coef)
+    )
     dual = jnp.minimum(mean_weight * dual[:size], loss.upper)
 
     # Of a coefficient and its dual value's room in the box, one ends far nearer to zero.
-    coef = problem.penalty.admissible(start + unit * scales * end.move)
+    coef = problem.penalty.admissible(coef)
     is_zero = jnp.abs(coef) * jnp.sqrt(size / design.n_levels) < rooms[size:] * unit * scales**2
     return Fit(jnp.where(is_zero, 0, coef), 0 * unit, dual), n_steps
 

@@ -31,7 +31,8 @@ class System(NamedTuple):
     """The products with the variables' entries, and given their weights, with the inverse Gram.
 
     Along the path, each variable's products keep to its `emphasis`, whose mean is one.
-    A step goes at most the share `to_boundary` of the way there.
+    A step goes at most the share `to_boundary` of the way there. A `stiffness` adds a ridge on
+    the move, which the `solver` must include.
     """
 
     times: Callable[[Array], Array]
@@ -39,6 +40,7 @@ class System(NamedTuple):
     solver: Callable[[Array], Callable[[Array], Array]]
     emphasis: Array | float = 1.0
     to_boundary: float = 0.99
+    stiffness: Array | None = None
 
 
 class _Point(NamedTuple):
@@ -124,6 +126,8 @@ def _step(system: System, values: Array, target: Array, point: _Point, gap: Arra
     weights = 1 / (deficit / below + excess / above)
     solve = system.solver(weights)
     residual, imbalance = values - system.times(move), system.transposed(below) - target
+    if system.stiffness is not None:
+        imbalance -= system.stiffness * move
 
     def towards(aim_below: Array, aim_above: Array) -> tuple[_Point, Array, Array]:
         """Take a Newton step to these products. Also return what it leaves of second order."""
@@ -137,6 +141,9 @@ def _step(system: System, values: Array, target: Array, point: _Point, gap: Arra
             jnp.maximum(-more_deficit / deficit, -more_excess / excess),
         )
         dual, primal = (1 / jnp.maximum(each / system.to_boundary, 1) for each in overshoots)
+        if system.stiffness is not None:
+            # The ridge ties the two sides together.
+            dual = primal = jnp.minimum(dual, primal)
         moved = _Point(
             below + dual * rise,
             above - dual * rise,
