@@ -10,6 +10,7 @@ import jaxqr
 from jaxqr.design import centered
 from jaxqr.driver.plan import make_plan
 from jaxqr.inputs.data import build_data
+from jaxqr.penalties import ElasticNet, GroupLasso
 from tests.oracle import assert_optimal
 from tests.problems import TALL, WIDE, pick, regression
 
@@ -177,3 +178,26 @@ def test_float32_lowers_for_accelerators(platform, x64):
     assert "callback" not in text
     # With x64 on, a Python constant is a float64 scalar until it is folded.
     assert ("xf64>" if x64 else "f64>") not in text
+
+
+@pytest.mark.stress
+@pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_penalties_joint_fits_and_the_gap_rule_lower_for_accelerators(platform):
+    groups = GroupLasso(np.arange(TALL[1]) // 2, 0.3)
+
+    def program(X, y, taus):
+        def loss(X):
+            fit = jaxqr.solve(X, y, 0.5, 2.0, penalty=groups, sign=1)
+            kept = jaxqr.screen(X, y, 0.5, 2.0, penalty=groups, sign=1, rule="gap", init=fit)
+            ordered = jaxqr.joint.non_crossing(X, y, taus, 2.0, penalty=ElasticNet(0.5))
+            return jnp.sum(fit.coef * kept) + jnp.sum(ordered.coef)
+
+        return jax.grad(loss)(X)
+
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in (TALL, TALL[:1], (19,))]
+    with jax.enable_x64(False):
+        text = jax.export.export(jax.jit(program), platforms=[platform])(*shapes).mlir_module()
+    assert "stablehlo.cholesky" in text or "potrf" in text
+    assert "f64>" not in text
+    assert "callback" not in text
