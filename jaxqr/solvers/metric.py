@@ -53,8 +53,8 @@ def build_metric(sub: Subproblem, lam: Array) -> Metric:
     # A column with little penalty is left almost free, which also undoes any collinearity.
     strengths = divide(sub.fence(0.0).strengths(lam) / total(sub.loss.weights), spreads)
     if sub.penalty.signs is not None:
-        # A constraint can push back as hard as any penalty.
-        strengths = jnp.where(sub.penalty.signs == 0, strengths, jnp.inf)
+        # A constraint can push back as hard as any penalty, and a group has one scale.
+        strengths = jnp.where(sub.penalty.throughout(sub.penalty.signs == 0), strengths, jnp.inf)
     least = epsilon(lam.dtype) ** (2 * _LEAST_SCALE)
     shares = jnp.maximum(jnp.minimum(share, _PENALTY_SCALE * strengths), least)
     roots = jnp.sqrt(shares)
