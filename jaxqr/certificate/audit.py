@@ -27,6 +27,8 @@ _SINGLE_SHARE = 2.0**-10
 # A constraint is projected onto if shrinking would cost more than this share of the tolerance.
 _SHRINK_SHARE = 1 / 8
 _MAX_PROJECTION_STEPS = 2000
+# A column that depends on others takes all their repairs, which may be so many times the worst.
+_DEPENDENT_MOVES = 8
 _NUDGES = (0, -1, 1, -2, 2, -4, 4, -8, 8)
 # Of a dense X this much wider than tall, only the columns that matter are taken, so many at a time.
 _WIDE_RATIO, _BATCH = 8, 128
@@ -156,6 +158,8 @@ def _feasible(
     """Project `dual` onto the equalities, and find the factor that then makes it feasible.
 
     If that shrinking is dear, the weakly penalised columns are projected onto as well.
+    The last resort is to take the tight sign constraints for equalities, on which dependent
+    columns cannot disagree.
     """
     penalty = sub.penalty
     strengths, violations = (
@@ -170,13 +174,19 @@ def _feasible(
     def attempt(state: tuple[_Repair, Array]) -> tuple[_Repair, Array]:
         best, n_done = state
         is_held = (is_near & (strengths == 0)) | (is_weak & (n_done > 0))
-        new = _repaired(sub, lam, dual, correlation, doubts, errors, is_held)
+        nearest = penalty.limit_move(lam, correlation)
+        if penalty.signs is not None:
+            is_tight = (strengths == 0) & (violations + _DEPENDENT_MOVES * moves >= 0)
+            is_held |= is_tight & (n_done == 2)
+            nearest = jnp.where(is_tight & (n_done == 2), 0, nearest)
+        new = _repaired(sub, lam, dual, (correlation, nearest), doubts, errors, is_held)
         is_better = new.shrink > best.shrink
         return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best), n_done + 1
 
     def goes_on(state: tuple[_Repair, Array]) -> Array:
-        is_dear = (state[0].shrink < 1 - _SHRINK_SHARE * tol) & some(is_weak & (strengths > 0))
-        return (state[1] == 0) | ((state[1] == 1) & is_dear)
+        is_dear, n_done = state[0].shrink < 1 - _SHRINK_SHARE * tol, state[1]
+        has_more = (n_done == 1) & some(is_weak & (strengths > 0))
+        return (n_done == 0) | (is_dear & (has_more if penalty.signs is None else n_done < 3))
 
     start = _Repair(dual, correlation, jnp.zeros_like(lam)), jnp.int32(0)
     return lax.while_loop(goes_on, attempt, start)[0]
@@ -186,13 +196,13 @@ def _repaired(
     sub: Subproblem,
     lam: Array,
     dual: Array,
-    correlation: Array,
+    now_and_goal: tuple[Array, Array],
     doubts: Array | float,
     errors: Errors,
     is_held: Array,
 ) -> _Repair:
     """The projection's shift is kept apart from `dual`: the two hold digits that one cannot."""
-    is_single, nearest = dual.dtype == jnp.float32, sub.penalty.limit_move(lam, correlation)
+    is_single, (correlation, nearest) = dual.dtype == jnp.float32, now_and_goal
     sizes = _SINGLE_SHARE * sub.raw_norms if is_single else SOLVING_UNITS * sub.norms
     target = errors.of_entries * sizes
     shift, left, is_dependent = project(
