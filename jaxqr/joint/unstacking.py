@@ -30,15 +30,17 @@ def unstack(data: Data, stack: Stack, stacked: Solution, limits: Limits) -> Solu
     exact = _intercepts(still, fit.coef)
     margins = _margins(still, fit.coef, exact.high)
     intercepts = exact.high + _separations(still, fit.coef, exact.low, margins)
+    if design.n_pairs:
+        intercepts = _in_order_where_parallel(intercepts, lax.stop_gradient(slopes))
     moves = (intercepts - exact.high) - exact.low
     objective, gap, rounding = _measured(still, fit, moves, jnp.max(margins, axis=1))
 
     null_levels = constants(replace(data, tau=taus))
     null = jnp.sum(dot(pinball(data.y - null_levels[:, None], taus[:, None]), weights))
     null = lax.stop_gradient(null)
-    is_exact = objective <= jnp.minimum(
-        ZERO_OBJECTIVE * null, EXACT_FIT_UNITS[null.dtype.itemsize] * rounding
-    )
+    ceiling = objective + rounding / (1 + design.n_pairs) * (objective > 0)
+    is_rounding = objective <= EXACT_FIT_UNITS[null.dtype.itemsize] * rounding
+    is_exact = is_rounding & (ceiling <= ZERO_OBJECTIVE * null)
     gap = jnp.where(is_exact, divide(objective + rounding * (objective > 0), null), gap)
     excused = jnp.minimum(divide(rounding, objective), limits.rounding_tol)
     converged = (fit.converged | is_exact) & (gap <= limits.tol + excused)
@@ -94,15 +96,27 @@ def _separations(stack: Stack, coef: Array, lost: Array, margins: Array) -> Arra
     if design.n_pairs:
         rises = uncentered(design.pair_rows).matvec(jnp.diff(slopes, axis=0))
         # Predictions with the same slopes are rounded alike.
-        needs = jnp.any(slopes[1:] != slopes[:-1], axis=1, keepdims=True) * (
-            margins[1:] + margins[:-1]
-        )
+        differs = _differs(slopes)
+        needs = differs[:, None] * (margins[1:] + margins[:-1])
         counts = design.split_rows(stack.data.loss.weights)[1] > 0
         shortfalls = jnp.max(jnp.where(counts, needs - rises, -jnp.inf), axis=1)
         steps = jnp.maximum(shortfalls - (jnp.diff(centered) - jnp.diff(lost)), 0)
+        # The shifts are rounded too.
+        steps += differs * 4 * epsilon(coef.dtype) * jnp.sum(steps)
         shifts = jnp.cumsum(jnp.pad(steps, (1, 0)))
         return shifts - shifts[design.n_levels // 2]
     return jnp.zeros_like(centered)
+
+
+def _differs(slopes: Array) -> Array:
+    return jnp.any(slopes[1:] != slopes[:-1], axis=1)
+
+
+def _in_order_where_parallel(intercepts: Array, slopes: Array) -> Array:
+    """Parallel fits get no margin, so their intercepts must be in order to the last digit."""
+    runs, levels = jnp.cumsum(jnp.pad(_differs(slopes), (1, 0))), jnp.arange(intercepts.size)
+    is_below = (runs[:, None] == runs) & (levels[:, None] >= levels)
+    return jnp.max(jnp.where(is_below, intercepts, -jnp.inf), axis=1)
 
 
 def _measured(
