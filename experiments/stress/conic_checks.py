@@ -20,6 +20,8 @@ from experiments.stress.problems import Case, Shape, draw
 _METHODS = Method("auto", np.float64, 1e-6), Method("auto", np.float32, 1e-4)
 # Clarabel leaves about this share of the objective in coefficients that should be zero.
 _DUST = 1e-7
+# Nor do its coefficients count if another fit is better by this share of their penalty.
+_OUTDONE = 1e-4
 
 
 def check_model(
@@ -44,7 +46,7 @@ def check_model(
             fit = jax.tree.map(lambda field, place=place: field[place], fits)
             whole = jax.tree.map(lambda field: np.ravel(field)[0], fit)
             excess, faults = _judge(program, answer, fit, whole, method)
-            if _is_needed(program, answer, discarded[place]):
+            if _is_needed(program, answer, fit, discarded[place]):
                 faults.append("unsafe discard")
             yield Outcome(
                 shape, seed, case.label, f"{model}, {np.dtype(method.dtype)}", place, case.is_hard,
@@ -94,25 +96,36 @@ def _value(program: conic.Program, coef: Any, intercept: Any) -> Value:
     return Value(program.objective(coef, intercept), error)
 
 
+def _null(program: conic.Program) -> Value:
+    levels = np.quantile(program.y, program.taus, weights=program.weights, method="inverted_cdf")
+    zeros = np.zeros((levels.size, program.X.shape[1]))
+    return _value(program, zeros, levels * program.fit_intercept)
+
+
 def _judge(
     program: conic.Program, answer: conic.Answer | None, fit: Any, whole: Any, method: Method
 ) -> tuple[float, list[str]]:
-    levels = np.quantile(program.y, program.taus, weights=program.weights, method="inverted_cdf")
-    null = _value(program, np.zeros_like(fit.coef), levels * program.fit_intercept)
+    null = _null(program)
     best = min(null, _value(program, answer.coef, answer.intercept)) if answer else null
     reached, terms = (
         _value(program, fit.coef, fit.intercept),
         _terms(program, fit.coef, fit.intercept),
     )
+    # The room for rounding between two ordered levels adds up over the levels.
+    terms *= 1 if program.ordered_at is None else program.taus.size
     excess, faults = verdict(whole, method, reached, best, null.value, terms)
     crosses = program.ordered_at is not None and program.crossing(fit.coef, fit.intercept) > 0
     is_broken = crosses or np.any(program.terms.signs * fit.coef < 0)
     return excess, faults + ["broken constraint"] * bool(is_broken)
 
 
-def _is_needed(program: conic.Program, answer: conic.Answer | None, discarded: np.ndarray) -> bool:
+def _is_needed(
+    program: conic.Program, answer: conic.Answer | None, fit: Any, discarded: np.ndarray
+) -> bool:
     """An interior-point solution uses every column that any solution does."""
-    if not (answer and answer.is_proved):
+    if answer is None:
         return False
     used = program.lams[0] * program.terms.value(answer.coef[0] * discarded)
-    return used > _DUST * max(program.objective(answer.coef, answer.intercept), 0.01)
+    value = program.objective(answer.coef, answer.intercept)
+    best = min(program.objective(fit.coef, fit.intercept), _null(program).value)
+    return used > _DUST * max(value, 0.01) and value - best <= _OUTDONE * used
