@@ -30,6 +30,5 @@ def a_slice_of_the_stress_run():
 
 
 if __name__ == "__main__":
-    importing_changes_nothing()
-    a_slice_of_the_stress_run()
+    globals()[sys.argv[1]]()
     assert jax.config.values == before

@@ -258,6 +258,7 @@ def test_a_coefficient_that_rests_on_one_row_gets_a_warning():
         assert np.all(fit(_dummy(X, np.arange(N) == 7), y).status == Status.LONE_ROW)
 
 
+@pytest.mark.stress
 def test_under_jit_and_vmap_each_member_has_its_own_status(capfd):
     def with_interval(arguments):
         result = fit(**arguments)

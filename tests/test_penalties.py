@@ -65,9 +65,8 @@ def test_awkward_problems_match_the_conic_solver(name, shape, seed):
     _assert_optimal(X, y, tau, 10 * share, fit, **options)
 
 
-@pytest.mark.parametrize(
-    "name", ["groups", *(pytest.param(name, marks=slow) for name in ("net", "signs", "all"))]
-)
+@slow
+@pytest.mark.parametrize("name", ["groups", "net", "signs", "all"])
 def test_a_path_starts_at_lambda_max_and_no_rule_discards_what_it_uses(name):
     X, y = regression()
     X, options = X * np.random.default_rng(0).lognormal(0, 1, WIDE[1]), _model(name, WIDE[1])

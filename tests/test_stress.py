@@ -16,7 +16,10 @@ from experiments.stress.problems import Shape
 from tests.problems import TALL
 
 
-@pytest.mark.parametrize("method", ["auto, float64", "auto, float32", "admm, float32"])
+@pytest.mark.parametrize(
+    "method",
+    [pytest.param("auto, float64", marks=pytest.mark.stress), "auto, float32", "admm, float32"],
+)
 def test_no_promise_is_broken(method):
     outcomes = [each for seed in range(40) for each in check(Shape(*TALL), seed, [method])]
     assert [each for each in outcomes if each.faults] == []
@@ -37,8 +40,15 @@ def test_the_checks_notice_a_wrong_fit_and_a_wrong_discard(monkeypatch):
     assert len({fault for each in outcomes for fault in each.faults}) == 5
 
 
-def test_with_a_users_default_settings():
-    command = [sys.executable, "-W", "error", "-m", "tests.as_a_user"]
+@pytest.mark.parametrize(
+    "name",
+    [
+        "importing_changes_nothing",
+        pytest.param("a_slice_of_the_stress_run", marks=pytest.mark.stress),
+    ],
+)
+def test_with_a_users_default_settings(name):
+    command = [sys.executable, "-W", "error", "-m", "tests.as_a_user", name]
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     subprocess.run(command, cwd=Path(__file__).parents[1], env=environment, check=True)
 

@@ -158,10 +158,9 @@ def test_the_accelerators_lockstep_batch_is_right_and_isolates_failures():
         assert_optimal(X, y, float(levels[member]), 1.0, pick(fits, member), rtol=2e-4)
 
 
+@pytest.mark.stress
 @pytest.mark.usefixtures("as_on_an_accelerator")
-@pytest.mark.parametrize(
-    ("platform", "x64"), [pytest.param("cuda", True, marks=pytest.mark.stress), ("tpu", False)]
-)
+@pytest.mark.parametrize(("platform", "x64"), [("cuda", True), ("tpu", False)])
 def test_float32_lowers_for_accelerators(platform, x64):
     def program(X, y, tau, lams):
         def loss(X, solver):
