@@ -211,6 +211,14 @@ def test_errors_name_the_cause(options, message):
         jaxqr.solve(*regression(TALL), 0.3, 2.0, **options)
 
 
+@slow
+def test_a_group_of_unlike_columns_is_named_as_the_cause():
+    X, y = regression(TALL)
+    X, penalty = X * 10.0 ** np.array([9, 3, -9, 6, -9, -9, 0]), GroupLasso(list("aaabbbb"))
+    with pytest.warns(jaxqr.ConvergenceWarning, match="its group. Standardise"):
+        jaxqr.solve(X, y, 0.3, 10.0, penalty=penalty)
+
+
 def test_a_missing_label_is_an_error():
     with pytest.raises(ValueError, match="missing label"):
         GroupLasso([0, 0, 1, np.nan])

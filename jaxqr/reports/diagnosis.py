@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxqr.driver.plan import Plan
@@ -21,6 +23,8 @@ _ILL_CONDITIONED = -0.4
 _WEAK_PENALTY = 1e-3
 # A larger tolerance is offered only up to this gap.
 _TOLERABLE_GAP = 0.01
+# A column this many times its group's typical size slows ADMM badly.
+_UNEVEN = 100
 
 
 def report_failures(data: Data, fits: Solution, plan: Plan, limits: Limits) -> None:
@@ -63,6 +67,9 @@ def _data_fault(problem: HostProblem, fit: Any, eps: float, tol: float) -> Any:
     weights, total = problem.weights, problem.weights.sum()
     if tol < 10 * eps:
         return None
+    if (unevenness := _unevenness(problem)) > _UNEVEN:
+        cause = f"A column is {unevenness:.0e} times the typical size in its group"
+        return cause, ["standardise the columns"]
     # The columns in the fit come first, then those with the least penalty.
     order = np.lexsort((problem.penalty.strengths(1.0), fit.coef == 0))
     ids = order[: max(2, min(_MOST_COLUMNS, _MOST_ENTRIES // weights.size))]
@@ -95,6 +102,15 @@ def _data_fault(problem: HostProblem, fit: Any, eps: float, tol: float) -> Any:
     if fit.gap <= tol:
         return "Huge outliers in y hide an error in the rest of the fit", ["clip them"]
     return None
+
+
+def _unevenness(problem: HostProblem) -> float:
+    if problem.penalty.is_separable:
+        return 1.0
+    spreads = problem.spreads()
+    with jax.enable_x64(True):
+        evened = np.asarray(problem.penalty.evened(jnp.asarray(spreads)))
+    return float(np.max(spreads[spreads > 0] / evened[spreads > 0], initial=1))
 
 
 def _condition(unit_columns: np.ndarray) -> float:
