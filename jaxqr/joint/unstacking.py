@@ -97,7 +97,10 @@ def _separations(stack: Stack, coef: Array, lost: Array, margins: Array) -> Arra
         rises = uncentered(design.pair_rows).matvec(jnp.diff(slopes, axis=0))
         # Predictions with the same slopes are rounded alike.
         differs = _differs(slopes)
-        needs = differs[:, None] * (margins[1:] + margins[:-1])
+        # The rises are of centred rows, and can be rounded more than the predictions are.
+        detours = dot(jnp.abs(jnp.diff(slopes, axis=0)), jnp.abs(stack.centers))
+        detours = 4 * epsilon(coef.dtype) * (detours + jnp.abs(jnp.diff(centered)))
+        needs = differs[:, None] * (margins[1:] + margins[:-1] + detours[:, None])
         counts = design.split_rows(stack.data.loss.weights)[1] > 0
         shortfalls = jnp.max(jnp.where(counts, needs - rises, -jnp.inf), axis=1)
         steps = jnp.maximum(shortfalls - (jnp.diff(centered) - jnp.diff(lost)), 0)
