@@ -47,7 +47,7 @@ FAULTS = (
     "broken constraint",
 )
 # The least share of the well-conditioned fits to converge: of the lasso, and of the others.
-_LEAST_CONVERGED = 0.999, 0.97
+_LEAST_CONVERGED = 0.999, 0.99
 
 
 def _run(job: tuple[Shape, str], arguments: Namespace) -> list[Outcome]:

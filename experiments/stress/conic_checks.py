@@ -127,5 +127,12 @@ def _is_needed(
         return False
     used = program.lams[0] * program.terms.value(answer.coef[0] * discarded)
     value = program.objective(answer.coef, answer.intercept)
-    best = min(program.objective(fit.coef, fit.intercept), _null(program).value)
-    return used > _DUST * max(value, 0.01) and value - best <= _OUTDONE * used
+    rivals = (fit.coef, fit.intercept), (answer.coef * ~discarded, answer.intercept)
+    best = min(_null(program).value, *(program.objective(*rival) for rival in rivals))
+    if used <= _DUST * max(value, 0.01) or value - best > _OUTDONE * used:
+        return False
+    without = _answer(program._replace(X=program.X * ~discarded))
+    if without is None:
+        return answer.is_proved
+    gain = value - program.objective(without.coef * ~discarded, without.intercept)
+    return (answer.is_proved or without.is_proved) and gain <= _OUTDONE * used
