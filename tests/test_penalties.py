@@ -73,16 +73,13 @@ def test_a_path_starts_at_lambda_max_and_no_rule_discards_what_it_uses(name):
     lams = float(jaxqr.lambda_max(X, y, 0.3, **options)) * np.array([1.001, 0.98, 0.6, 0.2])
     fits = jaxqr.path(X, y, 0.3, lams, **options)
     used, terms = np.asarray(fits.coef) != 0, conic.Terms.of(WIDE[1], **options)
-    shares = lams * [terms.value(coef) for coef in np.asarray(fits.coef)] / fits.objective
-    # Beside unpenalised columns ADMM has to run, and leaves a trace of the group about to enter.
-    assert shares[0] <= (1e-6 if name == "all" else 0) < shares[1]
+    assert terms.value(np.asarray(fits.coef[0])) == 0 < terms.value(np.asarray(fits.coef[1]))
     assert used[-1].sum() < 50
     for place, lam in enumerate(lams):
         _assert_optimal(X, y, 0.3, lam, pick(fits, place), **options)
     for rule, init in [("sphere", None), ("box", None), ("gap", fits)]:
         keep = np.asarray(jaxqr.screen(X, y, 0.3, lams, rule=rule, init=init, **options))
-        assert not (used & ~keep)[1:].any()
-        assert keep[0, used[0] & (terms.lasso == 0)].all()
+        assert not (used & ~keep).any()
         assert keep[1].mean() < 0.8
     assert keep[-1].mean() < 0.5
 

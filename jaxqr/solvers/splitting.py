@@ -112,7 +112,13 @@ class Splitting(NamedTuple):
             primal -= self.metric.normal(primal)
         change = divide(primal[n:], self.metric.scales[n:]) * self.sub.y_unit
         penalty, scales = self.sub.penalty, self.slope_scales[n:]
-        is_zero = penalty.limit_move(self.lam, by_column, epoch.correlation, scales) == by_column
+        if penalty.is_separable:
+            limited = penalty.limit_move(self.lam, by_column, epoch.correlation, scales)
+            is_zero = limited == by_column
+        else:
+            # A group's sum splits the kernel, and two copies of a move need not round alike.
+            pulls = penalty.pulls(epoch.correlation + scales * by_column)
+            is_zero = penalty.violations(self.lam, pulls) <= 0
         # Without a penalty or a sign there is no kink, even where the slope does not move.
         is_signed = False if penalty.signs is None else penalty.signs != 0
         is_zero &= (penalty.strengths(self.lam) > 0) | is_signed
