@@ -179,7 +179,7 @@ def _feasible(
             is_tight = (strengths == 0) & (violations + _DEPENDENT_MOVES * moves >= 0)
             is_held |= is_tight & (n_done == 2)
             nearest = jnp.where(is_tight & (n_done == 2), 0, nearest)
-        new = _repaired(sub, lam, dual, (correlation, nearest), doubts, errors, is_held)
+        new = _repaired(sub, lam, dual, correlation, nearest, doubts, errors, is_held)
         is_better = new.shrink > best.shrink
         return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best), n_done + 1
 
@@ -196,13 +196,14 @@ def _repaired(
     sub: Subproblem,
     lam: Array,
     dual: Array,
-    now_and_goal: tuple[Array, Array],
+    correlation: Array,
+    nearest: Array,
     doubts: Array | float,
     errors: Errors,
     is_held: Array,
 ) -> _Repair:
     """The projection's shift is kept apart from `dual`: the two hold digits that one cannot."""
-    is_single, (correlation, nearest) = dual.dtype == jnp.float32, now_and_goal
+    is_single = dual.dtype == jnp.float32
     sizes = _SINGLE_SHARE * sub.raw_norms if is_single else SOLVING_UNITS * sub.norms
     target = errors.of_entries * sizes
     shift, left, is_dependent = project(
