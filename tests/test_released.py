@@ -26,7 +26,7 @@ def _opened(release):
 
 def test_pickles_open_whole(release):
     stored, expected, X, _ = _opened(release)
-    assert set(stored) == {"solution", "cross_validation", "tuned", "lasso", "lasso_cv"}
+    assert set(stored) == set(expected["contents"])
     for name, fields in expected["contents"].items():
         found = record.contents(stored[name])
         assert {field: found[field] for field in fields} == fields
@@ -46,6 +46,19 @@ def test_opened_objects_can_be_used_again(release):
         assert type(model).__name__ in repr(model)
         coef = model.coef_.copy()
         np.testing.assert_allclose(model.fit(X, y).coef_, coef, atol=1e-9)
+
+
+def test_opened_inference_and_penalties_still_work(release):
+    stored, expected, X, y = _opened(release)
+    if "inference" not in stored:
+        pytest.skip("this release had neither")
+    assert str(stored["summary"]) == expected["table"]
+    np.testing.assert_allclose(stored["inference"].interval(), expected["intervals"])
+    test = stored["inference"].equal_slopes()
+    assert test.p_value == pytest.approx(stored["slope_test"].p_value)
+    for name, objective in expected["objectives"].items():
+        fit = jaxqr.solve(X, y, 0.5, 2.0, penalty=stored[name])
+        assert fit.objective == pytest.approx(objective, rel=2e-6)
 
 
 def test_signatures_only_gain_optional_keywords(release):

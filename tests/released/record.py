@@ -11,9 +11,12 @@ import jax
 import numpy as np
 
 import jaxqr
-from jaxqr.estimators import QuantileLasso, QuantileLassoCV
+from jaxqr import inference
+from jaxqr.estimators import QuantileLasso, QuantileLassoCV, QuantileRegressor
+from jaxqr.penalties import ElasticNet, GroupLasso
 
-MODULES = ("jaxqr", "jaxqr.selection", "jaxqr.estimators", "jaxqr.plot")
+SUBMODULES = ("selection", "estimators", "plot", "inference", "joint", "penalties")
+MODULES = ("jaxqr", *(f"jaxqr.{name}" for name in SUBMODULES))
 
 
 def parameters(function):
@@ -47,18 +50,33 @@ def signatures():
 
 
 def stored_objects(X, y):
+    levels, groups = [0.4, 0.6], GroupLasso(list("aabbc"), 0.3, weights={"a": 1, "b": 2, "c": 0.5})
+    regression = inference.regress(X[:, :2], y, levels, method="ker")
     return {
         "solution": jaxqr.path(X, y, [0.3, 0.7], [4.0, 1.0]),
         "cross_validation": jaxqr.selection.cross_validate(X, y, 0.5, [9.0, 3.0, 1.0], folds=3),
         "tuned": jaxqr.tune(X[:20], y[:20], 0.5, 2.0, X[20:], y[20:], n_steps=3),
         "lasso": QuantileLasso(quantile=[0.3, 0.7], alpha=0.05, warm_start=True).fit(X, y),
         "lasso_cv": QuantileLassoCV(alphas=8, cv=3, penalty="scad").fit(X, y),
+        "regressor": QuantileRegressor(quantile=0.4, alpha=0.05).fit(X, y),
+        "ordered_net": QuantileLasso(
+            quantile=levels, alpha=0.05, penalty=ElasticNet(0.5), non_crossing=True
+        ).fit(X, y),
+        "non_crossing": jaxqr.joint.non_crossing(X, y, levels, 1.0),
+        "composite": jaxqr.joint.composite(X, y, levels, 2.0),
+        "elastic_net": ElasticNet(0.5),
+        "group_lasso": groups,
+        "inference": regression,
+        "resampled": inference.regress(X[:, :2], y, levels, method="bootstrap", n_draws=20),
+        "debiased": inference.debiased(X, y, 0.5, columns=[0]),
+        "slope_test": regression.equal_slopes(),
+        "summary": inference.summary(X[:, :2], y, levels, method="ker"),
     }
 
 
 def contents(stored):
     """Return an object's fields, with its arrays as lists."""
-    if isinstance(stored, jaxqr.Tuned):
+    if isinstance(stored, jaxqr.Tuned | inference.SlopeTest):
         return {name: contents(value) for name, value in stored._asdict().items()}
     if type(stored).__module__.startswith("jaxqr"):
         return {name: contents(value) for name, value in vars(stored).items()}
@@ -77,7 +95,15 @@ def main(folder):
         "contents": {name: contents(stored) for name, stored in objects.items()},
         "best_lam": float(objects["cross_validation"].best_lam()),
         "predictions": {
-            name: contents(objects[name].predict(X)) for name in ("solution", "lasso", "lasso_cv")
+            name: contents(stored.predict(X))
+            for name, stored in objects.items()
+            if hasattr(stored, "predict")
+        },
+        "table": str(objects["summary"]),
+        "intervals": contents(objects["inference"].interval()),
+        "objectives": {
+            name: float(jaxqr.solve(X, y, 0.5, 2.0, penalty=objects[name]).objective)
+            for name in ("elastic_net", "group_lasso")
         },
     }
     folder.mkdir(parents=True, exist_ok=True)
