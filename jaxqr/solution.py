@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import Matrix, uncentered
-from jaxqr.design.sharding import partitioned
 from jaxqr.inputs.arrays import MatrixLike, as_matrix, cast, check_finite
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.warning import ConvergenceWarning as ConvergenceWarning
 
 
@@ -64,6 +64,7 @@ class Solution:
         """Whether each fit's gap is within the tolerance."""
         return self.status == int(Status.CONVERGED)
 
+    @composable
     def predict(self, X: MatrixLike, *, rearrange: bool = False) -> Array:
         """Return the fitted quantiles of the rows of `X`, with shape `[..., rows]`.
 
@@ -84,15 +85,12 @@ class Solution:
 
 @partial(jax.jit, static_argnums=4)
 def _predict(coef: Array, intercept: Array, tau: Array, X: Matrix, rearrange: bool) -> Array:
-    def predict(coef: Array, intercept: Array, tau: Array, X: Matrix) -> Array:
-        *leading, p = coef.shape
-        fitted = uncentered(X).matvec(coef.reshape(-1, p)).reshape(*leading, X.shape[0])
-        fitted += intercept[..., None]
-        for axis in range(len(leading) if rearrange else 0):
-            fitted = _in_order_of_tau(fitted, tau[..., None], axis)
-        return fitted
-
-    return partitioned(predict, X, coef, intercept, tau, X)
+    *leading, p = coef.shape
+    fitted = uncentered(X).matvec(coef.reshape(-1, p)).reshape(*leading, X.shape[0])
+    fitted += intercept[..., None]
+    for axis in range(len(leading) if rearrange else 0):
+        fitted = _in_order_of_tau(fitted, tau[..., None], axis)
+    return fitted
 
 
 def _in_order_of_tau(fitted: Array, tau: Array, axis: int) -> Array:

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.design import Matrix
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix, cast, check_finite
 from jaxqr.inputs.checks import check_count, check_flag, levels, positive
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, prepare
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import pinball
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
@@ -46,6 +47,7 @@ class _Descent(NamedTuple):
     best: tuple[Array, Array, Solution]
 
 
+@composable
 def tune(
     X: MatrixLike,
     y: VectorLike,

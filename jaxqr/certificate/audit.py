@@ -17,9 +17,10 @@ from jaxqr.design import Coo, Matrix, Stacked, uncentered
 from jaxqr.design.precise import Pair, exact_product, exact_sum, precise_dot, precise_products
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
-from jaxqr.model.subproblem import Fit, Subproblem, intercept_column, kept_columns
+from jaxqr.model.subproblem import Subproblem, intercept_column, whole
 from jaxqr.primitives.numerics import argmax, divide, epsilon, indices, pick
 from jaxqr.primitives.reductions import largest, least, length, some, total
+from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
 
 # A float32 column that differs from the others by a mere rounding still counts as its own. So an
 # equality must hold to this share of what rounding the column's entries would change.
@@ -35,20 +36,21 @@ _WIDE_RATIO, _BATCH = 8, 128
 
 
 class Audited(NamedTuple):
-    """The fit as the caller gets it, with a feasible dual and its residuals."""
+    """The fit as the caller gets it, with the intercept first and a feasible dual."""
 
-    fit: Fit
-    residual: Array
+    coef: BySlot
+    dual: ByRow
+    residual: ByRow
     certificate: Certificate
 
 
-def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
-    """Round a centred fit for the caller, and bound its error from a dual point in the box."""
-    sub, loss = kept_columns(problem, None, pack=False), problem.loss
-    errors = Errors.of(loss, fit.dual, sub.root_weight)
-    centered = jnp.concatenate([fit.intercept[None], fit.coef])
+def audit(problem: Problem, lam: Scalar, centered: BySlot, dual: ByRow, tol: Scalar) -> Audited:
+    """Round a centred fit for the caller, and bound its error from a dual point."""
+    sub, loss = whole(problem), problem.loss
+    dual = loss.clipped(dual)
+    errors = Errors.of(loss, dual, sub.root_weight)
     coef = _for_the_caller(sub, centered) if problem.fit_intercept else centered
-    fitted, products, doubts = _given_products(problem, sub, lam, coef, fit.dual, errors)
+    fitted, products, doubts = _given_products(problem, sub, lam, coef, dual, errors)
     negated = Pair(-fitted.high, -fitted.low)
     residual = negated.plus(Pair(problem.y_given, 0 * fitted.low)).rounded()
     if problem.fit_intercept:
@@ -56,14 +58,14 @@ def audit(problem: Problem, lam: Array, fit: Fit, tol: Array) -> Audited:
     dual_sum = products.high[0] + products.low[0]
     correlation = products.plus(exact_product(-sub.centers, dual_sum)).rounded()
 
-    fenced = sub._replace(penalty=sub.fence(coef))
-    dual, correlation, shrink = _feasible(fenced, lam, fit.dual, correlation, doubts, errors, tol)
+    bounded = sub._replace(penalty=sub.lipschitz_norm(coef))
+    dual, correlation, shrink = _feasible(bounded, lam, dual, correlation, doubts, errors, tol)
     units = _own_rounding(min(coef.size, dual.size), coef)
     evidence = Evidence(residual, dual, correlation, shrink, residual_units=units)
     is_intercept = indices(coef.size) == 0
     certificate = measure_gap(sub, lam, jnp.where(is_intercept, centered, coef), evidence)
-    feasible = jnp.where(certificate.gap < 1, jnp.clip(shrink * dual, loss.lower, loss.upper), 0)
-    return Audited(Fit(coef[1:], coef[0], feasible), residual, certificate)
+    feasible = jnp.where(certificate.gap < 1, loss.clipped(shrink * dual), 0)
+    return Audited(coef, feasible, residual, certificate)
 
 
 def _own_rounding(n_terms: int, like: Array) -> float:
@@ -119,7 +121,9 @@ def _given_products(
     if isinstance(X, Coo | Stacked) or p <= _WIDE_RATIO * max(n, _BATCH):
         return *products(X, coef), 0.0
     rough, doubts = sub.operator.rmatvec(dual), errors.worst * sub.norms
-    matters = (coef != 0) | (sub.penalty.violations(lam, sub.penalty.pulls(rough) + 4 * doubts) > 0)
+    matters = (coef != 0) | (
+        sub.penalty.violations(lam, sub.penalty.magnitudes(rough) + 4 * doubts) > 0
+    )
     matters |= indices(p + 1) == 0
 
     def add_batch(state: tuple[Pair, Pair, Array]) -> tuple[Pair, Pair, Array]:
@@ -164,7 +168,7 @@ def _feasible(
     penalty = sub.penalty
     strengths, violations = (
         penalty.strengths(lam),
-        penalty.violations(lam, penalty.pulls(correlation)),
+        penalty.violations(lam, penalty.magnitudes(correlation)),
     )
     # Repairing the worst column can move any other as far, relative to its norm.
     moves = sub.norms * largest(divide(jnp.maximum(violations, 0), sub.norms))
@@ -215,7 +219,7 @@ def _repaired(
     correlation = jnp.where(is_held, nearest + left, correlation - sub.operator.rmatvec(shift))
     rounding = _own_rounding(dual.size, dual) * errors.of_entries * sub.raw_norms
     is_met = sub.penalty.throughout(is_held & (jnp.abs(left) <= target))
-    sizes = jnp.where(is_met, 0, sub.penalty.pulls(correlation) + rounding) + doubts
+    sizes = jnp.where(is_met, 0, sub.penalty.magnitudes(correlation) + rounding) + doubts
     moved = dual - shift
-    in_box = least(jnp.minimum(divide(sub.loss.sides(moved), jnp.abs(moved), otherwise=1.0), 1))
-    return _Repair(moved, correlation, jnp.minimum(in_box, into_dual_set(sub.penalty, lam, sizes)))
+    in_box = least(jnp.minimum(divide(sub.loss.extents(moved), jnp.abs(moved), otherwise=1.0), 1))
+    return _Repair(moved, correlation, jnp.minimum(in_box, *into_dual_set(sub.penalty, lam, sizes)))

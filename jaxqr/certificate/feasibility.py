@@ -8,7 +8,8 @@ from jax import Array
 from jaxqr.model.loss import Loss
 from jaxqr.penalties.base import Penalty
 from jaxqr.primitives.numerics import divide, epsilon, usual_rounding, worst_rounding
-from jaxqr.primitives.reductions import least, totals
+from jaxqr.primitives.reductions import least, maxima, totals
+from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
 
 
 class Errors(NamedTuple):
@@ -25,7 +26,7 @@ class Errors(NamedTuple):
     of_entries: Array
 
     @classmethod
-    def of(cls, loss: Loss, dual: Array, root_weight: Array) -> "Errors":
+    def of(cls, loss: Loss, dual: ByRow, root_weight: Scalar) -> "Errors":
         # Clipped, so that a wild dual point cannot buy itself a wide allowance.
         slopes, shares = loss.slopes(dual), loss.weights * (1 / root_weight) ** 2
         squares = totals(shares * slopes**2, (shares * slopes) ** 2)
@@ -38,28 +39,19 @@ class Errors(NamedTuple):
         )
 
 
-def into_box(loss: Loss, dual: Array, errors: Errors) -> tuple[Array, Array]:
-    """Shrink `dual` into its box, which keeps its equalities. Also return the factor."""
+def into_box(loss: Loss, dual: ByRow, errors: Errors) -> ByRow:
+    """Shrink `dual` into its box, which keeps its equalities."""
     if loss.by_row is not None:
         # No shrinking brings a barrier's multiplier back across zero.
         dual = jnp.where(loss.right == 0, jnp.minimum(dual, 0), dual)
     # A row of next to no weight may be off by a rounding of the others, and is clipped.
-    reaches = loss.sides(dual) + errors.of_entries * jnp.sqrt(loss.weights)
+    reaches = loss.extents(dual) + errors.of_entries * jnp.sqrt(loss.weights)
     sizes = jnp.abs(dual) * (loss.weights > 0)
     shrink = least(jnp.where(sizes <= reaches, 1, reaches / sizes))
-    return jnp.where(shrink > 0, jnp.clip(shrink * dual, loss.lower, loss.upper), 0), shrink
+    return jnp.where(shrink > 0, jnp.clip(shrink * dual, loss.lower, loss.upper), 0)
 
 
-def into_dual_set(penalty: Penalty, lam: Array, pulls: Array) -> Array:
-    """Return the factor that brings these pulls into the penalty's dual set."""
-    needed = penalty.dual_norm(pulls)
-    return jnp.where(needed <= lam, 1, divide(lam, needed))
-
-
-def spread_imbalance(loss: Loss, imbalance: Array, root_weight: Array) -> tuple[Array, Array]:
-    """Return what it costs to meet the intercept's equality by spreading Σθ over the rows.
-
-    That is the move of each product per unit of norm, and the `spill` out of the box.
-    """
-    move = jnp.abs(imbalance) * (1 / root_weight)
-    return move, move * (1 / (root_weight * jnp.minimum(loss.tau, 1 - loss.tau)))
+def into_dual_set(penalty: Penalty, lam: Scalar, *magnitudes: BySlot) -> list[Scalar]:
+    """Return the factor that brings each of these into the penalty's dual set."""
+    needed = maxima(*map(penalty.entry_lams, magnitudes))
+    return [jnp.where(each <= lam, 1, divide(lam, each)) for each in needed]

@@ -1,13 +1,15 @@
 """The gap between a fit and a dual point, summed so that rounding cannot hide an error."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import computed_once, divide, epsilon
+from jaxqr.primitives.numerics import computed_once, divide, epsilon, first_true
 from jaxqr.primitives.reductions import length, totals
+from jaxqr.primitives.shapes import BySlot, Flag, Scalar
+from jaxqr.solution import Status
 
 # A residual beyond this many units of y counts as an outlier.
 _OUTLIER_UNITS = 100.0
@@ -18,6 +20,14 @@ EXACT_FIT_UNITS = {4: 1.0, 8: 64.0}
 # The roundings that solving may leave in any other product with X, and those in the gap's sums.
 SOLVING_UNITS = 8.0
 _SUM_UNITS = 2.0
+
+
+class Limits(NamedTuple):
+    """The gap may pass `tol` by up to `rounding_tol`, if that is the returned numbers' rounding."""
+
+    tol: Array
+    max_iter: Array
+    rounding_tol: Array
 
 
 class Evidence(NamedTuple):
@@ -57,13 +67,33 @@ class Certificate(NamedTuple):
     rounding: Array
 
 
-def excess(certificate: Certificate, null_objective: Array) -> Array:
+def is_within(gap: Scalar, rounding: Scalar | float, limits: Limits) -> Flag:
+    """The test of convergence. `rounding` is what the fit's own numbers may add to its gap."""
+    return gap <= limits.tol + jnp.minimum(rounding, limits.rounding_tol)
+
+
+def is_exact_fit(objective: Scalar, ceiling: Scalar, noise: Scalar, null: Scalar) -> Flag:
+    """An optimum of zero has no relative error, so such a fit is held against the null fit."""
+    return (objective <= noise) & (ceiling <= ZERO_OBJECTIVE * null)
+
+
+def status(*, is_valid: Any = True, is_proved: Any, is_spent: Any = False) -> Array:
+    """Return the `Status` code, as every result gets it."""
+    return first_true(
+        (jnp.logical_not(is_valid), Status.INVALID_INPUT),
+        (is_proved, Status.CONVERGED),
+        (is_spent, Status.MAX_ITER),
+        otherwise=Status.STALLED,
+    )
+
+
+def most_excess(certificate: Certificate, null_objective: Array) -> Array:
     """Return the most by which the fit's objective is above the optimum."""
     may_be_exact = certificate.ceiling <= ZERO_OBJECTIVE * null_objective
     return certificate.ceiling * jnp.where(may_be_exact, 1, certificate.gap)
 
 
-def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) -> Certificate:
+def measure_gap(sub: Subproblem, lam: Scalar, coef: BySlot, evidence: Evidence) -> Certificate:
     """Sum primal minus dual term by term, so that nothing large cancels.
 
     One huge outlier makes any relative gap tiny. So the gap is measured a second time,
@@ -72,20 +102,20 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     loss, dual, shrink, eps = sub.loss, evidence.dual, evidence.shrink, epsilon(coef.dtype)
     sizes, penalties = jnp.abs(coef), sub.penalty.values(lam, coef)
     slacks = penalties - coef * evidence.correlation
-    pulls, fence = sub.penalty.pulls(evidence.correlation), sub.fence(coef)
+    magnitudes, norm = sub.penalty.magnitudes(evidence.correlation), sub.lipschitz_norm(coef)
     # What shrinking leaves of a violation is rounding, and is charged at these coefficients.
-    misses = sizes * jnp.maximum(fence.violations(lam, shrink * pulls), 0)
+    misses = sizes * jnp.maximum(norm.violations(lam, shrink * magnitudes), 0)
     prices, least_prices = (
-        sub.penalty.conjugates(lam, jnp.minimum(each, fence.strengths(lam)))
-        for each in (shrink * (pulls + evidence.product_errors), pulls)
+        sub.penalty.conjugates(lam, jnp.minimum(each, norm.strengths(lam)))
+        for each in (shrink * (magnitudes + evidence.product_errors), magnitudes)
     )
     least_slacks = jnp.maximum(sub.penalty.shared_out(slacks + least_prices), 0)
     by_column = [penalties, shrink * slacks + prices + 2 * misses, least_slacks]
     by_column += [sizes * sub.norms, sizes * jnp.abs(sub.centers)]
     penalty, column_gap, slack, spread, offset = totals(*by_column)
 
-    residual, reach = jnp.where(loss.weights > 0, evidence.residual, 0), _OUTLIER_UNITS * sub.y_unit
-    residuals = residual, jnp.clip(residual, -reach, reach)
+    residual, bound = jnp.where(loss.weights > 0, evidence.residual, 0), _OUTLIER_UNITS * sub.y_unit
+    residuals = residual, jnp.clip(residual, -bound, bound)
     losses = [loss.values(each) for each in residuals]
     gaps = [a + loss.conjugates(dual) - dual * r for a, r in zip(losses, residuals, strict=True)]
     whole_loss, clipped_loss, whole_gap, clipped_gap = totals(*losses, *gaps)
@@ -97,16 +127,16 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
     # What one rounding of each term of the fit adds to the loss: centred terms, and offsets.
     of_spread = eps * sub.root_weight * spread
     of_offset = eps * sub.root_weight**2 * (offset + jnp.abs(sub.null_intercept))
-    doubt = evidence.residual_units * (of_spread + of_offset)
+    # The null fit's residuals are single subtractions, which lose nothing to an offset.
+    doubt = evidence.residual_units * (of_spread + of_offset * (spread > 0))
     rounding = SOLVING_UNITS * of_spread + of_offset
     if loss.by_row is not None:
         # A barrier's multiplier is a slope steeper than those of the loss.
         steepness = length(loss.slopes(dual) * jnp.sqrt(loss.weights)) / sub.root_weight
         doubt *= jnp.maximum(steepness, 1)
     ceiling = objective + doubt
-    # An optimum of zero has no relative error, so an exact fit is held against the null fit.
-    is_rounding = objective <= EXACT_FIT_UNITS[coef.dtype.itemsize] * of_spread + of_offset
-    is_exact = is_rounding & (ceiling <= ZERO_OBJECTIVE * sub.null_objective)
+    noise = EXACT_FIT_UNITS[coef.dtype.itemsize] * of_spread + of_offset
+    is_exact = is_exact_fit(objective, ceiling, noise, sub.null_objective)
 
     def share(part: Array, whole: Array) -> Array:
         return divide(part, whole, otherwise=1.0)
@@ -122,6 +152,6 @@ def measure_gap(sub: Subproblem, lam: Array, coef: Array, evidence: Evidence) ->
         share(whole_gap + slack - rounding, objective),
         share(clipped_gap + slack - rounding, clipped),
     )
-    best_case = jnp.where(is_rounding, 0, best_case)
+    best_case = jnp.where(objective <= noise, 0, best_case)
     rounding = jnp.where(is_exact, divide(rounding, sub.null_objective), share(rounding, objective))
     return Certificate(*computed_once(objective, ceiling, gap, strict_gap, best_case, rounding))

@@ -7,21 +7,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.core.dispatch import fit_path
+from jaxqr.certificate.gap import Limits
+from jaxqr.core.data import build_data
 from jaxqr.core.lambda_max import GRID_SIZE, grid_shares, with_unpenalised_dual
-from jaxqr.driver.plan import SCREENINGS, SOLVERS, Plan, make_plan
+from jaxqr.engine.batches import fit_path
+from jaxqr.engine.plan import SCREENINGS, SOLVERS, Plan, make_plan
+from jaxqr.engine.state import Hints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_flag, iteration_limit, positive
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.transfers import on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
 from jaxqr.solution import Solution
-from jaxqr.workers.contract import Hints, Limits
 
 
+@composable
 def solve(
     X: MatrixLike,
     y: VectorLike,
@@ -94,6 +97,7 @@ def solve(
     return only_lam(fit_checked(data, options, init))
 
 
+@composable
 def path(
     X: MatrixLike,
     y: VectorLike,
@@ -150,10 +154,10 @@ class Options(NamedTuple):
     originals: Originals | None = None
 
     def plan(self, data: Data) -> Plan:
-        check_choice("solver", self.solver, SOLVERS)
+        check_choice("solver", self.solver, ("auto", *SOLVERS))
         check_choice("screening", self.screening, SCREENINGS)
         if self.solver == "simplex" and not data.is_linear:
-            cause = "smoothing" if data.family is None else "An elastic net or a group penalty"
+            cause = "smoothing" if data.curved is None else "An elastic net or a group penalty"
             raise ValueError(f'{cause} needs solver="auto", "admm" or "padmm", not "simplex".')
         if self.solver == "padmm" and data.units is not None and not data.penalty.is_separable:
             raise ValueError('Standardised groups need solver="auto" or "admm", not "padmm".')

@@ -9,25 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.core.dispatch import fit_path, over_levels
+from jaxqr.core.data import build_data
 from jaxqr.design import Stacked
-from jaxqr.design.sharding import partitioned
-from jaxqr.driver.plan import make_plan
+from jaxqr.engine.batches import fit_path, over_levels
+from jaxqr.engine.plan import make_plan
+from jaxqr.engine.state import Hints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, Problem, prepare
-from jaxqr.penalties.family import Choice
-from jaxqr.primitives.numerics import numpy_promotion
+from jaxqr.penalties.base import Choice
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.transfers import on_host
-from jaxqr.screening.anchor import grid_top, tight_lambda_max
-from jaxqr.workers.contract import Hints
+from jaxqr.screening.base import grid_top, tight_lambda_max
 
 GRID_SIZE = 100
 # The grid ends at this share of its top. With n < p, fits further down only interpolate.
 _WIDE_DEPTH, _TALL_DEPTH = 0.01, 0.001
 
 
+@composable
 def lambda_max(
     X: MatrixLike,
     y: VectorLike,
@@ -74,28 +74,30 @@ def lambda_max(
 
 def with_unpenalised_dual(data: Data) -> Data:
     """Fit the unpenalised columns alone, if there may be any."""
-    given = data.penalty_factor, None if data.family is None else data.family.weights
-    known = [on_host(factors) for factors in given if factors is not None]
-    if data.unpenalised_dual is not None or all(a is not None and a.all() for a in known):
+    if data.unpenalised_dual is not None or _penalises_all(data):
         return data
     settings: dict[str, Any] = _shutting_out_penalised(data)
-    restricted = replace(data, smoothing=None, family=None, units=None, **settings)
+    restricted = replace(data, smoothing=None, curved=None, units=None, **settings)
     plan = make_plan(restricted, "auto", "auto")
     dual = fit_path(plan, restricted, Hints(plan.default_limits)).dual
     return replace(data, unpenalised_dual=dual[..., 0, :])
 
 
+def _penalises_all(data: Data) -> bool:
+    """Return False if that cannot be told, as with traced factors."""
+    if any(on_host(leaf) is None for leaf in jax.tree.leaves((data.penalty_factor, data.curved))):
+        return False
+    factors, curved = jax.tree.map(np.asarray, (data.penalty_factor, data.curved))
+    return (factors is None or factors.all()) and (curved is None or curved.is_penalised.all())
+
+
 @jax.jit
 def _shutting_out_penalised(data: Data) -> dict[str, Array]:
-    def settings(data: Data) -> dict[str, Array]:
-        problem = prepare(replace(data, tau=data.tau.ravel()[0]))
-        # By Cauchy-Schwarz, no θ in the box reaches this.
-        unreachable = 2 * jnp.max(problem.norms) * problem.root_weight
-        factors = problem.penalty.is_penalised.astype(unreachable.dtype)
-        return {"lams": unreachable[None], "penalty_factor": factors}
-
-    data = lax.stop_gradient(data)
-    return partitioned(settings, data.X, data)
+    problem = prepare(lax.stop_gradient(replace(data, tau=data.tau.ravel()[0])))
+    # By Cauchy-Schwarz, no θ in the box reaches this.
+    unreachable = 2 * jnp.max(problem.norms) * problem.root_weight
+    factors = problem.penalty.is_penalised.astype(unreachable.dtype)
+    return {"lams": unreachable[None], "penalty_factor": factors}
 
 
 @partial(jax.jit, static_argnums=1)
@@ -106,7 +108,7 @@ def _lambda_max(data: Data, bound: str) -> Array:
             return jnp.where(problem.valid, _worst_case_over_ties(problem), jnp.nan)
         return (grid_top if bound == "grid" else tight_lambda_max)(problem, data.unpenalised_dual)
 
-    return partitioned(partial(over_levels, at_level), data.X, data)
+    return over_levels(at_level, data)
 
 
 def _worst_case_over_ties(problem: Problem) -> Array:
@@ -115,13 +117,13 @@ def _worst_case_over_ties(problem: Problem) -> Array:
     middle = jnp.where(y == 0, weights * (tau - 0.5), problem.null.dual)
     tied, zeros = jnp.where(y == 0, weights, 0), jnp.zeros_like(problem.norms)
     half_range = problem.design.shifted_losses(1.0, zeros, y, tied, jnp.full_like(tau, 0.5))
-    delta = problem.penalty.pulls(problem.design.rmatvec(middle)) + half_range
+    delta = problem.penalty.magnitudes(problem.design.rmatvec(middle)) + half_range
     return problem.penalty.dual_norm(jnp.where(problem.norms > 0, delta, 0))
 
 
 def grid_shares(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None) -> Any:
     """Return the default grid, as shares of λ_max."""
-    if data.family is not None and not data.family.can_select:
+    if data.curved is not None and not data.curved.can_select:
         raise ValueError(
             "A ridge sets no coefficient to zero, so it has no default grid. "
             "Pass the penalties to try, or raise l1_ratio."
@@ -138,6 +140,5 @@ def default_grid(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None)
 
 
 @jax.jit
-@numpy_promotion()
 def _scaled(shares: Array, top: Array) -> Array:
     return top[..., None] * shares

@@ -6,27 +6,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.audit import audit
-from jaxqr.certificate.gap import excess
-from jaxqr.core.dispatch import over_levels
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import check_init
 from jaxqr.core.lambda_max import with_unpenalised_dual
-from jaxqr.design.sharding import partitioned
-from jaxqr.driver.plan import SCREENINGS
-from jaxqr.driver.warm import warm_start
+from jaxqr.engine.batches import over_levels
+from jaxqr.engine.plan import SCREENINGS
+from jaxqr.engine.state import warm_start
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice
-from jaxqr.inputs.data import build_data
-from jaxqr.model.problem import Data, Problem, prepare
-from jaxqr.penalties.family import Choice
-from jaxqr.primitives.numerics import epsilon
-from jaxqr.screening.anchor import null_anchor
-from jaxqr.screening.box import box_bounds
-from jaxqr.screening.gap import Witness, gap_bounds
-from jaxqr.screening.sphere import build_sphere
+from jaxqr.model.problem import Data, prepare
+from jaxqr.penalties.base import Choice
+from jaxqr.primitives.meshes import composable
+from jaxqr.screening.base import Reference, Rule, kept, null_point
+from jaxqr.screening.box import box_rule
+from jaxqr.screening.gap import gap_rule
+from jaxqr.screening.sphere import sphere_rule
 from jaxqr.solution import Solution
 
+_TIGHTER_RULES: dict[str, Rule] = {"box": box_rule, "gap": gap_rule}
 
+
+@composable
 def screening_bounds(
     X: MatrixLike,
     y: VectorLike,
@@ -74,6 +74,7 @@ def screening_bounds(
     return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, as_mask=False)
 
 
+@composable
 def screen(
     X: MatrixLike,
     y: VectorLike,
@@ -130,31 +131,24 @@ def _checked(
 
 @partial(jax.jit, static_argnames=("rule", "as_mask"))
 def _bounds(data: Data, init: Solution | None, rule: str, as_mask: bool) -> Array:
-    def at_level(init: Solution | None, data: Data) -> Array:
+    def at_level(data: Data) -> Array:
         problem, lams = prepare(data), data.lams.ravel()
-        anchor = null_anchor(problem, data.unpenalised_dual)
-        bounds = build_sphere(problem, anchor).bounds(lams)
+        point = null_point(problem, data.unpenalised_dual)
+
+        def apply(rule: Rule, lam: Array) -> Array:
+            reference = Reference.null(problem, point, lam)
+            if init is not None:
+                start = warm_start(problem, lam, init)
+                reference = reference._replace(coef=start.coef, dual=start.dual)
+            return rule(problem, lam, reference)
+
+        bounds = jax.vmap(partial(apply, sphere_rule))(lams)
         if rule == "none":
             bounds = jnp.full_like(bounds, jnp.inf)
-        elif rule == "box":
-            zeros = jnp.zeros_like(problem.norms)
-            box = partial(box_bounds, problem, coef=zeros, intercept=zeros[0])
-            bounds = jnp.fmin(bounds, lax.map(lambda lam: box(lam, anchor.dual_value(lam)), lams))
-        elif init is not None:
-            bounds = jnp.fmin(bounds, lax.map(partial(_from_fit, problem, init), lams))
+        elif rule in _TIGHTER_RULES:
+            # Each works on all of X, so one λ at a time.
+            bounds = jnp.fmin(bounds, lax.map(partial(apply, _TIGHTER_RULES[rule]), lams))
         bounds = jnp.where(problem.valid, bounds, jnp.nan)
-        result = ~(problem.penalty.violations(lams[:, None], bounds) < 0) if as_mask else bounds
-        return result.reshape(*data.lams.shape, -1)
+        return (kept(problem, lams, bounds) if as_mask else bounds).reshape(*data.lams.shape, -1)
 
-    return partitioned(
-        lambda data, init: over_levels(partial(at_level, init), data), data.X, data, init
-    )
-
-
-def _from_fit(problem: Problem, init: Solution, lam: Array) -> Array:
-    problem, init, lam = lax.stop_gradient((problem, init, lam))
-    aim = jnp.full_like(lam, epsilon(lam.dtype))
-    fit, residual, certificate = audit(problem, lam, warm_start(problem, lam, init), aim)
-    return gap_bounds(
-        problem, lam, Witness(fit.coef, residual, excess(certificate, problem.null.objective))
-    )
+    return over_levels(at_level, data)

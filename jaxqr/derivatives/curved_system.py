@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
 from jaxqr.model.problem import Problem
-from jaxqr.model.subproblem import Subproblem, kept_columns, working_set
+from jaxqr.model.subproblem import Subproblem, whole, working_set
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, root
 
 # Beyond these sizes X is not copied, and conjugate gradients take over.
@@ -54,16 +54,16 @@ class _System(NamedTuple):
 
 
 def solve_with_curvature(
-    problem: Problem, lams: Array, coef: Array, rows: Array, target: Array, pull: Array
+    problem: Problem, lams: Array, coef: Array, rows: Array, target: Array, imbalance: Array
 ) -> tuple[Array, Array]:
-    """Like `solve_on_support`, but with Aᵀu - H v = pull, for the penalty's Hessian H."""
+    """Like `solve_on_support`, but with Aᵀu - H v = imbalance, for the penalty's Hessian H."""
     (n, p), h = problem.design.shape, problem.loss.smoothing
     is_small = min(n, p) <= _MAX_FACTOR_SIZE and n * p <= _MAX_BLOCK_ENTRIES
-    sub = working_set(problem, indices(p)) if is_small else kept_columns(problem, None, pack=False)
+    sub = working_set(problem, None) if is_small else whole(problem)
 
     @jax.checkpoint
     def at_one_lam(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
-        lam, coef, rows, target, pull = arguments
+        lam, coef, rows, target, imbalance = arguments
         coef = jnp.pad(coef, (1, 0))
         # In these units the columns have about unit length on the free rows, and H is at most one.
         by_row = root(rows) * lax.stop_gradient(divide(sub.root_weight, root(jnp.sum(rows))))
@@ -77,11 +77,11 @@ def solve_with_curvature(
         system = _System(sub, by_row, by_slot, roots / unit, radial, smoothing)
 
         solve = partial(_refined, _ridged_inverse(lax.stop_gradient(system), is_small))
-        right = by_slot * pull / unit**2, by_row * target
+        right = by_slot * imbalance / unit**2, by_row * target
         x, w = lax.custom_linear_solve(system.apply, right, solve, symmetric=True)
         return by_slot * x, by_row * w * unit**2
 
-    return lax.map(at_one_lam, (lams, coef, rows, target, pull))
+    return lax.map(at_one_lam, (lams, coef, rows, target, imbalance))
 
 
 def _ridged_inverse(system: _System, is_small: bool) -> Callable[[_Pair], _Pair]:

@@ -25,9 +25,9 @@ _Solve = Callable[[Array, Array], Array]
 
 
 def solve_on_support(
-    problem: Problem, coef: Array, rows: Array, target: Array, pull: Array
+    problem: Problem, coef: Array, rows: Array, target: Array, imbalance: Array
 ) -> tuple[Array, Array]:
-    """For each λ, solve A v + h u / rows = target on the weighted rows, and Aᵀu = pull.
+    """For each λ, solve A v + h u / rows = target on the weighted rows, and Aᵀu = imbalance.
 
     h is the smoothing, and A is the intercept's column followed by the support's. Returns v,
     on all p + 1 columns, and u. With no unique solution, the least-squares one of least norm
@@ -40,7 +40,7 @@ def solve_on_support(
     # Reverse mode factorises again rather than keep a factor per λ.
     @jax.checkpoint
     def at_one_lam(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
-        coef, rows, target, pull = arguments
+        coef, rows, target, imbalance = arguments
         if is_small:
             sizes = lax.stop_gradient(jnp.abs(coef) * problem.norms / problem.y_unit)
             ids = best_columns(jnp.where(coef != 0, sizes, -jnp.inf), size, problem.design.shards)
@@ -50,17 +50,17 @@ def solve_on_support(
         root, scales = divide(rows, jnp.sqrt(jnp.where(rows > 0, rows, 1))), divide(1.0, sub.norms)
         solve = (_factorised if is_small else _iterative)(sub, root, scales)
 
-        pulls = scales * sub.gather(pull[1:], pull[0])
+        imbalances = scales * sub.gather(imbalance)
         fit = scales * solve(root * target, jnp.zeros_like(scales))
-        drift = scales * solve(jnp.zeros_like(target), pulls)
+        drift = scales * solve(jnp.zeros_like(target), imbalances)
         move, push = fit, sub.operator.matvec(drift)
         # For the exact loss `drift` then reaches only u, and XLA drops it unless u is used.
         if h is not None:
             move -= h * drift
             push += divide(1.0, h) * (target - sub.operator.matvec(fit))
-        return jnp.concatenate([move[:1], sub.scatter(move, p)]), rows * push
+        return sub.scatter(move, p), rows * push
 
-    return lax.map(at_one_lam, (coef, rows, target, pull))
+    return lax.map(at_one_lam, (coef, rows, target, imbalance))
 
 
 def _factorised(sub: Subproblem, root: Array, scales: Array) -> _Solve:

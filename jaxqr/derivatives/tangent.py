@@ -20,7 +20,7 @@ from jaxqr.derivatives.curved_system import solve_with_curvature
 from jaxqr.derivatives.linear_system import solve_on_support
 from jaxqr.design import Coo, Matrix, Stacked, uncentered
 from jaxqr.model.loss import Loss
-from jaxqr.model.problem import Data, Problem, prepare
+from jaxqr.model.problem import Data, Problem, make_view, prepare
 from jaxqr.primitives.numerics import divide, dot, epsilon, numpy_promotion
 from jaxqr.solution import Solution
 
@@ -57,12 +57,13 @@ class _Moves(NamedTuple):
     residual: Array
     penalty: Array
     # Of each column's imbalance between the penalty's slope and X_jᵀθ.
-    pull: Array
+    imbalance: Array
 
 
 @numpy_promotion()
 def _tangent(data: Data, solution: Solution, change: Data) -> Solution:
-    problem = prepare(data)
+    # The solvers' copy of X has zeros in the rows of no weight, whose weights have derivatives.
+    problem = prepare(replace(data, view=make_view(data, by_column=False)))
     h = jnp.zeros_like(data.tau) if data.smoothing is None else data.smoothing
     rows, moves = _rows(problem, h, solution), _moves(data, solution, change)
     d_intercept, d_coef, d_dual = _fit_tangent(problem, solution, rows, moves)
@@ -87,20 +88,22 @@ def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
         penalty, lams = replace(data, **fields).penalty, fields["lams"][:, None]
         return penalty.values(lams, solution.coef), penalty.slopes(lams, solution.coef)
 
-    names = "lams", "penalty_factor", "family", "units"
+    names = "lams", "penalty_factor", "curved", "units"
     given, changed = ({name: getattr(each, name) for name in names} for each in (data, change))
-    penalties, pull = jax.jvp(penalty_terms, (given,), (jax.tree.map(_dense, changed, given),))[1]
+    penalties, imbalance = jax.jvp(
+        penalty_terms, (given,), (jax.tree.map(_dense, changed, given),)
+    )[1]
     residual = jnp.broadcast_to(_dense(change.y, data.y), solution.dual.shape)
     if (d_X := _matrix_tangent(data.X, change.X)) is not None:
         residual -= uncentered(d_X).matvec(solution.coef)
-        pull -= uncentered(d_X).rmatvec(solution.dual)
+        imbalance -= uncentered(d_X).rmatvec(solution.dual)
     return _Moves(
         level=_dense(change.tau if change.sides is None else change.sides.right, data.loss.right),
         smoothing=_dense(change.smoothing, data.tau),
         weights=_dense(change.sample_weight, data.y),
         residual=residual,
         penalty=jnp.sum(penalties, axis=1),
-        pull=pull,
+        imbalance=imbalance,
     )
 
 
@@ -118,7 +121,10 @@ def _fit_tangent(
     """Return the moves of the intercept, the coefficients and the dual that restore optimality."""
     weights = problem.loss.weights
     forced = moves.weights * rows.slope + jnp.where(rows.is_free, 0, weights * moves.level)
-    pulls = -jnp.sum(forced, axis=1, keepdims=True), moves.pull - problem.design.rmatvec(forced)
+    imbalances = (
+        -jnp.sum(forced, axis=1, keepdims=True),
+        moves.imbalance - problem.design.rmatvec(forced),
+    )
     solve = partial(solve_on_support, problem)
     if not problem.penalty.is_linear:
         solve = partial(solve_with_curvature, problem, solution.lam)
@@ -126,7 +132,7 @@ def _fit_tangent(
         solution.coef,
         jnp.where(rows.is_free, weights, 0),
         moves.residual - moves.smoothing * rows.slope,
-        jnp.concatenate(pulls, axis=1),
+        jnp.concatenate(imbalances, axis=1),
     )
     return d_fit[:, 0] - dot(d_fit[:, 1:], problem.centers), d_fit[:, 1:], forced + d_free
 
@@ -134,7 +140,8 @@ def _fit_tangent(
 def _rows(problem: Problem, h: Array, solution: Solution) -> _Rows:
     """A slope exists for a row of no weight too."""
     loss, dual = problem.loss, solution.dual
-    intercept = solution.intercept - problem.offset(solution.coef) + problem.null.intercept
+    intercept = jax.vmap(problem.centered)(solution.intercept, solution.coef)[:, 0]
+    intercept += problem.null.intercept
     residual = problem.y_given - intercept[:, None] - problem.design.matvec(solution.coef)
     # One of a row's residual and its room in the box is zero; an inexact fit has the smaller.
     room = divide(loss.room(dual), loss.weights) + epsilon(dual.dtype) ** _ZERO_RESIDUAL

@@ -14,14 +14,22 @@ Design = Dense | Sparse | Stacked
 
 
 def centered(
-    X: Matrix | Stacked, weights: Array, *, fit_intercept: bool, on_cpu: bool, may_copy: bool = True
+    X: Matrix | Stacked,
+    weights: Array,
+    *,
+    fit_intercept: bool,
+    on_cpu: bool,
+    may_copy: bool = True,
+    by_column: bool = False,
 ) -> Design:
     """View X with its columns' offsets removed, which changes nothing but the intercept."""
     if isinstance(X, Stacked):
         return X.merged()
     if isinstance(X, Coo):
         return Sparse.build(X, weights, center=fit_intercept, on_cpu=on_cpu)
-    return Dense.build(X, weights, center=fit_intercept, on_cpu=on_cpu, may_copy=may_copy)
+    return Dense.build(
+        X, weights, center=fit_intercept, on_cpu=on_cpu, may_copy=may_copy, by_column=by_column
+    )
 
 
 def uncentered(X: Matrix | Stacked) -> Design:

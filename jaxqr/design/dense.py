@@ -17,7 +17,6 @@ from jaxqr.primitives.reductions import count, total
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25
-_TALL_ROWS = 600
 _MIN_BLOCK_WIDTH = 128
 _FIRST_CHUNK = 64
 _CHUNK_GROWTH = 1.7
@@ -34,7 +33,7 @@ def column_centers(mean: Array, sample: Array, n: int) -> Array:
 class Dense:
     """The matrix X - center. `values` is already centred, unless the view is `blocked`.
 
-    If X `is_tall`, its centred copy is the `block` instead: by column, behind the intercept's,
+    On a CPU the solvers' centred copy is the `block` instead: by column, behind the intercept's,
     and with zeros in the rows of no weight.
     """
 
@@ -42,35 +41,40 @@ class Dense:
     center: Array | None
     blocked: bool = field(metadata={"static": True})
     on_cpu: bool = field(default=True, metadata={"static": True})
-    is_tall: bool = field(default=False, metadata={"static": True})
     block: Block | None = None
 
     @classmethod
     def build(
-        cls, X: Array, weights: Array, *, center: bool, on_cpu: bool, may_copy: bool
+        cls,
+        X: Array,
+        weights: Array,
+        *,
+        center: bool,
+        on_cpu: bool,
+        may_copy: bool,
+        by_column: bool,
     ) -> "Dense":
         (n, p), is_whole = X.shape, shard_count(X) == 1
         is_large = X.size * X.dtype.itemsize > COPY_BYTES and p > 4 * _block_width(X, on_cpu)
-        is_tall = on_cpu and is_whole and not is_large and n >= max(p, _TALL_ROWS)
-        blocked = (is_large or is_tall or not may_copy) and is_whole
+        by_column = by_column and on_cpu and is_whole and not is_large
+        blocked = (is_large or by_column or not may_copy) and is_whole
         centers = None
         if center:
-            means = cls(X, None, blocked and not is_tall, on_cpu).rmatvec(weights / total(weights))
+            means = cls(X, None, blocked and not by_column, on_cpu).rmatvec(
+                weights / total(weights)
+            )
             centers = column_centers(means, X[argmax(weights)], n)
-        return cls(X, centers, blocked, on_cpu, is_tall).of(X, weights)
+        view, centered = cls(X, centers, blocked, on_cpu), X if centers is None else X - centers
+        if not by_column:
+            return view if blocked else replace(view, values=centered)
+        counts = weights > 0
+        ones, centered = (counts & center).astype(X.dtype), jnp.where(counts[:, None], centered, 0)
+        return replace(view, block=Block(jnp.concatenate([ones[None], centered.T])))
 
-    def of(self, X: Any, weights: Array) -> "Dense":
-        """Return this view of X."""
-        if not self.is_tall:
-            return replace(self, values=X - self.center if self.is_copy else X)
-        ones = jnp.full_like(weights, self.center is not None)
-        block = jnp.concatenate([ones[None], (X if self.center is None else X - self.center).T])
-        return replace(self, values=X, block=Block(jnp.where(weights > 0, block, 0)))
-
-    def emptied(self, *, keeps_copy: bool = False) -> "Dense":
+    def emptied(self) -> "Dense":
+        """Leave out X itself, but not a copy of it."""
         nothing: Any = None
-        values = self.values if keeps_copy and self.is_copy else nothing
-        return replace(self, values=values, block=self.block if keeps_copy else None)
+        return self if self.is_copy else replace(self, values=nothing)
 
     @property
     def is_copy(self) -> bool:
@@ -107,7 +111,7 @@ class Dense:
 
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
         if self.block is not None:
-            return self.block.in_runs(lambda run, part: dot((scale * run) ** 2, part), weights)[1:]
+            return total((scale * self.block.values) ** 2 * weights)[1:]
         return self._map_columns(lambda block: jnp.sum(weights[:, None] * (scale * block) ** 2, 0))
 
     def shifted_losses(

@@ -4,15 +4,26 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import dot, entry, indices, long_dot, pick, spread
-from jaxqr.primitives.reductions import least
+from jaxqr.primitives.numerics import (
+    LONG_SUM,
+    divide,
+    dot,
+    entry,
+    indices,
+    long_dot,
+    pick,
+    scramble,
+    spread,
+)
+from jaxqr.primitives.reductions import largest, least, total
 
 # A long column's products are summed in runs, which keeps the bound on their rounding small.
-_LONG_COLUMN, _RUN = 2**14, 1024
-_FEW_VECTORS = 4
+_RUN = 1024
+_POWER_STEPS = 20
+# Power iteration approaches the norm from below.
+_POWER_MARGIN = 1.1
 _SKIPPABLE_COLUMN, _COLUMNS_AT_ONCE = 1500, 4
 
 
@@ -29,7 +40,7 @@ class Block(NamedTuple):
 
     @property
     def is_long(self) -> bool:
-        return self.values.shape[1] > _LONG_COLUMN
+        return self.values.shape[1] > LONG_SUM
 
     @property
     def n_terms(self) -> int:
@@ -52,31 +63,19 @@ class Block(NamedTuple):
     def rmatvec(self, dual: Array) -> Array:
         if dual.ndim == 1:
             return long_dot(self.values, dual)
-        # A matrix product begins by repacking the block, which a few vectors do not repay.
-        if len(dual) <= _FEW_VECTORS:
-            return lax.map(lambda each: dot(self.values, each), dual)
-        return dot(dual, self.values.T)
+        # A matrix product begins by repacking the block, which so few vectors do not repay.
+        if len(dual) <= 2:
+            return jnp.stack([self.rmatvec(each) for each in dual])
+        return lax.optimization_barrier(dot(self.values, lax.optimization_barrier(dual.T))).T
 
     def bounded_rmatvec(self, dual: Array) -> Array:
         """Like `rmatvec`, but no entry has been through more than `n_terms` roundings in a row."""
-        return self.in_runs(lambda run, part: Block(run).rmatvec(part), dual)
-
-    def in_runs(self, product: Callable[[Array, Array], Array], by_row: Array) -> Array:
-        """Return `product(values, by_row)`, which is a sum over the rows, linear in `by_row`."""
         if not self.is_long:
-            return product(self.values, by_row)
-        n = by_row.shape[-1]
-
-        def add_run(index: Array, total: Array) -> Array:
-            # The last run overlaps its neighbour.
-            start = jnp.minimum(index * _RUN, n - _RUN)
-            run, part = (
-                lax.dynamic_slice_in_dim(a, start, _RUN, -1) for a in (self.values, by_row)
-            )
-            return total + product(run, jnp.where(start + indices(_RUN) >= index * _RUN, part, 0))
-
-        zeros = jnp.zeros((*by_row.shape[:-1], len(self.values)), by_row.dtype)
-        return lax.fori_loop(np.int32(0), np.int32(-(-n // _RUN)), add_run, zeros)
+            return self.rmatvec(dual)
+        end, dual = dual.shape[-1] // _RUN * _RUN, dual[..., None, :]
+        terms = self.values[:, :end] * dual[..., :end]
+        runs = total(terms.reshape(*terms.shape[:-1], -1, _RUN))
+        return total(runs) + total(self.values[:, end:] * dual[..., end:])
 
     def take_rows(self, rows: Array) -> Array:
         """Return these rows of each column, `[columns, rows]`. Past the last row come zeros."""
@@ -148,11 +147,22 @@ class WithIntercept(NamedTuple):
         return coef[..., :1] * self.ones + self.operator.matvec(coef[..., 1:])
 
     def rmatvec(self, dual: Array) -> Array:
-        total = long_dot(dual, self.ones)[..., None]
-        return jnp.concatenate([total, self.operator.rmatvec(dual)], axis=-1)
+        sums = total(dual * self.ones)[..., None]
+        return jnp.concatenate([sums, self.operator.rmatvec(dual)], axis=-1)
 
     def take_rows(self, rows: Array) -> Array:
         return jnp.concatenate([pick(self.ones, rows)[None], self.operator.take_rows(rows)])
 
     def squared_row_norms(self, scales: Array) -> Array:
         return (scales[0] * self.ones) ** 2 + self.operator.squared_row_norms(scales[1:])
+
+
+def squared_norm(normal: Callable[[Array], Array], like: Array) -> Array:
+    """Estimate, from above, the largest eigenvalue of the positive map `normal`."""
+
+    def power_step(_: Array, vector: Array) -> Array:
+        return normal(divide(vector, largest(jnp.abs(vector))))
+
+    vector = lax.fori_loop(0, _POWER_STEPS, power_step, scramble(like.size, like.dtype))
+    vector = divide(vector, largest(jnp.abs(vector)))
+    return _POWER_MARGIN * divide(dot(vector, normal(vector)), dot(vector, vector))

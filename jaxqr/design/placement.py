@@ -1,8 +1,12 @@
 """Where a fit will run, and the sizes of block that suit it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import jax
+
+_WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
 def placed_on(arrays: Any) -> Any:
@@ -22,6 +26,21 @@ def placed_on(arrays: Any) -> Any:
 def platform_of(arrays: Any) -> str:
     device = placed_on(arrays) or jax.default_device.value or jax.default_backend()
     return device if isinstance(device, str) else device.platform
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Allow float64. If the default device has none, as a TPU does not, use this host's CPU."""
+    device = None
+    if (platform := platform_of(None)) not in _WITH_FLOAT64:
+        try:
+            device = jax.local_devices(backend="cpu")[0]
+        except RuntimeError:
+            raise ValueError(
+                f"This needs float64, which {platform} lacks. Add cpu to JAX_PLATFORMS."
+            ) from None
+    with jax.enable_x64(True), nullcontext() if device is None else jax.default_device(device):
+        yield
 
 
 def block_entries(on_cpu: bool) -> int:

@@ -14,16 +14,17 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxqr import solution
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options
+from jaxqr.design.placement import in_float64
 from jaxqr.estimators.padding import padded
 from jaxqr.estimators.summary import summary_table
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_count, check_flag, levels
-from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.joint.solving import fit_jointly
 from jaxqr.model.problem import Data
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
 from jaxqr.primitives import warning
 from jaxqr.primitives.transfers import on_device
 from jaxqr.selection.reweighting import Penalty, convex_part
@@ -40,7 +41,7 @@ class ConvergenceWarning(warning.ConvergenceWarning, exceptions.ConvergenceWarni
 @contextmanager
 def fitting() -> Iterator[None]:
     """Compute in float64, and report all failures to converge in one warning."""
-    with jax.enable_x64(True), warning.one_warning(ConvergenceWarning):
+    with in_float64(), jax.set_mesh(None), warning.one_warning(ConvergenceWarning):
         yield
 
 

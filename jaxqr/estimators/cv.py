@@ -14,7 +14,7 @@ from jaxqr.estimators.base import QuantileModel, fitting
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, non_negative
 from jaxqr.model.problem import Data
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.warning import warn
 from jaxqr.selection.cross_validation import RULES, score_fold, summarise

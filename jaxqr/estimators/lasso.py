@@ -10,7 +10,7 @@ from jaxqr.estimators.padding import extended
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_flag, non_negative
 from jaxqr.model.problem import Data
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
 from jaxqr.reports.host import HostProblem
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
@@ -104,11 +104,11 @@ class QuantileLasso(QuantileModel):
         check_choice("alpha", self.alpha, ["auto"])
         problem, p = HostProblem.of(data), self.n_features_in_
         assert problem is not None
-        if data.family is not None and not data.family.can_select:
+        if data.curved is not None and not data.curved.can_select:
             raise ValueError('alpha="auto" keeps noise out, which a ridge cannot. Pass a number.')
         weights, factors = problem.weights, problem.penalty.strengths(1.0)[:p]
-        if data.family is not None:
-            factors = data.family.like_lasso(np.asarray(data.factors)[:p])
+        if data.curved is not None:
+            factors = data.curved.like_lasso(np.asarray(data.factors)[:p])
         spreads = np.ones(p) if self.standardize else problem.spreads()[:p]
         penalised = factors > 0
         if not penalised.any():

@@ -40,7 +40,7 @@ def padded(data: Data) -> Data:
         sample_weight=extended(data.sample_weight, shape[0]),
         penalty_factor=extended(data.penalty_factor, shape[1], 1),
         signs=None if data.signs is None else extended(data.signs, shape[1]),
-        family=None if data.family is None else data.family.padded(shape[1]),
+        curved=None if data.curved is None else data.curved.padded(shape[1]),
     )
 
 

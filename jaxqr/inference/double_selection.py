@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.design import uncentered
-from jaxqr.driver.compilation import jit_by_data
+from jaxqr.engine.programs import program
 from jaxqr.inference import controls, density
 from jaxqr.inference.limits import least_rows, shortages
 from jaxqr.inference.result import Inference, from_root
@@ -19,9 +20,9 @@ from jaxqr.inference.status import Status, highest, message, warn_of
 from jaxqr.inference.whitening import inverse_hessian, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_count, positive
-from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.model.problem import Data, weighted_quantile
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import dot, indices
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.solution import Status as FitStatus
@@ -34,6 +35,7 @@ _ON_FIT_SHARE = 0.5
 _WIDTH_SHARE = 0.5
 
 
+@composable
 def debiased(
     X: MatrixLike,
     y: VectorLike,
@@ -88,8 +90,6 @@ def debiased(
     room = max(1, min(room, p - 1, (n - least_rows(1 + data.fit_intercept)) // 2))
 
     data, ids = on_device((data, ids))
-    if is_traced((ids, tuning)):
-        data = jax.tree.map(jnp.copy, data)
     result, fatal = select_and_refit(data, ids, tuning, room)
     if (codes := on_host(fatal)) is not None:
         weights, size = data.sample_weight, 1 + data.fit_intercept
@@ -211,4 +211,4 @@ def _select_and_refit(
     return results if data.tau.ndim else jax.tree.map(lambda field: field[0], results)
 
 
-select_and_refit = jit_by_data(_select_and_refit, static_argnums=3)
+select_and_refit = program(_select_and_refit, static_argnums=3)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqr.design.placement import in_float64
 from jaxqr.inference.double_selection import column_positions, debiased
 from jaxqr.inference.result import Inference
 from jaxqr.inference.status import Status
@@ -99,7 +100,10 @@ def summary(
     check_frame("y", given["y"])
     y, labels = as_array("y", given.pop("y")), column_labels(X)
     options |= given
-    with jax.enable_x64(True):
+    with in_float64():
+        # An array on another device would keep the fit there.
+        X = _on_host(X)
+        options |= {name: _on_host(options[name]) for name in _BY_ROW if name in options}
         if columns is None:
             result = regress(X, np.asarray(y, np.float64), tau, **options)
         else:
@@ -116,3 +120,8 @@ def summary(
         names = [names[j] for j in np.asarray(column_positions(columns, p, labels))]
         title = f"Double selection among {p - 1} controls, on {y.size} rows"
     return Summary(names, jax.tree.map(np.asarray, result), level, title, library_of(X) or "pandas")
+
+
+def _on_host(values: Any) -> Any:
+    is_here = isinstance(values, jax.Array) and values.is_fully_addressable
+    return np.asarray(values) if is_here else values

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked
-from jaxqr.driver.compilation import jit_by_data
+from jaxqr.engine.programs import program
 from jaxqr.inference import covariance
 from jaxqr.inference.bootstrap import N_DRAWS, as_key, with_intercept
 from jaxqr.inference.clusters import Clusters
@@ -20,10 +21,10 @@ from jaxqr.inference.status import USE_BOOTSTRAP, Status, highest, message, warn
 from jaxqr.inference.whitening import Basis, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count
-from jaxqr.inputs.data import build_data
 from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.reports.narrowing import Originals
 from jaxqr.solution import Solution
@@ -35,6 +36,7 @@ _COPIES = 4
 _LONE_LEVERAGE = 0.9999
 
 
+@composable
 def regress(
     X: MatrixLike,
     y: VectorLike,
@@ -99,8 +101,6 @@ def regress(
     options = options._replace(originals=Originals.if_narrowed(X, y, data))
     facts = _check_size(data)
     data, groups = on_device((data, Clusters.of(clusters, data.y.size)))
-    if is_traced((groups, key)):
-        data = jax.tree.map(jnp.copy, data)
 
     design = _examine(data, groups, method)
     if not is_traced(design):
@@ -215,5 +215,5 @@ def _infer_levels(
     return lax.map(at_level, arguments) if data.tau.ndim else at_level(arguments)
 
 
-_examine = jit_by_data(_examine_design, static_argnums=2)
-_infer = jit_by_data(_infer_levels, static_argnums=(5, 6))
+_examine = program(_examine_design, static_argnums=2)
+_infer = program(_infer_levels, static_argnums=(5, 6))

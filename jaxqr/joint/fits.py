@@ -6,17 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix, cast, check_finite
 from jaxqr.inputs.checks import levels
-from jaxqr.inputs.data import build_data
 from jaxqr.joint.solving import fit_jointly
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.transfers import is_traced
 from jaxqr.reports.narrowing import Originals
 from jaxqr.solution import Solution
 
 
+@composable
 def non_crossing(
     X: MatrixLike,
     y: VectorLike,
@@ -76,6 +78,7 @@ def non_crossing(
     return fit_jointly(data, options, at=rows)
 
 
+@composable
 def composite(
     X: MatrixLike,
     y: VectorLike,

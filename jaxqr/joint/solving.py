@@ -10,27 +10,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr.certificate.audit import audit
-from jaxqr.core.dispatch import fit_path
+from jaxqr.certificate.gap import Limits, is_within, status
 from jaxqr.core.fit import Options
 from jaxqr.derivatives.tangent import differentiable
 from jaxqr.design import Coo
-from jaxqr.design.sharding import shard_count
-from jaxqr.driver.compilation import jit_by_data
-from jaxqr.driver.record import first_true
+from jaxqr.engine.batches import fit_path
+from jaxqr.engine.programs import program
+from jaxqr.engine.state import Hints
 from jaxqr.inputs.arrays import cast
-from jaxqr.joint import guide
+from jaxqr.joint import interior
 from jaxqr.joint.stacking import Stack, as_start, constants, stack
 from jaxqr.joint.unstacking import unstack
 from jaxqr.model.loss import Sides
 from jaxqr.model.problem import Data, prepare
-from jaxqr.model.subproblem import Fit
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.transfers import is_traced, on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import with_true_gaps
-from jaxqr.reports.recheck import in_float64, on_originals, widened
-from jaxqr.solution import Solution, Status
-from jaxqr.workers.contract import Hints, Limits
+from jaxqr.reports.recheck import call_wide, on_originals, widened
+from jaxqr.solution import Solution
 
 # The stacked problem gets this share of the tolerance. The rest is for ordering the intercepts.
 _STACKED_SHARE = 0.7
@@ -51,21 +49,21 @@ def fit_jointly(
     """Fit what `build_data` has checked, and report a failure if the call is eager."""
     given_at = at
     data, at = on_device((data, None if at is None else cast(at, data.y.dtype)))
-    if any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, at))):
-        raise ValueError("A joint fit needs its arrays on one device. Use solve for sharded ones.")
     shares_slopes |= data.tau.size == 1
     n_points = (data.X if at is None else at).shape[0]
-    is_guided = not shares_slopes and options.solver == "auto" and guide.suits(data, n_points)
+    starts_inside = (
+        not shares_slopes and options.solver == "auto" and interior.suits(data, n_points)
+    )
     apart = None
-    if not shares_slopes and not is_guided:
+    if not shares_slopes and not starts_inside:
         plan = options.plan(fixed := _apart(data))
         apart = fit_path(plan, fixed, Hints(options.limits(plan)))
     stacked, last = _stacked(data, at, apart, shares_slopes)
     still, plan = lax.stop_gradient(stacked.data), options.plan(stacked.data)
     limits = options.limits(plan)
     aims = limits._replace(tol=limits.tol * limits.tol.dtype.type(_STACKED_SHARE))
-    if is_guided:
-        last = _guided(still, last, aims)
+    if starts_inside:
+        last = _by_interior_point(still, last, aims)
 
     def again(state: _Try) -> _Try:
         raised, budget = _prepared(still, state, aims)
@@ -81,7 +79,7 @@ def fit_jointly(
     if options.originals is None or is_traced((fits, at)):
         return fits
     given = on_originals(data, *options.originals), widened(given_at)
-    gap = in_float64(_gap_on_originals, *given, widened((fits, last, limits)), shares_slopes)
+    gap = call_wide(_gap_on_originals, *given, widened((fits, last, limits)), shares_slopes)
     return with_true_gaps(fits, np.full(fits.gap.shape, gap), limits.tol)
 
 
@@ -90,7 +88,7 @@ def _apart(data: Data) -> Data:
     return lax.stop_gradient(replace(data, lams=data.lams.reshape(-1, 1)))
 
 
-@partial(jit_by_data, static_argnums=3)
+@partial(program, static_argnums=3)
 def _stacked(
     data: Data, at: Any, apart: Solution | None, shares_slopes: bool
 ) -> tuple[Stack, _Try]:
@@ -111,30 +109,23 @@ def _stacked(
     return stacked, lax.stop_gradient(first)
 
 
-@jit_by_data
-def _guided(data: Data, state: _Try, limits: Limits) -> _Try:
+@program
+def _by_interior_point(data: Data, state: _Try, limits: Limits) -> _Try:
     """If the audit accepts the interior point, no solver is needed. If not, it is the start."""
     problem, lam = prepare(data), data.lams[0]
-    fit, n_steps = guide.approach(problem, lam, state.fit.coef[0], limits.max_iter)
+    coef, dual, n_steps = interior.approach(problem, lam, state.fit.coef[0], limits.max_iter)
     # Any barriers that the multipliers stay within give a bound, and low ones spare rounding.
     loss, is_barrier = problem.loss, problem.loss.right == 0
-    needed = jnp.where(is_barrier, 2 * divide(fit.dual, loss.weights), 0)
+    needed = jnp.where(is_barrier, 2 * divide(dual, loss.weights), 0)
     loss = loss._replace(by_row=Sides(jnp.where(is_barrier, needed, loss.left), loss.right))
     left = jnp.where(is_barrier, jnp.minimum(problem.loss.left, jnp.min(needed)), loss.left)
-    problem, fit = (
-        replace(problem, loss=loss),
-        fit._replace(dual=jnp.clip(fit.dual, loss.lower, loss.upper)),
-    )
-    audited, _, certificate = audit(problem, lam, fit, limits.tol)
-    converged = certificate.strict_gap <= limits.tol
-    status = first_true(
-        (~problem.valid, Status.INVALID_INPUT),
-        (converged, Status.CONVERGED),
-        otherwise=Status.MAX_ITER,
-    )
+    problem, dual = replace(problem, loss=loss), loss.clipped(dual)
+    _, feasible, _, certificate = audit(problem, lam, jnp.pad(coef, (1, 0)), dual, limits.tol)
+    converged = is_within(certificate.strict_gap, 0.0, limits)
+    code = status(is_valid=problem.valid, is_proved=converged, is_spent=True)
     found = Solution(
-        fit.coef, fit.intercept, jnp.where(converged, audited.dual, fit.dual), lam, data.tau,
-        certificate.objective, certificate.gap, status, n_steps, jnp.int32(fit.coef.size),
+        coef, 0 * lam, jnp.where(converged, feasible, dual), lam, data.tau,
+        certificate.objective, certificate.gap, code, n_steps, jnp.int32(coef.size),
     )  # fmt: skip
     goes_on = ~converged & (n_steps < limits.max_iter) | ~problem.valid
     return _Try(left, jax.tree.map(lambda field: field[None], found), state.n_tries, goes_on)
@@ -160,13 +151,13 @@ def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
     return _Try(jnp.where(is_barrier, _RAISE, 1) * loss.left, fit, state.n_tries + 1, goes_on)
 
 
-@jit_by_data
+@program
 def _unstacked(data: Data, stacked: Stack, fit: Solution, limits: Limits) -> Solution:
     fit = differentiable(lambda _, found: found)(stacked.data, fit)
     return unstack(data, stacked, jax.tree.map(lambda field: field[0], fit), limits)
 
 
-@partial(jit_by_data, static_argnums=3)
+@partial(program, static_argnums=3)
 def _gap_on_originals(
     data: Data, at: Any, found: tuple[Solution, _Try, Limits], shares_slopes: bool
 ) -> Array:
@@ -177,5 +168,5 @@ def _gap_on_originals(
     loss, dual = stacked.data.loss, last.fit.dual[0]
     left = jnp.where(loss.right == 0, 2 * divide(dual, loss.weights), loss.left)
     problem = prepare(replace(stacked.data, sides=Sides(left, loss.right)))
-    fit = Fit(coef, 0 * coef[0], jnp.clip(dual, problem.loss.lower, problem.loss.upper))
-    return audit(problem, stacked.data.lams[0], fit, limits.tol).certificate.gap
+    centered = jnp.pad(coef, (1, 0))
+    return audit(problem, stacked.data.lams[0], centered, dual, limits.tol).certificate.gap

@@ -78,7 +78,7 @@ def stack(data: Data, at: Array | Coo | None, shares_slopes: bool) -> Stack:
             [jnp.tile(weights, size), in_pairs * jnp.sum(fixed) / n_rows]
         ),
         fit_intercept=False,
-        family=None if data.family is None else data.family.arranged(ids, copies, scales),
+        curved=None if data.curved is None else data.curved.stacked(ids, copies, scales),
         signs=by_column(data.signs, 0),
         units=by_column(data.units, 1),
         sides=Sides(jnp.append(levels - 1, jnp.full(m, -barrier)), jnp.pad(levels, (0, m))),
@@ -94,6 +94,8 @@ def _exact_center(center: Array, values: Array) -> Array:
     center, values = lax.stop_gradient((center, values))
     coarse = 2 * jnp.max(jnp.abs(values), axis=0)
     center = lax.optimization_barrier(center + coarse) - coarse
+    # A constant must become zero. What was left of it would pass for a column like any other.
+    center = jnp.where(jnp.all(values == values[0], axis=0), values[0], center)
     return jnp.where(jnp.all(exact_sum(values, -center).low == 0, axis=0), center, 0)
 
 

@@ -10,15 +10,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.certificate.gap import EXACT_FIT_UNITS, ZERO_OBJECTIVE
+from jaxqr.certificate.gap import (
+    EXACT_FIT_UNITS,
+    ZERO_OBJECTIVE,
+    Limits,
+    is_exact_fit,
+    is_within,
+    status,
+)
 from jaxqr.design import Coo, uncentered
 from jaxqr.design.precise import Pair, exact_sum, precise_dot
-from jaxqr.driver.record import first_true
 from jaxqr.joint.stacking import Stack, constants
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, dot, epsilon, pinball
 from jaxqr.solution import Solution, Status
-from jaxqr.workers.contract import Limits
 
 
 def unstack(data: Data, stack: Stack, stacked: Solution, limits: Limits) -> Solution:
@@ -39,16 +44,14 @@ def unstack(data: Data, stack: Stack, stacked: Solution, limits: Limits) -> Solu
     null = jnp.sum(dot(pinball(data.y - null_levels[:, None], taus[:, None]), weights))
     null = lax.stop_gradient(null)
     ceiling = objective + rounding / (1 + design.n_pairs) * (objective > 0)
-    is_rounding = objective <= EXACT_FIT_UNITS[null.dtype.itemsize] * rounding
-    is_exact = is_rounding & (ceiling <= ZERO_OBJECTIVE * null)
+    noise = EXACT_FIT_UNITS[null.dtype.itemsize] * rounding
+    is_exact = is_exact_fit(objective, ceiling, noise, null)
     gap = jnp.where(is_exact, divide(objective + rounding * (objective > 0), null), gap)
-    excused = jnp.minimum(divide(rounding, objective), limits.rounding_tol)
-    converged = (fit.converged | is_exact) & (gap <= limits.tol + excused)
-    status = first_true(
-        (fit.status == int(Status.INVALID_INPUT), Status.INVALID_INPUT),
-        (converged, Status.CONVERGED),
-        (fit.status == int(Status.MAX_ITER), Status.MAX_ITER),
-        otherwise=Status.STALLED,
+    converged = (fit.converged | is_exact) & is_within(gap, divide(rounding, objective), limits)
+    code = status(
+        is_valid=fit.status != int(Status.INVALID_INPUT),
+        is_proved=converged,
+        is_spent=fit.status == int(Status.MAX_ITER),
     )
 
     def with_derivative(value: Array, smooth: Array) -> Array:
@@ -64,7 +67,7 @@ def unstack(data: Data, stack: Stack, stacked: Solution, limits: Limits) -> Solu
         tau=taus,
         objective=with_derivative(jnp.where(gives_up, null, objective), stacked.objective),
         gap=gap,
-        status=status,
+        status=code,
         n_iter=fit.n_iter,
         n_kept=(fit.n_kept - taus.size) // (1 + design.n_pairs),
     )

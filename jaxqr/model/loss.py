@@ -76,14 +76,22 @@ class Loss(NamedTuple):
         """Return each dual value per unit of weight, clipped to the box."""
         return jnp.clip(divide(dual, self.weights), self.left, self.right)
 
-    def sides(self, dual: Array) -> Array:
+    def clipped(self, dual: Array) -> Array:
+        """Return the nearest point of the box. NaN becomes its lower side."""
+        return jnp.where(dual > self.lower, jnp.minimum(dual, self.upper), self.lower)
+
+    def side(self, residual: Array) -> Array:
+        """Return the side of the box that goes with each residual. Zero counts as negative."""
+        return jnp.where(residual > 0, self.upper, self.lower)
+
+    def extents(self, dual: Array) -> Array:
         """Return how far the box reaches on each dual value's side of zero."""
         return jnp.where(dual > 0, self.upper, -self.lower)
 
     def mobility(self, dual: Array) -> Array:
         """Return how freely each dual value may move. A barrier's must not pass zero."""
-        sides = self.sides(dual)
-        return sides if self.by_row is None else jnp.where(self.right == 0, jnp.abs(dual), sides)
+        free = self.extents(dual)
+        return free if self.by_row is None else jnp.where(self.right == 0, jnp.abs(dual), free)
 
     def proximal_dual(self, residual: Array, step: Array) -> Array:
         """Return the slope u for which `residual - step * u` is the proximal point."""

@@ -10,12 +10,12 @@ from jax import Array, lax
 from jaxqr.design import Design, Matrix, Stacked, centered, column_norms
 from jaxqr.design.dense import Dense
 from jaxqr.model.loss import Loss, Sides
-from jaxqr.penalties.base import Penalty
-from jaxqr.penalties.family import Family
+from jaxqr.penalties.base import Curved, Penalty
 from jaxqr.penalties.lasso import Lasso
 from jaxqr.penalties.signs import Signed
-from jaxqr.primitives.numerics import divide, dot, long_dot
+from jaxqr.primitives.numerics import divide, long_dot
 from jaxqr.primitives.reductions import first_crossing, some, total
+from jaxqr.primitives.shapes import ByColumn, Coefficients, Scalar
 
 
 class View(NamedTuple):
@@ -31,7 +31,7 @@ class Data:
     """A user's arguments, as arrays of one dtype. `None` weights are all ones.
 
     `unpenalised_dual` is θ for the fit of the unpenalised columns alone, if that was needed.
-    The penalty is the lasso, or else the `family`'s of the coefficients times their `units`.
+    The penalty is the lasso, or else the `curved` one of the coefficients times their `units`.
     A `view` has been made in advance, to serve several levels or several programs.
     """
 
@@ -46,7 +46,7 @@ class Data:
     platform: str = field(metadata={"static": True})
     unpenalised_dual: Array | None = None
     view: View | None = None
-    family: Family | None = None
+    curved: Curved | None = None
     signs: Array | None = None
     units: Array | None = None
     sides: Sides | None = None
@@ -62,14 +62,14 @@ class Data:
 
     @property
     def penalty(self) -> Penalty:
-        family, factors = self.family, self.factors
-        free = Lasso(factors) if family is None else family.penalty(factors, self.units)
+        curved, factors = self.curved, self.factors
+        free = Lasso(factors) if curved is None else curved.weighted(factors, self.units)
         return free if self.signs is None else Signed(free, self.signs)
 
     @property
     def is_linear(self) -> bool:
         """Whether the problem is a linear program."""
-        return self.family is None and self.smoothing is None
+        return self.curved is None and self.smoothing is None
 
     @property
     def loss(self) -> Loss:
@@ -91,8 +91,7 @@ class NullFit(NamedTuple):
 class Problem:
     """The same problem with X centred and y measured from the null fit's intercept.
 
-    `root_weight` is the root of the weights' sum. `reach` is the most λ that a column can need
-    per unit of a dual point's length.
+    `root_weight` is the root of the weights' sum.
     """
 
     X_given: Matrix | Stacked
@@ -103,7 +102,6 @@ class Problem:
     norms: Array
     null: NullFit
     root_weight: Array
-    reach: Array
     y_unit: Array
     valid: Array
     fit_intercept: bool = field(metadata={"static": True})
@@ -112,42 +110,47 @@ class Problem:
     def centers(self) -> Array:
         return jnp.zeros_like(self.norms) if self.design.center is None else self.design.center
 
-    @property
-    def has_block(self) -> bool:
-        return isinstance(self.design, Dense) and self.design.is_tall
+    def centered(self, intercept: Scalar, coef: ByColumn) -> Coefficients:
+        """Return a user's fit as the solvers see it."""
+        intercept = (intercept - self._offset(coef)) * self.fit_intercept
+        return jnp.concatenate([intercept[None], coef])
 
-    def offset(self, coef: Array) -> Array:
-        """Return what to add to a centred intercept for the user's."""
-        return self.null.intercept - dot(coef, self.centers)
+    def intercept(self, centered: Coefficients) -> Scalar:
+        """Return a solver's intercept as the user sees it."""
+        return centered[0] + self._offset(centered[1:])
 
-    def without_X(self) -> "Problem":
-        """Leave out the dense X, centred or not: between programs it would be one more copy."""
+    def _offset(self, coef: ByColumn) -> Scalar:
+        return self.null.intercept - total(coef * self.centers)
+
+    def without_X(self, data: Data) -> "Problem":
+        """Leave out what `data` holds already: a program would return a copy of it."""
         nothing: Any = None
         design = self.design.emptied() if isinstance(self.design, Dense) else self.design
-        return replace(self, X_given=nothing, design=design)
+        return replace(self, X_given=nothing, design=design if data.view is None else nothing)
 
     def with_X(self, data: Data) -> "Problem":
-        X, design = lax.optimization_barrier(data.X), self.design
-        if isinstance(design, Dense):
-            design = design.of(X, self.loss.weights) if data.view is None else data.view.design
+        X = lax.optimization_barrier(data.X)
+        design = self.design if data.view is None else data.view.design
+        if isinstance(design, Dense) and design.values is None:
+            design = replace(design, values=X)
         return replace(self, X_given=X, design=design)
 
 
-def make_view(data: Data) -> View:
+def make_view(data: Data, *, by_column: bool = True) -> View:
     # XLA would otherwise fold an X that a jitted function captured, one slow element at a time.
-    X, weights = lax.optimization_barrier(data.X), data.loss.weights
+    X, weights = lax.optimization_barrier((data.X, data.loss.weights))
     # On an accelerator vmap batches the solver itself, and with it any centred copy of X.
     may_copy = data.sample_weight is None or data.on_cpu
-    design = centered(
-        X, weights, fit_intercept=data.fit_intercept, on_cpu=data.on_cpu, may_copy=may_copy
-    )
+    options = {"on_cpu": data.on_cpu, "may_copy": may_copy, "by_column": by_column}
+    design = centered(X, weights, fit_intercept=data.fit_intercept, **options)
     return View(design, column_norms(*lax.stop_gradient((design, weights))))
 
 
 def prepare(data: Data) -> Problem:
     design, norms = make_view(data) if data.view is None else data.view
     # XLA would otherwise simplify a precise sum with a captured y, and so undo it.
-    data = replace(data, y=lax.optimization_barrier(data.y))
+    y, weights = lax.optimization_barrier((data.y, data.loss.weights))
+    data = replace(data, y=y, sample_weight=weights)
     loss = data.loss
     intercept = weighted_quantile(loss) if data.fit_intercept else jnp.zeros_like(data.tau)
     loss = loss._replace(y=jnp.where(loss.weights > 0, data.y - intercept, 0))
@@ -162,7 +165,6 @@ def prepare(data: Data) -> Problem:
         norms=norms,
         null=NullFit(intercept, dual, design.rmatvec(dual), objective),
         root_weight=jnp.sqrt(total(lax.stop_gradient(loss.weights))),
-        reach=lax.stop_gradient(data.penalty).dual_norm(norms),
         y_unit=lax.stop_gradient(loss).typical_size,
         valid=_is_valid(data, norms),
         fit_intercept=data.fit_intercept,
@@ -190,8 +192,8 @@ def _is_valid(data: Data, norms: Array) -> Array:
     sizes = jnp.concatenate([jnp.abs(data.y), data.lams.ravel(), weights, *smoothing])
     per_column = jnp.isfinite(norms) & jnp.isfinite(data.factors) & (data.factors >= 0)
     in_range = (data.tau > 0) & (data.tau < 1) & (total(weights) > 0)
-    if data.family is not None:
-        in_range &= data.family.is_valid
+    if data.curved is not None:
+        in_range &= data.curved.is_valid
     if data.signs is not None:
         per_column &= (data.signs == 0) | (jnp.abs(data.signs) == 1)
     return in_range & ~some(~per_column) & ~some(~(jnp.isfinite(sizes) & (sizes >= 0)))
@@ -199,4 +201,4 @@ def _is_valid(data: Data, norms: Array) -> Array:
 
 def entry_penalty(correlation: Array, penalty: Penalty) -> Array:
     """Return the least λ at which a dual point satisfies every penalised column."""
-    return penalty.dual_norm(jnp.where(penalty.is_penalised, penalty.pulls(correlation), 0))
+    return penalty.dual_norm(jnp.where(penalty.is_penalised, penalty.magnitudes(correlation), 0))

@@ -1,153 +1,184 @@
-"""A problem restricted to some of its columns: all that a solver sees."""
+"""A problem restricted to some of its columns, and perhaps of its rows: all that a solver sees."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Bool, Float, Int
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.operators import Block, Chosen, Masked, Operator, WithIntercept
-from jaxqr.design.sparse import Sparse
-from jaxqr.design.stacked import Stacked
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
 from jaxqr.penalties.base import Penalty
-from jaxqr.primitives.numerics import divide, indices, pick, spread
+from jaxqr.primitives.numerics import divide, epsilon, indices, pick, scramble, spread
+from jaxqr.primitives.shapes import ByRow, BySlot, Coefficients, Scalar
 
-_DENSE_RATIO = 4
+# A forbidden sign costs this multiple of the largest correlation that any θ in the box can have.
+_BARRIER = 4.0
+# As a power of the dtype's epsilon: 1e-10 of y in float64.
+_PERTURBATION = 0.64
 
 
-class Fit(NamedTuple):
-    """Coefficients for all of X, an intercept and a dual point."""
+class Sample(NamedTuple):
+    """How a band stands for `n_all_rows`: each of its rows has the weight of `inflation` rows.
 
-    coef: Array
-    intercept: Array
-    dual: Array
+    At `dual`, the products with the columns are `correlation`, as summed over all the rows.
+    """
+
+    n_all_rows: int
+    inflation: ByRow
+    dual: ByRow
+    correlation: BySlot
+
+    def change(self, dual: ByRow) -> ByRow:
+        """Return a θ less the sample's own. An inflated rounding would spoil the equalities."""
+        change = dual - self.dual
+        return jnp.where(jnp.abs(change) > 2 * epsilon(dual.dtype) * jnp.abs(dual), change, 0)
 
 
 class Subproblem(NamedTuple):
     """Columns in fixed slots. Slot 0 is the intercept's, and is zero if none is fitted.
 
-    `ids` holds each slot's column of X, or p for slot 0 and for empty slots. The fields from
-    `loss` on are those of the whole problem.
+    `ids` holds each slot's column of X, or p for slot 0 and for empty slots; if it `is_whole`,
+    slot j + 1 has column j. An exact solver adds the `perturbation` to y.
     """
 
     operator: Operator
-    ids: Array
-    norms: Array
-    centers: Array
+    ids: Int[Array, "slots"]
+    norms: BySlot
+    centers: BySlot
     penalty: Penalty
     loss: Loss
-    root_weight: Array
-    y_unit: Array
-    null_intercept: Array
-    null_objective: Array
-    # In a band, how many rows' weight each row has been given.
-    inflation: Array | float = 1.0
+    root_weight: Scalar
+    y_unit: Scalar
+    null_intercept: Scalar
+    null_objective: Scalar
+    is_whole: bool
+    perturbation: ByRow | float = 0.0
+    sample: Sample | None = None
 
     @property
-    def columns(self) -> Array:
+    def columns(self) -> Float[Array, "slots rows"]:
         """The columns of a dense working set, as rows."""
         assert isinstance(self.operator, Block)
         return self.operator.values
 
     @property
-    def raw_norms(self) -> Array:
+    def inflation(self) -> ByRow | float:
+        return 1.0 if self.sample is None else self.sample.inflation
+
+    @property
+    def n_all_rows(self) -> int:
+        return self.loss.y.size if self.sample is None else self.sample.n_all_rows
+
+    @property
+    def raw_norms(self) -> BySlot:
         """About the columns' norms before centring, which set how finely they were rounded."""
         return self.norms + self.root_weight * jnp.abs(self.centers)
 
-    def fence(self, coef: Array | float) -> Penalty:
+    def lipschitz_norm(self, coef: BySlot | float) -> Penalty:
         """Return the norm into whose dual set a θ is brought, if it is to certify `coef`."""
         plausible = self.y_unit * divide(self.root_weight, self.norms)
-        return self.penalty.fence(2 * jnp.abs(coef) + plausible)
+        return self.penalty.lipschitz_norm(2 * jnp.abs(coef) + plausible)
 
-    def residual(self, coef: Array, y: Array) -> Array:
+    def perturbed(self, share: Scalar | float = 1.0) -> "Subproblem":
+        """Separate the ties in y, on which pivoting would cycle."""
+        y = self.loss.y
+        size = share * epsilon(y.dtype) ** _PERTURBATION * (self.y_unit + jnp.abs(y))
+        return self._replace(perturbation=size * (scramble(y.size, y.dtype) - 0.5))
+
+    def column_slopes(self, lam: Scalar) -> tuple[BySlot, BySlot]:
+        """Return how fast a linear penalty rises to the left of zero, and to the right."""
+        strengths, signs = self.penalty.strengths(lam), self.penalty.signs
+        if signs is None:
+            return strengths, strengths
+        barrier = _BARRIER * self.norms * self.root_weight
+        return strengths + barrier * (signs > 0), strengths + barrier * (signs < 0)
+
+    def residual(self, coef: BySlot) -> ByRow:
         operator = self.operator
         fitted = (operator.sparse_matvec if isinstance(operator, Block) else operator.matvec)(coef)
-        return jnp.where(self.loss.weights > 0, y - fitted, 0)
+        return jnp.where(self.loss.weights > 0, self.loss.y - fitted, 0)
 
-    def gather(self, coef: Array, intercept: Array) -> Array:
-        return jnp.where(indices(self.ids.size) == 0, intercept, pick(coef, self.ids))
+    def correlation(self, dual: ByRow) -> BySlot:
+        """Return Xᵀθ. A band's own product would lose digits, since its inflated rows cancel."""
+        if self.sample is None:
+            return Block(self.columns).bounded_rmatvec(dual)
+        return self.sample.correlation + self.operator.rmatvec(self.sample.change(dual))
 
-    def scatter(self, values: Array, p: int) -> Array:
-        return spread(values, self.ids, p)
+    def gather(self, coef: Coefficients) -> BySlot:
+        return coef if self.is_whole else pick(coef, self._places)
+
+    def scatter(self, coef: BySlot, p: int) -> Coefficients:
+        return coef if self.is_whole else spread(coef, self._places, p + 1)
+
+    def written(self, values: BySlot, others: Coefficients) -> Coefficients:
+        return others.at[self._places].set(values, mode="drop", wrap_negative_indices=False)
+
+    @property
+    def _places(self) -> Int[Array, "slots"]:
+        return jnp.where(indices(self.ids.size) == 0, 0, self.ids + 1)
 
 
-def restricted(problem: Problem, operator: Operator, ids: Array) -> Subproblem:
-    """Describe the columns that `operator` multiplies by; `ids` includes slot 0."""
-    norms, centers = (pick(values, ids) for values in (problem.norms, problem.centers))
-    return _described(problem, operator, ids, norms, centers)
+def whole(problem: Problem) -> Subproblem:
+    """Use every column of X where it is."""
+    design = problem.design
+    block = design.block if isinstance(design, Dense) else None
+    return _restricted(problem, block or WithIntercept(intercept_column(problem), design), None)
 
 
-def _described(
-    problem: Problem, operator: Operator, ids: Array, norms: Array, centers: Array
-) -> Subproblem:
+def working_set(problem: Problem, ids: Int[Array, "chosen"] | None) -> Subproblem:
+    """Copy the columns `ids`, or all, into a dense block. A tall X already is one."""
+    if ids is None and isinstance((everything := whole(problem)).operator, Block):
+        return everything
+    columns = take_columns(problem, indices(problem.norms.size) if ids is None else ids)
+    block = jnp.concatenate([intercept_column(problem)[None], columns])
+    return _restricted(problem, Block(block), ids)
+
+
+def sparse_working_set(problem: Problem, ids: Int[Array, "chosen"]) -> Subproblem:
+    """Use the columns `ids` of a sparse or a stacked X where they are."""
+    operator = WithIntercept(intercept_column(problem), Chosen(problem.design, ids))
+    return _restricted(problem, operator, ids)
+
+
+def kept_columns(problem: Problem, keep: Bool[Array, "columns"], *, pack: bool) -> Subproblem:
+    """Use every column in the mask. If `pack`, the others cost nothing, through a copy."""
+    design, p = problem.design, keep.size
+    operator, ids = (
+        design.restrict(keep) if pack else (Masked(design, keep), jnp.where(keep, indices(p), p))
+    )
+    return _restricted(problem, WithIntercept(intercept_column(problem), operator), ids)
+
+
+def intercept_column(problem: Problem) -> ByRow:
+    return ((problem.loss.weights > 0) & problem.fit_intercept).astype(problem.loss.y.dtype)
+
+
+def take_columns(problem: Problem, ids: Int[Array, "chosen"]) -> Float[Array, "chosen rows"]:
+    """Copy columns out of X, with zeros in rows of zero weight: those may hold anything."""
+    return jnp.where(problem.loss.weights > 0, problem.design.take(ids), 0)
+
+
+def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subproblem:
+    p, is_whole = problem.norms.size, ids is None
+    slots = jnp.pad(indices(p) if ids is None else ids, (1, 0), constant_values=p)
+    norms, centers = (
+        jnp.pad(values, (1, 0)) if is_whole else pick(values, slots)
+        for values in (problem.norms, problem.centers)
+    )
+    own_norm = problem.root_weight * problem.fit_intercept
     return Subproblem(
         operator=operator,
-        ids=ids,
-        norms=jnp.where(indices(ids.size) == 0, problem.root_weight * problem.fit_intercept, norms),
+        ids=slots,
+        norms=jnp.where(indices(slots.size) == 0, own_norm, norms),
         centers=centers,
-        penalty=problem.penalty.take(ids),
+        penalty=problem.penalty.take(slots),
         loss=problem.loss,
         root_weight=problem.root_weight,
         y_unit=problem.y_unit,
         null_intercept=problem.null.intercept,
         null_objective=problem.null.objective,
+        is_whole=is_whole,
     )
-
-
-def intercept_column(problem: Problem) -> Array:
-    return ((problem.loss.weights > 0) & problem.fit_intercept).astype(problem.loss.y.dtype)
-
-
-def take_columns(problem: Problem, ids: Array) -> Array:
-    """Copy columns out of X, with zeros in rows of zero weight: those may hold anything."""
-    return jnp.where(problem.loss.weights > 0, problem.design.take(ids), 0)
-
-
-def working_set(problem: Problem, ids: Array) -> Subproblem:
-    """Copy the columns `ids` into a dense block."""
-    block = jnp.concatenate([intercept_column(problem)[None], take_columns(problem, ids)])
-    return restricted(problem, Block(block), _behind_intercept(problem, ids))
-
-
-def all_columns(problem: Problem) -> Subproblem:
-    """Use the block that a tall X has been copied into."""
-    assert isinstance(problem.design, Dense)
-    assert problem.design.block is not None
-    ids = _behind_intercept(problem, indices(problem.norms.size))
-    return restricted(problem, problem.design.block, ids)
-
-
-def stays_sparse(problem: Problem, n_columns: int) -> bool:
-    """Dense columns are faster, as long as they take about as much memory as X's entries."""
-    design, n = problem.design, problem.loss.y.size
-    if isinstance(design, Stacked):
-        return True
-    return isinstance(design, Sparse) and n * n_columns > _DENSE_RATIO * design.entries.values.size
-
-
-def sparse_working_set(problem: Problem, ids: Array) -> Subproblem:
-    """Use the columns `ids` of a sparse or a stacked X where they are."""
-    operator = WithIntercept(intercept_column(problem), Chosen(problem.design, ids))
-    return restricted(problem, operator, _behind_intercept(problem, ids))
-
-
-def kept_columns(problem: Problem, keep: Array | None, *, pack: bool) -> Subproblem:
-    """Use every column in the mask, or all. If `pack`, the others cost nothing, through a copy."""
-    design, (_, p), ones = problem.design, problem.design.shape, intercept_column(problem)
-    if pack and keep is not None:
-        packed, ids = design.restrict(keep)
-        return restricted(problem, WithIntercept(ones, packed), _behind_intercept(problem, ids))
-    operator: Operator = design if keep is None else Masked(design, keep)
-    ids, norms, centers = indices(p), problem.norms, problem.centers
-    if keep is not None:
-        ids, norms = jnp.where(keep, ids, p), jnp.where(keep, norms, 0)
-    padded = (jnp.pad(values, (1, 0)) for values in (norms, centers))
-    return _described(
-        problem, WithIntercept(ones, operator), _behind_intercept(problem, ids), *padded
-    )
-
-
-def _behind_intercept(problem: Problem, ids: Array) -> Array:
-    return jnp.pad(ids, (1, 0), constant_values=problem.design.shape[1])

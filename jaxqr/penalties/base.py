@@ -1,17 +1,25 @@
-"""All that the certificate, the solvers, the rules and the derivatives know about a penalty."""
+"""All that the rest of the package knows about a penalty."""
 
 from abc import ABC, abstractmethod
-from typing import Self
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxqr.inputs.arrays import VectorLike
+from jaxqr.inputs.checks import check_values, numbers
+from jaxqr.primitives.reductions import largest
+from jaxqr.primitives.shapes import Flag
+from jaxqr.primitives.transfers import on_host
 
 
 class Penalty(ABC):
     """A pytree. Coefficients and correlations (Xᵀθ) have one entry per column, on the last axis.
 
     The *dual set* at λ holds the correlations at which zero coefficients are optimal. A column's
-    *pull* is the size of its correlation, in a direction that its coefficient may take.
+    *magnitude* is the size of its correlation, in a direction that its coefficient may take.
     The defaults are those of a norm that treats each column alone.
     """
 
@@ -28,11 +36,11 @@ class Penalty(ABC):
         """Return how far the dual set reaches along each column. NumPy arrays must work too."""
 
     @abstractmethod
-    def dual_norm(self, pulls: Array) -> Array:
-        """Return the least λ whose dual set holds these pulls, which may be infinite."""
+    def entry_lams(self, magnitudes: Array) -> Array:
+        """Return, by column, the least λ whose dual set holds these. It may be infinite."""
 
     @abstractmethod
-    def violations(self, lam: Array, pulls: Array) -> Array:
+    def violations(self, lam: Array, magnitudes: Array) -> Array:
         """Return how far each column is outside the dual set. If negative, its optimum is zero."""
 
     @abstractmethod
@@ -47,6 +55,9 @@ class Penalty(ABC):
     @abstractmethod
     def take(self, ids: Array) -> Self:
         """Return the penalty of some columns. An index past the last gives an unpenalised one."""
+
+    def dual_norm(self, magnitudes: Array) -> Array:
+        return largest(self.entry_lams(magnitudes))
 
     @property
     def is_penalised(self) -> Array:
@@ -65,12 +76,12 @@ class Penalty(ABC):
         """Return the u for which `start + scales * u` is a slope at `steps * (move - u)`."""
         return self.limit_move(lam, move, start, scales)
 
-    def fence(self, sizes: Array) -> "Penalty":
+    def lipschitz_norm(self, sizes: Array) -> "Penalty":
         """Return a norm whose dual set has the slopes at all coefficients up to these sizes."""
         return self
 
-    def conjugates(self, lam: Array, pulls: Array) -> Array | float:
-        """Return what these pulls take off the dual value, if they are within a `fence`."""
+    def conjugates(self, lam: Array, magnitudes: Array) -> Array | float:
+        """Return what these take off the dual value, if they are within a `lipschitz_norm`."""
         return 0.0
 
     def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
@@ -105,9 +116,65 @@ class Penalty(ABC):
     def signs(self) -> Array | None:
         return None
 
-    def pulls(self, correlation: Array) -> Array:
+    def magnitudes(self, correlation: Array) -> Array:
         return abs(correlation)
 
     def admissible(self, coef: Array) -> Array:
         """Return the nearest coefficients that meet the constraints."""
         return coef
+
+
+class Curved(Penalty):
+    """A penalty that a `Choice` stands for. Its arrays are by column, and may be on the host."""
+
+    @abstractmethod
+    def weighted(self, factors: Array, units: Array | None) -> Self:
+        """Apply the penalty factors, and penalise the coefficients times their `units`."""
+
+    @abstractmethod
+    def padded(self, n_columns: int) -> Self:
+        """Add penalised columns that each stand alone."""
+
+    @abstractmethod
+    def stacked(self, ids: Array, copies: Array, scales: Array) -> Self:
+        """Like `take`, but columns of different `copies` share no group.
+
+        `scales` multiplies whatever the penalty factors do not.
+        """
+
+    @abstractmethod
+    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
+        """Return the lasso's factors, for the first columns, that resist noise about as well."""
+
+    @property
+    def is_linear(self) -> bool:
+        return False
+
+    @property
+    def is_valid(self) -> Flag:
+        """Repeat the checks on its values, for traced ones."""
+        return jnp.all(jnp.stack([jnp.isfinite(a) & (a >= 0) for a in jax.tree.leaves(self)]))
+
+    @property
+    def can_select(self) -> bool:
+        """False if it is known that no λ makes the coefficients zero."""
+        return True
+
+
+class Choice(ABC):
+    """What the `penalty` argument takes: a user's own numbers and labels, not yet checked."""
+
+    @abstractmethod
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
+        """Return None if this is known to be the plain lasso."""
+
+
+def checked_ratio(value: VectorLike, dtype: np.dtype) -> Any:
+    ratio = numbers("l1_ratio", value, dtype, [0])
+    check_values("l1_ratio", ratio, lambda a: (a >= 0) & (a <= 1), "between 0 and 1")
+    return ratio if (known := on_host(ratio)) is None else known
+
+
+def extended(values: Any, size: int) -> Any:
+    """Pad a host array with ones."""
+    return None if values is None else np.pad(values, (0, size - len(values)), constant_values=1)

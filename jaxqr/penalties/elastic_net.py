@@ -1,4 +1,4 @@
-"""The elastic net. Its dual set is the lasso's; a pull may leave it, at a quadratic price."""
+"""The elastic net. Its dual set is the lasso's; a θ may leave it, at a quadratic price."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr.inputs.arrays import VectorLike
-from jaxqr.penalties.family import Choice, checked_ratio
+from jaxqr.penalties.base import Choice, Curved, checked_ratio
 from jaxqr.penalties.lasso import Lasso
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.transfers import on_host
@@ -36,49 +36,15 @@ class ElasticNet(Choice):
 
     l1_ratio: VectorLike
 
-    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Mixture | None":
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Net | None":
         ratio = checked_ratio(self.l1_ratio, dtype)
-        return None if on_host(ratio) == 1 else Mixture(ratio)
+        ratios = ratio * np.ones(n_columns, dtype)
+        return None if on_host(ratio) == 1 else Net(ratios, 1 - ratios)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Mixture:
-    l1_ratio: Array
-
-    @property
-    def weights(self) -> None:
-        return None
-
-    @property
-    def is_valid(self) -> Array:
-        return (self.l1_ratio >= 0) & (self.l1_ratio <= 1)
-
-    @property
-    def is_separable(self) -> bool:
-        return True
-
-    @property
-    def can_select(self) -> bool:
-        return bool(on_host(self.l1_ratio) != 0)
-
-    def penalty(self, factors: Array, units: Array | None) -> "Net":
-        scale = 1.0 if units is None else units
-        return Net(self.l1_ratio * factors * scale, (1 - self.l1_ratio) * factors * scale**2)
-
-    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
-        return float(self.l1_ratio) * factors
-
-    def padded(self, n_columns: int) -> "Mixture":
-        return self
-
-    def arranged(self, ids: Array, copies: Array, scales: Array) -> "Mixture":
-        return self
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Net(Lasso):
+class Net(Curved, Lasso):
     ridges: Array
 
     def values(self, lam: Array, coef: Array) -> Array:
@@ -91,10 +57,6 @@ class Net(Lasso):
     def is_penalised(self) -> Array:
         return (self.factors > 0) | (self.ridges > 0)
 
-    @property
-    def is_linear(self) -> bool:
-        return False
-
     def proximal_move(
         self, lam: Array, move: Array, start: Array | float, scales: Array | None, steps: Array
     ) -> Array:
@@ -102,12 +64,29 @@ class Net(Lasso):
         share = divide(stiffness, stiffness + (1 if scales is None else scales))
         return limited + share * (move - limited)
 
-    def fence(self, sizes: Array) -> Lasso:
+    def lipschitz_norm(self, sizes: Array) -> Lasso:
         return Lasso(self.factors + self.ridges * sizes)
 
-    def conjugates(self, lam: Array, pulls: Array) -> Array:
-        excess = jnp.maximum(self.violations(lam, pulls), 0)
+    def conjugates(self, lam: Array, magnitudes: Array) -> Array:
+        excess = jnp.maximum(self.violations(lam, magnitudes), 0)
         return divide(excess, lam * self.ridges) * excess / 2
 
     def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
         return jnp.where(coef != 0, lam * self.ridges, 0), jnp.zeros_like(coef)
+
+    def weighted(self, factors: Array, units: Array | None) -> "Net":
+        scale = 1.0 if units is None else units
+        return Net(self.factors * factors * scale, self.ridges * factors * scale**2)
+
+    def padded(self, n_columns: int) -> "Net":
+        return jax.tree.map(lambda a: np.pad(a, (0, n_columns - a.size), "edge"), self)
+
+    def stacked(self, ids: Array, copies: Array, scales: Array) -> "Net":
+        return self.take(ids)
+
+    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
+        return np.asarray(self.factors)[: factors.size] * factors
+
+    @property
+    def can_select(self) -> bool:
+        return (known := on_host(self.factors)) is None or bool(known.any())

@@ -1,4 +1,7 @@
-"""The group lasso, with or without a lasso inside the groups."""
+"""The group lasso, with or without a lasso inside the groups.
+
+A group is in the dual set if the part of its magnitudes beyond the lasso's box lies within a ball.
+"""
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
@@ -7,15 +10,16 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqr.inputs.arrays import VectorLike
 from jaxqr.inputs.groups import as_labels, group_codes, weights_by_column
-from jaxqr.penalties.family import Choice, checked_ratio
-from jaxqr.penalties.group_norm import Groups
-from jaxqr.primitives.numerics import pick
-from jaxqr.primitives.segments import relabelled
+from jaxqr.penalties.base import Choice, Curved, checked_ratio, extended
+from jaxqr.primitives.numerics import divide, epsilon, pick
+from jaxqr.primitives.segments import group_lengths, group_maxima, group_sums, relabelled
 from jaxqr.primitives.transfers import is_traced, on_host
+
+_MAX_NEWTON_STEPS = 100
 
 
 @jax.tree_util.register_pytree_node_class
@@ -64,7 +68,7 @@ class GroupLasso(Choice):
         vars(result).update(groups=groups, l1_ratio=leaves[1], weights=leaves[2])
         return result
 
-    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Grouping | None":
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Groups | None":
         codes, ratio = group_codes(self.groups, n_columns), checked_ratio(self.l1_ratio, dtype)
         weights = weights_by_column(self.weights, self.groups, codes, dtype)
         is_pure = bool(on_host(ratio) == 0)
@@ -77,73 +81,140 @@ class GroupLasso(Choice):
             return None
         xp: Any = jnp if is_traced(codes) else np
         sizes = jnp.bincount(codes, length=n_columns) if xp is jnp else np.bincount(codes)
-        return Grouping(
-            codes, xp.sqrt(sizes[codes].astype(dtype)), weights, None if is_pure else ratio
-        )
+        scales: Any = np.ones(n_columns, dtype) if weights is None else weights
+        radii = (1 - ratio) * scales * xp.sqrt(sizes[codes].astype(dtype))
+        return Groups(codes, radii, None if is_pure else ratio * scales, None)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Grouping:
-    """By column. An `l1_ratio` of None is zero, for which the dual norm has a closed form."""
+class Groups(Curved):
+    """By column: its group's label and radius, and its own lasso factor and unit, if any.
+
+    Without a lasso, the dual norm has a closed form.
+    """
 
     labels: Array
     radii: Array
-    weights: Array | None
-    l1_ratio: Array | None
-
-    @property
-    def is_valid(self) -> Array:
-        ratio = 0.0 if self.l1_ratio is None else self.l1_ratio
-        weights = self.radii if self.weights is None else self.weights
-        return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & (ratio >= 0) & (ratio <= 1)
+    factors: Array | None
+    units: Array | None
 
     @property
     def is_separable(self) -> bool:
         return False
 
     @property
-    def can_select(self) -> bool:
-        return True
+    def _factors(self) -> Array | float:
+        return 0.0 if self.factors is None else self.factors
 
-    def penalty(self, factors: Array, units: Array | None) -> "Groups":
-        weights, ratio = 1.0 if self.weights is None else self.weights, self.l1_ratio
-        if ratio is None:
-            return Groups(self.labels, weights * self.radii, None, units)
-        return Groups(
-            self.labels, (1 - ratio) * weights * self.radii, ratio * weights * factors, units
+    def _times_units(self, values: Array) -> Array:
+        return values if self.units is None else values * self.units
+
+    def _per_unit(self, values: Array) -> Array:
+        return values if self.units is None else divide(values, self.units)
+
+    def pooled(self, values: Array) -> Array:
+        return group_sums(values, self.labels)
+
+    def values(self, lam: Array, coef: Array) -> Array:
+        return coef * self.slopes(lam, coef)
+
+    def slopes(self, lam: Array, coef: Array) -> Array:
+        scaled = self._times_units(coef)
+        direction = divide(scaled, group_lengths(scaled, self.labels))
+        return lam * self._times_units(self._factors * jnp.sign(coef) + self.radii * direction)
+
+    def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
+        scaled = self._times_units(coef)
+        lengths = group_lengths(scaled, self.labels)
+        diagonal = self._times_units(divide(self._times_units(lam * self.radii), lengths))
+        return jnp.where(coef != 0, diagonal, 0), divide(scaled, lengths)
+
+    def strengths(self, lam: Array | float) -> Array:
+        return lam * self._times_units(self._factors + self.radii)
+
+    def violations(self, lam: Array, magnitudes: Array) -> Array:
+        own = self._per_unit(magnitudes) - lam * self._factors
+        of_group = group_lengths(jnp.maximum(own, 0), self.labels) - lam * self.radii
+        return self._times_units(jnp.minimum(own, of_group))
+
+    def entry_lams(self, magnitudes: Array) -> Array:
+        sizes, reaches = self._per_unit(jnp.maximum(magnitudes, 0)), self._factors + self.radii
+        alone = divide(sizes, reaches, otherwise=jnp.where(sizes == 0, 0 * reaches, jnp.inf))
+        if self.factors is None:
+            together = divide(group_lengths(sizes, self.labels), self.radii)
+        else:
+            together = self._entry_penalties(jnp.where(self.radii > 0, sizes, 0))
+        return jnp.where(self.radii > 0, together, alone)
+
+    def _entry_penalties(self, sizes: Array) -> Array:
+        """Solve ‖(sizes - λ factors)₊‖ = λ radius. It is convex, so Newton's steps rise to λ."""
+
+        def step(penalty: Groups, sizes: Array, lams: Array) -> Array:
+            beyond = jnp.maximum(sizes - lams * penalty._factors, 0)
+            lengths = group_lengths(beyond, penalty.labels)
+            slopes = penalty.pooled(divide(beyond, lengths) * penalty._factors) + penalty.radii
+            return lams + divide(lengths - lams * penalty.radii, slopes)
+
+        def goes_on(state: tuple[Array, Array, Array]) -> Array:
+            is_rising = state[1] > state[0] * (1 + 4 * epsilon(sizes.dtype))
+            return jnp.any(is_rising) & (state[2] < _MAX_NEWTON_STEPS)
+
+        fixed = lax.stop_gradient((self, sizes))
+        first = group_maxima(divide(sizes, self._factors + self.radii), self.labels)
+        _, lams, _ = lax.while_loop(
+            goes_on,
+            lambda state: (state[1], step(*fixed, state[1]), state[2] + 1),
+            (0 * first, first, jnp.int32(0)),
+        )
+        # The last step carries the derivative.
+        return step(self, sizes, lams)
+
+    def limit_move(
+        self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
+    ) -> Array:
+        point = self._per_unit(start + (move if scales is None else scales * move))
+        boxed, radii = jnp.clip(point, -lam * self._factors, lam * self._factors), lam * self.radii
+        squares = self.pooled(divide(point - boxed, radii) ** 2)
+        is_allowed = (point == boxed) | ((radii > 0) & (squares <= 1))
+        kept = divide(1.0, jnp.sqrt(squares))
+        limited = self._times_units(boxed + kept * (point - boxed)) - start
+        return jnp.where(is_allowed, move, limited if scales is None else divide(limited, scales))
+
+    def evened(self, scales: Array) -> Array:
+        is_on = scales > 0
+        logs = self.pooled(jnp.log(jnp.where(is_on, self._per_unit(scales), 1)))
+        means = jnp.exp(divide(logs, self.pooled(is_on.astype(scales.dtype))))
+        # Without a ball, the columns are not tied.
+        return jnp.where(is_on & (self.radii > 0), self._times_units(means), scales)
+
+    def take(self, ids: Array) -> Self:
+        p = self.labels.size
+        part = jax.tree.map(lambda by_column: pick(by_column, ids), self)
+        return replace(
+            part,
+            labels=relabelled(jnp.where(ids < p, part.labels, p), p),
+            units=None if self.units is None else jnp.where(ids < p, part.units, 1),
         )
 
-    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
-        p, ratio = factors.size, 0.0 if self.l1_ratio is None else float(self.l1_ratio)
-        sizes, weights = (
-            np.asarray(self.radii)[:p] ** 2,
-            1 if self.weights is None else np.asarray(self.weights)[:p],
-        )
-        # The largest of p standard normals, over the largest root mean square in a group of them.
-        gains = np.sqrt(2 * np.log(max(p, 2))) / (
-            1 + np.sqrt(2 * np.log(np.maximum(p / sizes, 1)) / sizes)
-        )
-        return weights * (ratio * factors + (1 - ratio) * gains)
+    def weighted(self, factors: Array, units: Array | None) -> Self:
+        own = None if self.factors is None else self.factors * factors
+        return replace(self, factors=own, units=units)
 
     def padded(self, n_columns: int) -> Self:
-        added = np.arange(self.labels.size, n_columns, dtype=np.int32)
+        labels: Any = np.append(self.labels, np.arange(self.labels.size, n_columns, dtype=np.int32))
+        radii, factors = (extended(each, n_columns) for each in (self.radii, self.factors))
+        return replace(self, labels=labels, radii=radii, factors=factors)
 
-        def extended(values: Any, more: Any) -> Any:
-            return None if values is None else np.append(values, more).astype(values.dtype)
-
-        radii, weights = (
-            extended(each, np.ones(added.size)) for each in (self.radii, self.weights)
-        )
-        return replace(self, labels=extended(self.labels, added), radii=radii, weights=weights)
-
-    def arranged(self, ids: Array, copies: Array, scales: Array) -> Self:
-        p = self.labels.size
+    def stacked(self, ids: Array, copies: Array, scales: Array) -> Self:
+        p, part = self.labels.size, self.take(ids)
         n_keys = p * (ids.size // p + 1)
         keys = jnp.where(ids < p, pick(self.labels, ids) + p * copies, n_keys)
-        return replace(
-            self,
-            labels=relabelled(keys, n_keys),
-            radii=scales * pick(self.radii, ids),
-            weights=None if self.weights is None else pick(self.weights, ids),
-        )
+        return replace(part, labels=relabelled(keys, n_keys), radii=scales * part.radii)
+
+    def like_lasso(self, factors: np.ndarray) -> np.ndarray:
+        p, own = factors.size, jax.tree.map(lambda a: np.asarray(a)[: factors.size], self)
+        sizes = np.bincount(own.labels)[own.labels]
+        # The largest of p standard normals, over the largest root mean square in a group of them.
+        gains = np.sqrt(2 * np.log(max(p, 2))) / (1 + np.sqrt(2 * np.log(p / sizes) / sizes))
+        return own._factors * factors + own.radii / np.sqrt(sizes) * gains

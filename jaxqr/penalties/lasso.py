@@ -9,14 +9,11 @@ from jax import Array
 
 from jaxqr.penalties.base import Penalty
 from jaxqr.primitives.numerics import divide, pick
-from jaxqr.primitives.reductions import largest
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Lasso(Penalty):
-    """`values` and `limit_move` work on NumPy arrays too, for the checks of a direct call."""
-
     factors: Array
 
     def values(self, lam: Array, coef: Array) -> Array:
@@ -28,12 +25,12 @@ class Lasso(Penalty):
     def strengths(self, lam: Array | float) -> Array:
         return lam * self.factors
 
-    def dual_norm(self, pulls: Array) -> Array:
-        unpenalised = jnp.where(pulls <= 0, jnp.zeros_like(pulls), jnp.inf)
-        return largest(divide(jnp.maximum(pulls, 0), self.factors, otherwise=unpenalised))
+    def entry_lams(self, magnitudes: Array) -> Array:
+        unpenalised = jnp.where(magnitudes <= 0, jnp.zeros_like(magnitudes), jnp.inf)
+        return divide(jnp.maximum(magnitudes, 0), self.factors, otherwise=unpenalised)
 
-    def violations(self, lam: Array, pulls: Array) -> Array:
-        return pulls - self.strengths(lam)
+    def violations(self, lam: Array, magnitudes: Array) -> Array:
+        return magnitudes - self.strengths(lam)
 
     def limit_move(
         self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None

@@ -26,7 +26,7 @@ class Signed(Penalty):
     def signs(self) -> Array:
         return self.directions
 
-    def pulls(self, correlation: Array) -> Array:
+    def magnitudes(self, correlation: Array) -> Array:
         return jnp.where(self.directions == 0, jnp.abs(correlation), self.directions * correlation)
 
     def admissible(self, coef: Array) -> Array:
@@ -52,8 +52,8 @@ class Signed(Penalty):
     def take(self, ids: Array) -> Self:
         return replace(self, free=self.free.take(ids), directions=pick(self.directions, ids))
 
-    def fence(self, sizes: Array) -> Penalty:
-        return replace(self, free=self.free.fence(sizes))
+    def lipschitz_norm(self, sizes: Array) -> Penalty:
+        return replace(self, free=self.free.lipschitz_norm(sizes))
 
     # The rest is as without the constraints.
 
@@ -78,14 +78,14 @@ class Signed(Penalty):
     def strengths(self, lam: Array | float) -> Array:
         return self.free.strengths(lam)
 
-    def dual_norm(self, pulls: Array) -> Array:
-        return self.free.dual_norm(pulls)
+    def entry_lams(self, magnitudes: Array) -> Array:
+        return self.free.entry_lams(magnitudes)
 
-    def violations(self, lam: Array, pulls: Array) -> Array:
-        return self.free.violations(lam, pulls)
+    def violations(self, lam: Array, magnitudes: Array) -> Array:
+        return self.free.violations(lam, magnitudes)
 
-    def conjugates(self, lam: Array, pulls: Array) -> Array | float:
-        return self.free.conjugates(lam, pulls)
+    def conjugates(self, lam: Array, magnitudes: Array) -> Array | float:
+        return self.free.conjugates(lam, magnitudes)
 
     def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
         return self.free.curvatures(lam, coef)

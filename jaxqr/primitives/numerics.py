@@ -45,8 +45,8 @@ def usual_rounding(dtype: DTypeLike, terms: int) -> float:
 
 
 def long_dot(a: Array, b: Array) -> Array:
-    """Like `dot`, if either is a vector. Long sums go in blocks, and lose far fewer digits."""
-    if a.shape[-1] <= LONG_SUM or min(a.ndim, b.ndim) > 1:
+    """Like `dot`, if either is a vector. Long float32 sums go in blocks, to keep their digits."""
+    if a.shape[-1] <= LONG_SUM or min(a.ndim, b.ndim) > 1 or a.dtype == jnp.float64:
         return dot(a, b)
     return jnp.sum(a * b, axis=-1) if b.ndim == 1 else jnp.sum(a[:, None] * b, axis=0)
 
@@ -91,6 +91,18 @@ def when(needed: Array, update: Callable[[State], State], state: State) -> State
     )[1]
 
 
+def first_true(*cases: tuple[Array, int | Array], otherwise: int | Array) -> Array:
+    """Return the code of the first case that holds."""
+    code = jnp.int32(otherwise)
+    for condition, value in reversed(cases):
+        code = jnp.where(condition, jnp.int32(value), code)
+    return code
+
+
+def select(condition: Array, first: State, second: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
+
+
 def in_loop(constants: State, index: Array) -> State:
     """Tie `constants` to a loop's `index`. XLA would hoist each small use of them into a kernel."""
     return lax.optimization_barrier((constants, index))[0]
@@ -113,12 +125,17 @@ def pick(array: Array, ids: Array) -> Array:
     return array.at[ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
+def take(array: Array, ids: Array) -> Array:
+    """Return `array[..., ids]`, for indices that are known to be in range."""
+    return array.at[..., ids].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
 def spread(values: Array, ids: Array, size: int) -> Array:
     """Undo `pick`: return `size` zeros, but for `values` at `ids`."""
     zeros = jnp.zeros((size, *values.shape[1:]), values.dtype)
     return zeros.at[ids].add(values, mode="drop", wrap_negative_indices=False)
 
 
-def with_entry(array: Array, index: Array, value: Array) -> Array:
+def with_entry(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
     value = value.astype(array.dtype)
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import LONG_SUM, argmax
+from jaxqr.primitives.numerics import LONG_SUM, argmax, indices
 
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
@@ -25,20 +25,20 @@ def _fold(combine: Callable[[Array, Array], Array], identity: Any, *terms: Array
     results = lax.reduce(
         operands, starts, lambda a, b: tuple(map(combine, a, b)), (operands[0].ndim - 1,)
     )
+    # Were one result dropped as unused, XLA would make an ordinary reduction of the other.
+    results = lax.optimization_barrier(results)
     return [combine(*results)] if len(terms) == 1 else list(results)
 
 
 def totals(*terms: Array) -> list[Array]:
     """Sum several arrays in one pass. This has no derivative worth compiling."""
     # Summed in order, many float32 terms lose too many digits.
-    if terms[0].shape[-1] > LONG_SUM and (terms[0].dtype == jnp.float32 or len(terms) == 1):
+    if terms[0].shape[-1] > LONG_SUM and terms[0].dtype == jnp.float32:
         return [jnp.sum(term, axis=-1, dtype=term.dtype) for term in terms]
     return _fold(lax.add, 0, *terms)
 
 
 def maxima(*terms: Array) -> list[Array]:
-    if terms[0].shape[-1] > LONG_SUM:
-        return [jnp.max(term, axis=-1) for term in terms]
     is_float = jnp.issubdtype(terms[0].dtype, jnp.floating)
     return _fold(lax.max, -np.inf if is_float else jnp.iinfo(terms[0].dtype).min, *terms)
 
@@ -71,6 +71,17 @@ def some(mask: Array) -> Array:
     return count(mask) > 0
 
 
+def winner(scores: Array) -> tuple[Array, Array]:
+    """Return the index of the highest score, and the score. NaN never wins."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (a[1] > b[1]) | ((a[1] == b[1]) & (a[0] < b[0])) | (b[1] != b[1])
+        return lax.select(wins, a[0], b[0]), lax.select(wins, a[1], b[1])
+
+    starts = np.int32(0), np.array(-np.inf, scores.dtype)
+    return lax.reduce((indices(scores.size), scores), starts, better, (0,))
+
+
 def first_crossing(values: Array, weights: Array, target: Array | float) -> Array:
     """Return the index of the value at which the weights, summed in order, reach `target`.
 
@@ -78,17 +89,21 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
     of reach, the largest value is taken. This is a weighted quantile without a sort, which
     is slow on a CPU.
     """
-    # Integers are faster to compare, and halfway between two of them is a geometric mean.
-    keys = _as_integers(values)
-    top = np.array(np.inf, values.dtype).view(keys.dtype)
+    top, tiny = np.array(np.inf, values.dtype), jnp.finfo(values.dtype).tiny
     is_long_single = values.size > LONG_SUM and values.dtype == jnp.float32
 
-    def split(is_below: Array) -> tuple[Array, Array, Array]:
-        """Return the weight of some values, the largest of them, and the least of the others."""
+    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        # A geometric mean, since the values may span many orders of magnitude.
+        size = jnp.sqrt(jnp.maximum(jnp.abs(low), tiny)) * jnp.sqrt(
+            jnp.maximum(jnp.abs(high), tiny)
+        )
+        middle = jnp.where(low >= 0, size, jnp.where(high <= 0, -size, 0))
+        is_below = values <= jnp.where(middle < high, jnp.maximum(middle, low), low)
         terms = (
             jnp.where(is_below, weights, 0),
-            jnp.where(is_below, keys, -top),
-            jnp.where(is_below, top, keys),
+            jnp.where(is_below, values, -top),
+            jnp.where(is_below, top, values),
         )
         weight, below, above = lax.reduce(
             terms,
@@ -96,21 +111,10 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
             lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]), lax.min(a[2], b[2])),
             (0,),
         )
-        return jnp.sum(terms[0]) if is_long_single else weight, below, above
-
-    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        weight, below, above = split(keys <= (low & high) + ((low ^ high) >> 1))
+        is_reached = (jnp.sum(terms[0]) if is_long_single else weight) >= target
         # Move the end onto an actual value, so that the bracket closes on one.
-        return jnp.where(weight >= target, low, above), jnp.where(weight >= target, below, high)
+        return jnp.where(is_reached, low, above), jnp.where(is_reached, below, high)
 
-    negated, high = _fold(lax.max, int(-top - 1), ~keys, jnp.where(keys < top, keys, -top))
-    ends = ~negated, jnp.where(target > 0, high, ~negated)
-    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
-    return argmax(jnp.where(keys == crossing, weights, -1))
-
-
-def _as_integers(values: Array) -> Array:
-    """Return integers in the same order as these floats."""
-    bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
-    return jnp.where(values < 0, -bits, bits)
+    negated, high = maxima(-values, jnp.where(values < top, values, -top))
+    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, (-negated, high))
+    return argmax(jnp.where(values == crossing, weights, -1))

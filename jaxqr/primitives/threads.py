@@ -1,11 +1,11 @@
 """Run independent eager fits side by side: each one keeps only a single core busy."""
 
-import os
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 
@@ -20,11 +20,13 @@ _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default
 
 def n_threads(n_items: int, shared: object) -> int:
     """Return how many fits to the arrays in `shared` may run at once. Pools are not nested."""
-    if _abandoned.get() is not None:
+    if n_items == 1 or _abandoned.get() is not None:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # It knows a container's quota. Here, since it would slow every `import jaxqr` down.
+    from joblib import cpu_count
+
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shared))
-    return max(1, min(cores or 1, n_items, _MAX_BYTES_IN_FLIGHT // size))
+    return max(1, min(cpu_count(), n_items, _MAX_BYTES_IN_FLIGHT // size))
 
 
 def stop_if_abandoned() -> None:
@@ -36,20 +38,34 @@ def stop_if_abandoned() -> None:
 def map_on_cores(
     function: Callable[[Item], Result], items: Sequence[Item], n_threads: int
 ) -> list[Result]:
+    """Return the results in order, or raise the first error as soon as it happens."""
     if n_threads <= 1:
         return [function(item) for item in items]
-    # JAX's settings are per thread.
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    # JAX's settings are per thread. These are all that have a public context manager.
+    kind = type(jax.enable_x64)
+    settings = [(each, each.value) for each in vars(jax).values() if isinstance(each, kind)]
     context, abandoned = copy_context(), threading.Event()
     context.run(_abandoned.set, abandoned)
 
-    def run(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return jax.block_until_ready(context.copy().run(function, item))
+    def as_the_caller(work: Callable[..., Any], *arguments: Any) -> Any:
+        with ExitStack() as stack:
+            for setting, value in settings:
+                if setting.value != value:
+                    stack.enter_context(setting(value))
+            return jax.block_until_ready(context.copy().run(work, *arguments))
 
     pool = ThreadPoolExecutor(n_threads)
     try:
-        return list(pool.map(run, items))
+        if pool.submit(as_the_caller, _all_settings).result() != _all_settings():
+            return [function(item) for item in items]
+        futures = [pool.submit(as_the_caller, function, item) for item in items]
+        for future in as_completed(futures):
+            future.result()
+        return [future.result() for future in futures]
     finally:
         abandoned.set()
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _all_settings() -> list[Any]:
+    return list(jax.config.values.values())

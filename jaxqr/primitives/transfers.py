@@ -1,16 +1,31 @@
 """Arrays between the host, a device and a trace."""
 
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 Tree = TypeVar("Tree")
 
 
 def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_transformed() -> bool:
+    """Whether this is inside any transformation, even one that has captured every argument."""
+    return get_opaque_trace_state() != _untransformed()
+
+
+@cache
+def _untransformed() -> object:
+    # A new thread starts outside every transformation.
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(get_opaque_trace_state).result()
 
 
 def on_host(array: Array) -> np.ndarray | None:
@@ -22,7 +37,9 @@ def on_host(array: Array) -> np.ndarray | None:
 
 
 def on_device(tree: Tree) -> Tree:
-    """Copy host arrays over once. Inside a transformation, this makes them traced."""
+    """Copy host arrays over once. Inside a `jit`, make every array traced, even if captured."""
+    if is_transformed():
+        return jax.tree.map(lambda leaf: leaf if is_traced(leaf) else jax.device_put(leaf), tree)
     leaves, structure = jax.tree.flatten(tree)
     # One call for all, since each call has a fixed cost.
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, Array)]))

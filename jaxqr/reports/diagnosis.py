@@ -2,24 +2,24 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqr.driver.plan import Plan
+from jaxqr.certificate.gap import Limits
+from jaxqr.design.placement import in_float64
+from jaxqr.engine.plan import Plan
 from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import on_host
 from jaxqr.primitives.warning import ConvergenceWarning, warn
 from jaxqr.reports.host import HostProblem, flat_fits, one_fit
 from jaxqr.solution import Solution, Status
-from jaxqr.workers.contract import Limits
 
 USE_FLOAT64 = 'use float64 data with jax.config.update("jax_enable_x64", True)'
 # No more of X than this is copied to look for collinearity.
 _MOST_ENTRIES, _MOST_COLUMNS = 2**23, 500
 # Beyond a condition number of eps to this power, solvers begin to fail.
 _ILL_CONDITIONED = -0.4
-# A penalty below this share of a column's largest possible pull does not restrain it.
+# A penalty below this share of a column's largest correlation does not restrain it.
 _WEAK_PENALTY = 1e-3
 # A larger tolerance is offered only up to this gap.
 _TOLERABLE_GAP = 0.01
@@ -108,7 +108,7 @@ def _unevenness(problem: HostProblem) -> float:
     if problem.penalty.is_separable:
         return 1.0
     spreads = problem.spreads()
-    with jax.enable_x64(True):
+    with in_float64():
         evened = np.asarray(problem.penalty.evened(jnp.asarray(spreads)))
     return float(np.max(spreads[spreads > 0] / evened[spreads > 0], initial=1))
 

@@ -20,7 +20,6 @@ class HostProblem(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     penalty: Any
-    smoothing: float
     fit_intercept: bool
 
     @classmethod
@@ -35,12 +34,11 @@ class HostProblem(NamedTuple):
             np.ones(size) if given is None else np.asarray(given, float)
             for given, size in ((data.sample_weight, n), (data.penalty_factor, p))
         )
-        smoothing = 0.0 if data.smoothing is None else float(data.smoothing)
         y, penalty = (
             np.asarray(data.y, float),
             replace(data, penalty_factor=cast(Array, factors)).penalty,
         )
-        return cls(_matrix(data.X), y, weights, penalty, smoothing, data.fit_intercept)
+        return cls(_matrix(data.X), y, weights, penalty, data.fit_intercept)
 
     def columns(self, ids: np.ndarray) -> np.ndarray:
         """Return a dense copy, with zeros in rows of zero weight: those may hold anything."""
@@ -66,16 +64,6 @@ class HostProblem(NamedTuple):
             stored.data[:] = 1
             variances = shares @ apart.power(2) + np.maximum(1 - shares @ stored, 0) * means**2
         return np.where(variances > (1e-13 * means) ** 2, np.sqrt(variances), 1)
-
-    def losses(self, residual: np.ndarray, tau: float) -> np.ndarray:
-        slopes = np.where(residual > 0, tau, tau - 1)
-        if self.smoothing:
-            slopes = np.clip(residual / self.smoothing, tau - 1, tau)
-        return self.weights * slopes * (residual - self.smoothing * slopes / 2)
-
-    def null_objective(self, tau: float) -> float:
-        level = np.quantile(self.y, tau, weights=self.weights, method="inverted_cdf")
-        return float(self.losses(self.y - self.fit_intercept * level, tau).sum())
 
 
 def _matrix(X: Any) -> Any:

@@ -1,7 +1,4 @@
-"""Measure fits in float32 against the float64 data that they came from, by the audit.
-
-This costs a compilation, so the plain lasso has a check of its own in NumPy.
-"""
+"""Measure fits in float32 against the float64 data that they came from, by the audit."""
 
 from dataclasses import replace
 from typing import Any
@@ -12,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxqr.certificate.audit import audit
-from jaxqr.driver.compilation import jit_by_data
+from jaxqr.design.placement import in_float64, platform_of
+from jaxqr.engine.programs import program
 from jaxqr.model.problem import Data, prepare
-from jaxqr.model.subproblem import Fit
 from jaxqr.solution import Solution
 
 
@@ -32,23 +29,22 @@ def on_originals(data: Data, X: Any, y: Array) -> Data:
     X = jax.tree.map(np.asarray, X)
     X = X.astype(float) if isinstance(X, np.ndarray) else replace(X, values=X.values.astype(float))
     wide = widened(replace(data, X=X, view=None, unpenalised_dual=None))
-    return replace(wide, y=np.asarray(y, float), platform="cpu")
+    with in_float64():
+        return replace(wide, y=np.asarray(y, float), platform=platform_of(None))
 
 
-def in_float64(function: Any, *arguments: Any) -> Any:
-    """An accelerator may have no float64."""
-    with jax.enable_x64(True), jax.default_device(jax.devices("cpu")[0]):
+def call_wide(function: Any, *arguments: Any) -> Any:
+    with in_float64():
         return jax.tree.map(np.asarray, function(*arguments))
 
 
-@jit_by_data
+@program
 def audited_gap(data: Data, fit: Solution, tol: Array) -> Array:
     problem = prepare(replace(data, tau=fit.tau))
-    intercept = (fit.intercept - problem.offset(fit.coef)) * problem.fit_intercept
-    dual = jnp.clip(fit.dual, problem.loss.lower, problem.loss.upper)
-    return audit(problem, fit.lam, Fit(fit.coef, intercept, dual), tol).certificate.gap
+    centered = problem.centered(fit.intercept, fit.coef)
+    return audit(problem, fit.lam, centered, fit.dual, tol).certificate.gap
 
 
 @jax.jit
-def reach(data: Data, norms: Array) -> Array:
+def dual_norm(data: Data, norms: Array) -> Array:
     return data.penalty.dual_norm(norms)

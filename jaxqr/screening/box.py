@@ -1,7 +1,7 @@
-"""A tighter rule, which keeps the dual box that the sphere rule relaxes to a ball.
+"""A tighter rule, which keeps the dual box that Shang & Kong's Lemma 3.2 relaxes to a ball.
 
-Any coefficients β with residuals r, and any feasible dual value D, give
-⟨θ*, r⟩ ≥ D - penalty(β) =: level. So for every μ ≥ 0,
+Any coefficients β with residuals r, and any lower bound D on the optimum, give
+⟨θ*, r⟩ ≥ D - penalty(β) =: level. So by their Lemma 2.2, for every μ ≥ 0,
 X_jᵀθ* ≤ loss(X_j + μr) - μ·level. Every μ is safe; a short search finds a good one.
 """
 
@@ -11,17 +11,16 @@ from jax import Array, lax
 from jaxqr.design import Stacked
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
-from jaxqr.screening.anchor import over_directions, safety_margin
+from jaxqr.primitives.shapes import ByColumn, Scalar
+from jaxqr.screening.base import Reference, over_directions, safety_margin
 from jaxqr.screening.search import golden_section
 
 # log μ is searched in this range, in units of column size over residual size.
 _LOG_RANGE = (-4.0, 8.0)
 
 
-def box_bounds(
-    problem: Problem, lam: Array, dual_value: Array, coef: Array, intercept: Array
-) -> Array:
-    """Bound |X_jᵀθ*| from any fit (with a centred intercept) and a dual value feasible at `lam`."""
+def box_rule(problem: Problem, lam: Scalar, reference: Reference) -> ByColumn:
+    intercept, coef = reference.coef[0], reference.coef[1:]
     y, tau, weights, *_ = problem.loss
     design = problem.design
     assert not isinstance(design, Stacked)
@@ -32,7 +31,7 @@ def box_bounds(
     margin = safety_margin(problem)
     fit_size = root_total * dot(problem.norms, jnp.abs(coef))
     doubt = margin * (dot(weights, jnp.abs(y)) + residual_size + fit_size + penalty)
-    level = dual_value - penalty - doubt
+    level = reference.lower_bound - penalty - doubt
     unit = divide(problem.norms * root_total, residual_size)
 
     def one_side(sign: Array) -> Array:

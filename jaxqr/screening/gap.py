@@ -1,22 +1,24 @@
 """A rule from any approximate fit, which works on standardised columns too.
 
-Every θ* is a slope of the optimal value as a function of y. So for any step ε > 0, and any
-coefficients at all, X_jᵀθ* ≤ (their objective at y + ε X_j, less the optimum at y) / ε. Here the
-fit's own support absorbs as much of the step as it can, and the gap bounds the optimum.
+Every θ* is a slope of the optimal value as a function of y, by strong duality (Shang & Kong,
+Theorem 3.1). So for any step ε > 0, and any coefficients at all,
+X_jᵀθ* ≤ (their objective at y + ε X_j, less the optimum at y) / ε. Here the fit's own support
+absorbs as much of the step as it can, and the gap bounds the optimum.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.certificate.audit import audit
+from jaxqr.certificate.gap import most_excess
 from jaxqr.design.placement import block_entries
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, take_columns, working_set
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, worst_rounding
-from jaxqr.screening.anchor import over_directions, safety_margin
+from jaxqr.primitives.shapes import ByColumn, Scalar
+from jaxqr.screening.base import Reference, over_directions, safety_margin
 from jaxqr.screening.search import golden_section
 
 # So many of the largest coefficients may move, within so many entries.
@@ -26,28 +28,22 @@ _LOG_RANGE = (0.0, 16.0)
 _LEAST_BATCH = 64
 
 
-class Witness(NamedTuple):
-    """A fit whose objective is at most `excess` above the optimum."""
-
-    coef: Array
-    residual: Array
-    excess: Array
-
-
-def gap_bounds(problem: Problem, lam: Array, witness: Witness) -> Array:
+def gap_rule(problem: Problem, lam: Scalar, reference: Reference) -> ByColumn:
+    """The fit is audited afresh, so its own gap need not be trusted."""
+    problem, lam, (_, centered, dual) = lax.stop_gradient((problem, lam, reference))
+    aim = jnp.full_like(lam, epsilon(lam.dtype))
+    audited, _, residual, certificate = audit(problem, lam, centered, dual, aim)
+    slopes, excess = audited[1:], most_excess(certificate, problem.null.objective)
     (n, p), loss = problem.design.shape, problem.loss
     size = max(1, min(p, _MAX_MOVERS, _MAX_ENTRIES // n, n if problem.penalty.is_linear else p))
-    sizes = jnp.abs(witness.coef) * problem.norms / problem.y_unit
+    sizes = jnp.abs(slopes) * problem.norms / problem.y_unit
     ids = best_columns(jnp.where(sizes > 0, sizes, -jnp.inf), size, problem.design.shards)
     sub = working_set(problem, ids)
-    coef, residual = (
-        sub.gather(witness.coef, 0 * lam),
-        jnp.where(loss.weights > 0, witness.residual, 0),
-    )
+    coef, residual = sub.gather(jnp.pad(slopes, (1, 0))), jnp.where(loss.weights > 0, residual, 0)
     # What rounding can hide in the differences below counts as more excess.
-    penalty = jnp.sum(problem.penalty.values(lam, witness.coef))
+    penalty = jnp.sum(problem.penalty.values(lam, slopes))
     rounding = 16 * epsilon(lam.dtype) * (jnp.sum(loss.values(residual)) + penalty)
-    excess = witness.excess + rounding + epsilon(lam.dtype) ** 2 * problem.null.objective
+    excess += rounding + epsilon(lam.dtype) ** 2 * problem.null.objective
     regression = _regression(sub, coef, residual, excess)
     losses, penalties = loss.values(residual), sub.penalty.values(lam, coef)
 

@@ -7,16 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.core.data import build_data
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import dot, pinball
 from jaxqr.primitives.reductions import count
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 
 
+@composable
 def information_criterion(
     X: MatrixLike,
     y: VectorLike,

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options
 from jaxqr.core.lambda_max import GRID_SIZE, default_grid
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, cast
 from jaxqr.inputs.checks import check_choice, check_count, check_values
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import divide, dot, pinball
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
@@ -95,6 +96,7 @@ def _best_index(result: CrossValidation, rule: str) -> Array:
     return jnp.argmax(jnp.where(loss <= allowed, result.lam, -1), axis=-1)
 
 
+@composable
 def cross_validate(
     X: MatrixLike,
     y: VectorLike,

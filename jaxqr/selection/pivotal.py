@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.core.dispatch import over_levels
+from jaxqr.core.data import build_data
 from jaxqr.design import Coo
+from jaxqr.engine.batches import over_levels
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix
 from jaxqr.inputs.checks import check_count, levels, positive
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, entry_penalty, prepare
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 
@@ -20,6 +21,7 @@ from jaxqr.selection.weights import effective_rows, warn_unless_counts
 _BATCH_ENTRIES = 2**22
 
 
+@composable
 def pivotal_lambda(
     X: MatrixLike,
     tau: VectorLike,

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, check_values, numbers
-from jaxqr.inputs.data import build_data
 from jaxqr.model.problem import Data, prepare
-from jaxqr.penalties.family import Choice
+from jaxqr.penalties.base import Choice
+from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import first_crossing
 from jaxqr.primitives.transfers import on_device
@@ -39,6 +40,7 @@ _FAMILIES = {
 PENALTIES = ("lasso", *_FAMILIES)
 
 
+@composable
 def reweighted(
     X: MatrixLike,
     y: VectorLike,
@@ -148,7 +150,7 @@ class Penalty(NamedTuple):
         if not self.standardize:
             return data
         spreads = column_spreads(data)
-        if data.family is not None:
+        if data.curved is not None:
             return replace(data, units=spreads)
         return replace(data, penalty_factor=data.factors * spreads)
 

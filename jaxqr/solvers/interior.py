@@ -14,10 +14,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.primitives.reductions import maxima, totals
-from jaxqr.solvers.basis import Slopes
 
 _MAX_STEPS = 25
 # It stops once the products are this share of the typical distance between two residuals.
@@ -57,12 +57,17 @@ class _Point(NamedTuple):
         )
 
 
-def approach(entries: Array, y: Array, slopes: Slopes, start: Array) -> Array:
+def approach(
+    entries: Float[Array, "slots rows"],
+    y: Float[Array, "rows"],
+    slopes: Float[Array, "2 variables"],
+    start: Float[Array, "slots"],
+) -> Float[Array, "slots"]:
     """Return nearly optimal values for the slots, from `start`.
 
     `entries` holds the scaled columns. `slopes` has those of the rows, then of the slots.
     """
-    n_slots, widths = start.size, slopes.upper - slopes.lower
+    n_slots, widths = start.size, slopes[1] - slopes[0]
     entries = jnp.concatenate([entries, -jnp.eye(n_slots, dtype=y.dtype)], axis=1)
     values = widths * (jnp.pad(y, (0, n_slots)) - dot(start, entries))
     is_apart = values != 0
@@ -78,7 +83,7 @@ def approach(entries: Array, y: Array, slopes: Slopes, start: Array) -> Array:
         return partial(dot, _inverse(gram * (1 + _RIDGE * jnp.eye(len(gram), dtype=gram.dtype))))
 
     system = System(lambda move: dot(move, matrix), partial(dot, matrix), solver)
-    target = -dot(entries, slopes.lower).astype(jnp.float32)
+    target = -dot(entries, slopes[0]).astype(jnp.float32)
     end, _ = follow_path(system, values, values, target, _FINAL_SHARE / values.size, _MAX_STEPS)
 
     found = start + unit * end.move.astype(y.dtype)

@@ -1,13 +1,24 @@
-"""The proximal ADMM of Gu, Fan, Kong, Ma & Zou (2018), as the screening paper uses it."""
+"""The proximal ADMM of Gu, Fan, Kong, Ma & Zou (2018), as the screening paper uses it.
 
-from typing import NamedTuple
+With the split Xβ + z = y, a penalty σ on it, and η ≥ ‖X‖²:
+
+    β ← prox of λΩ / (ση) at β + Xᵀ(θ + σ(y - Xβ - z)) / (ση)
+    z ← prox of ρ_τ / σ at y - Xβ + θ / σ
+    θ ← θ + σ(y - Xβ - z)
+"""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design.operators import squared_norm
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide
-from jaxqr.solvers.iteration import Iterate, check_iterate, squared_norm
+from jaxqr.primitives.shapes import Count, Scalar
+from jaxqr.solvers.base import Attempt, Iterate, Request
+from jaxqr.solvers.stopping import check_iterate
 
 # σ has the units of weight over y. This is its value when both are typically one.
 _SIGMA = 0.1
@@ -21,7 +32,17 @@ class _State(NamedTuple):
     dual: Array
 
 
-def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Array) -> Iterate:
+@dataclass(frozen=True)
+class ProximalAdmm:
+    name: ClassVar[str] = "padmm"
+    tolerances: ClassVar[tuple[float, float]] = 1e-3, 1e-3
+    is_exact: ClassVar[bool] = False
+
+    def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
+        return _solve(sub, request.lams[0], start, request.tol, request.budgets[0]).stacked()
+
+
+def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: Count) -> Attempt:
     loss, X = sub.loss, sub.operator
     counted = loss.weights > 0
     sigma = _SIGMA * jnp.mean(loss.weights) / sub.y_unit
@@ -32,8 +53,8 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
         return jnp.where(counted, loss.y - X.matvec(coef), 0)
 
     def iterate(_: Array, state: _State) -> _State:
-        pull = X.rmatvec(state.dual + sigma * (state.residual - state.split))
-        moved = state.coef + step * pull
+        gradient = X.rmatvec(state.dual + sigma * (state.residual - state.split))
+        moved = state.coef + step * gradient
         coef = sub.penalty.admissible(
             moved - sub.penalty.proximal_move(step * lam, moved, 0.0, None, jnp.ones_like(step))
         )
@@ -42,15 +63,16 @@ def solve(sub: Subproblem, lam: Array, start: Iterate, tol: Array, max_iter: Arr
         dual = loss.proximal_dual(shifted, 1 / sigma)
         return _State(coef, residual, shifted - dual / sigma, dual)
 
-    def block(carry: tuple[_State, Iterate, Array]) -> tuple[_State, Iterate, Array]:
-        state, result, _ = carry
-        size = jnp.minimum(_CHECK_EVERY, max_iter - result.n_iter)
+    def block(carry: tuple[_State, Attempt]) -> tuple[_State, Attempt]:
+        state, n_iter = carry[0], carry[1].n_iter
+        size = jnp.minimum(_CHECK_EVERY, max_iter - n_iter)
         state = lax.fori_loop(0, size, iterate, state)
-        n_iter = result.n_iter + size
-        is_last = n_iter >= max_iter
-        dual, _, done = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
-        return state, Iterate(state.coef, dual, start.step, n_iter), done | is_last
+        is_last = n_iter + size >= max_iter
+        dual, _, is_done = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
+        end = Iterate(state.coef, dual, start.step)
+        return state, Attempt(state.coef, end, n_iter + size, is_done | is_last)
 
     residual = residual_of(start.coef)
     first = _State(start.coef, residual, residual, start.dual)
-    return lax.while_loop(lambda carry: ~carry[2], block, (first, start, jnp.bool_(False)))[1]
+    untried = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
+    return lax.while_loop(lambda carry: ~carry[1].is_finished, block, (first, untried))[1]

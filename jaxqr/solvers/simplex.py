@@ -1,151 +1,413 @@
-"""Exact pivoting, after Barrodale & Roberts, with steepest-edge pricing.
+"""The simplex method of Barrodale & Roberts (1973), with long steps and Devex pricing.
 
 Residuals and coefficients are alike *variables* of r + Av = y, each with one slope left of zero
-and one right of it. Variables 0 to n-1 are the residuals; n + j is slot j. The tableau has a row
-q for each non-basic variable, and a column i for each basic one. Every basis is feasible, so λ
-may change between pivots.
+and one right of it. With m rows, variable i < m is a residual, and m + j is slot j. The tableau
+has a row q for each non-basic variable, and a column i for each basic one. Every basis is
+feasible, so λ may change between pivots, and any fit can be crashed into a starting basis.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from jaxqr.primitives.numerics import argmax, dot, entry, epsilon, indices, scramble, when
-from jaxqr.primitives.reductions import count, first_crossing
-from jaxqr.solvers.basis import Basis, Costs, Slopes
-from jaxqr.solvers.tableau import Tableau, Updates, no_updates
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.numerics import (
+    divide,
+    dot,
+    entry,
+    epsilon,
+    indices,
+    pick,
+    scramble,
+    take,
+    when,
+    with_entry,
+)
+from jaxqr.primitives.reductions import count, first_crossing, largest, some, total, winner
+from jaxqr.primitives.shapes import BySlot, Count, Flag, Scalar
+from jaxqr.solvers.base import Attempt, Iterate, Request
+from jaxqr.solvers.interior import approach
 
 # Tolerances, as powers of the dtype's epsilon; the float64 value is in brackets.
 _SMALLEST_PIVOT = 0.8  # [3e-13] relative to the length of the edge
-_SMALLEST_RISE = 0.7  # [1e-11] of a breakpoint, relative to the descent
-_PRICE_NOISE = 0.88  # [2e-14] per unit length of the edge
-# Beyond both sizes, prices are updated from the few columns whose slope has changed.
-_MANY_SLOTS, _LARGE_TABLEAU = 120, 2**16
+_SMALLEST_RISE = 0.7  # [1e-11] of a breakpoint, relative to the reduced cost
+_NOISE = 0.88  # [2e-14] in a reduced cost per unit length of its edge, and in a coefficient
+# In a tableau with more entries, prices are updated from the few slopes that have changed.
+_LARGE_TABLEAU, _COLUMNS_AT_ONCE = 2**17, 8
+
+Matrix = Float[Array, "slots rows"]
+ByBasic = Float[Array, "rows"]
+ByNonbasic = Float[Array, "slots"]
+# Left of zero, then right of it.
+Slopes = Float[Array, "2 variables"]
 
 
-class Walk(NamedTuple):
-    """Loop state. A row with a score above one is worth entering, and `entering` has the best."""
+@dataclass(frozen=True)
+class Simplex:
+    """With an `interior_start`, a few interior-point steps choose the first basis."""
 
-    basis: Basis
-    basic_slopes: Slopes
-    updates: Updates
-    prices: Array
-    scores: Array
-    entering: Array
+    interior_start: bool = False
+
+    name: ClassVar[str] = "simplex"
+    tolerances: ClassVar[tuple[float, float]] = 1e-9, 1e-4
+    is_exact: ClassVar[bool] = True
+
+    def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
+        program = _Program.of(sub)
+        if self.interior_start:
+            values = divide(start.coef, program.coef_units)
+            values = approach(program.matrix, program.y, program.slopes(request.lams[0]), values)
+            start = start._replace(coef=values * program.coef_units)
+
+        def next_lam(state: _Progress) -> _Progress:
+            lam, budget = (entry(each, state.n_done) for each in (request.lams, request.budgets))
+            base, walk, n_pivots = _descend(state.base, state.walk, program.slopes(lam), budget)
+            coef, vertex, dual = program.read(_Tableau(base, walk.updates), walk)
+            attempt = Attempt(coef, Iterate(vertex, dual, start.step), n_pivots, walk.is_optimal)
+            attempts = jax.tree.map(
+                lambda stack, new: with_entry(stack, state.n_done, new), state.attempts, attempt
+            )
+            return _Progress(base, walk, attempts, state.n_done + 1)
+
+        blank = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
+        blanks = jax.tree.map(lambda a: jnp.zeros((request.lams.size, *a.shape), a.dtype), blank)
+        first = _Progress(*_crash(program, start), blanks, jnp.int32(0))
+        if request.lams.size == 1:
+            return next_lam(first).attempts
+        return lax.while_loop(
+            lambda state: (state.n_done < request.n_lams) & state.walk.is_optimal, next_lam, first
+        ).attempts
+
+
+class _Updates(NamedTuple):
+    left: Float[Array, "slots buffer"]
+    right: Float[Array, "buffer rows"]
+    size: Count
+
+    @classmethod
+    def none(cls, base: Matrix) -> "_Updates":
+        # Each pivot reads the buffer, and each flush the tableau. This length balances the two.
+        length = 8 * round(0.3 * (base.size / sum(base.shape)) ** 0.5 + 0.5)
+        left, right = (len(base), length), (length, base.shape[1])
+        return cls(jnp.zeros(left, base.dtype), jnp.zeros(right, base.dtype), jnp.int32(0))
+
+
+class _Tableau(NamedTuple):
+    """The matrix `base - left right`: how far each basic variable falls as q rises by one.
+
+    On a CPU a rank-one update in place costs several times more than a product with the same
+    matrix. So pivots only append their two vectors, and one matrix product flushes them all.
+    """
+
+    base: Matrix
+    updates: _Updates
+
+    def row(self, q: Count) -> ByBasic:
+        return entry(self.base, q) - dot(entry(self.updates.left, q), self.updates.right)
+
+    def matvec(self, vector: ByBasic) -> ByNonbasic:
+        return dot(self.base, vector) - dot(self.updates.left, dot(self.updates.right, vector))
+
+    def rmatvec(self, vector: ByNonbasic) -> ByBasic:
+        return dot(vector, self.base) - dot(dot(vector, self.updates.left), self.updates.right)
+
+    def sparse_matvec(self, vector: ByBasic) -> ByNonbasic:
+        """Like `matvec`, at a cost that follows the number of non-zero entries."""
+
+        def add_some(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            is_left, *sums = state
+            flags, ids = lax.top_k(is_left, _COLUMNS_AT_ONCE)
+            factors = flags.astype(vector.dtype) * take(vector, ids)
+            sums = [
+                so_far + jnp.sum(take(matrix, ids) * factors, axis=1)
+                for so_far, matrix in zip(sums, (self.base, self.updates.right), strict=True)
+            ]
+            return jnp.where(indices(vector.size) > jnp.max(ids), is_left, 0), *sums
+
+        zeros = (jnp.zeros(len(each), vector.dtype) for each in (self.base, self.updates.right))
+        start = (vector != 0).astype(jnp.float32), *zeros
+        _, direct, buffered = lax.while_loop(lambda state: some(state[0] > 0), add_some, start)
+        return direct - dot(self.updates.left, buffered)
+
+    def flushed(self) -> Matrix:
+        return self.base - dot(self.updates.left, self.updates.right)
+
+
+class _Basis(NamedTuple):
+    """`variables` lists the basic ones, which have these `values`, and then the others."""
+
+    variables: Int[Array, "variables"]
+    values: ByBasic
 
     @property
-    def is_optimal(self) -> Array:
-        return ~(entry(self.scores, self.entering) > 1)
+    def basic(self) -> Int[Array, "rows"]:
+        return self.variables[: self.values.size]
 
     @property
-    def slopes(self) -> Array:
-        return self.basic_slopes.at(self.basis.values)
+    def nonbasic(self) -> Int[Array, "slots"]:
+        return self.variables[self.values.size :]
 
 
-def _priced(costs: Costs, basis: Basis, slopes: Slopes, updates: Updates, prices: Array) -> Walk:
-    """Pick the steepest descending edge, unless a warm start's variable is still waiting."""
-    descents = costs.slopes.of(basis.nonbasic).descents(prices)
-    steepness = (descents * epsilon(prices.dtype) ** -_PRICE_NOISE) ** 2 / basis.edge_lengths
-    urgent = 2 + jnp.finfo(prices.dtype).max ** 0.7 * basis.urgency
-    scores = jnp.where(basis.urgency > 0, urgent, steepness)
-    return Walk(basis, slopes, updates, prices, scores, argmax(scores))
+class _Walk(NamedTuple):
+    """A basis with its prices. The variable of row `entering` has the best `score`."""
+
+    basis: _Basis
+    updates: _Updates
+    edge_lengths: ByNonbasic
+    basic_slopes: Float[Array, "2 rows"]
+    prices: ByNonbasic
+    entering: Count
+    score: Scalar
+
+    @property
+    def is_optimal(self) -> Flag:
+        return ~(self.score > 1)
+
+    @property
+    def slopes(self) -> ByBasic:
+        """A value of exactly zero is priced as negative."""
+        return jnp.where(self.basis.values > 0, self.basic_slopes[1], self.basic_slopes[0])
 
 
-def _leaving(walk: Walk, costs: Costs, edge: Array, length: Array) -> tuple[Array, Array]:
-    """Return the column that leaves the basis, and the inverse of its pivot.
+class _Progress(NamedTuple):
+    base: Matrix
+    walk: _Walk
+    attempts: Attempt
+    n_done: Count
+
+
+class _Program(NamedTuple):
+    """A subproblem scaled so that one set of tolerances serves all data.
+
+    Rows are scaled by the roots of their weights, columns to about unit length, y to its unit,
+    and costs to the mean weight.
+    """
+
+    sub: Subproblem
+    mean_weight: Scalar
+    row_scales: ByBasic
+    slot_scales: BySlot
+
+    @classmethod
+    def of(cls, sub: Subproblem) -> "_Program":
+        mean_weight = sub.root_weight**2 / sub.n_all_rows
+        rows = jnp.sqrt(sub.loss.weights / (sub.inflation * mean_weight))
+        return cls(sub, mean_weight, rows, divide(sub.root_weight * rows.size**-0.5, sub.norms))
+
+    @property
+    def matrix(self) -> Matrix:
+        return self.sub.columns * self.slot_scales[:, None] * self.row_scales
+
+    @property
+    def y(self) -> ByBasic:
+        return self.row_scales * (self.sub.loss.y + self.sub.perturbation) / self.sub.y_unit
+
+    @property
+    def coef_units(self) -> BySlot:
+        return self.slot_scales * self.sub.y_unit
+
+    def slopes(self, lam: Scalar) -> Slopes:
+        loss, (left, right) = self.sub.loss, self.sub.column_slopes(lam)
+        by_row = divide(jnp.stack([loss.lower, loss.upper]), self.row_scales)
+        by_slot = jnp.stack([-left, right]) * self.slot_scales
+        return jnp.concatenate([by_row, by_slot], axis=1) / self.mean_weight
+
+    def read(self, tableau: _Tableau, walk: _Walk) -> tuple[BySlot, BySlot, ByBasic]:
+        """Return the coefficients for y, those for the perturbed y, and the dual point.
+
+        The answers are refined once against the columns, which removes the tableau's drift.
+        """
+        sub, (variables, values), m = self.sub, walk.basis, self.row_scales.size
+        places = variables.at[variables].set(
+            indices(variables.size), mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        residuals = pick(values, places[:m])
+        vertex = pick(values, places[m:]) * self.coef_units
+        defect = self.row_scales * (sub.loss.y - sub.operator.matvec(vertex)) / sub.y_unit
+        defect = pick(defect - residuals, variables)
+        refined = pick(values + defect[:m] + tableau.rmatvec(defect[m:]), places[m:])
+        # A basic coefficient this small is one that ties have put at zero.
+        noise = epsilon(values.dtype) ** _NOISE * (1 + largest(jnp.abs(refined)))
+        coef = jnp.where(jnp.abs(refined) > noise, refined * self.coef_units, 0)
+
+        def dual_at(prices: ByNonbasic) -> ByBasic:
+            inside = (
+                self.mean_weight
+                * self.row_scales
+                * take(prices, jnp.abs(places[:m] - m) % prices.size)
+            )
+            return jnp.where(places[:m] < m, sub.loss.side(residuals), inside)
+
+        # A residual's slope is its dual value by definition, so only a coefficient's can be off.
+        actual = sub.correlation(dual_at(walk.prices)) * self.slot_scales / self.mean_weight
+        basic = walk.basis.basic
+        misfit = jnp.where(basic < m, 0, walk.slopes - pick(actual, jnp.abs(basic - m)))
+        return coef, vertex, dual_at(walk.prices + tableau.matvec(misfit))
+
+
+def _crash(program: _Program, start: Iterate) -> tuple[Matrix, _Walk]:
+    """Make the start's coefficients basic, each in place of a row that its fit passes through.
+
+    This is Gauss-Jordan elimination with partial pivoting, so it skips dependent columns.
+    """
+    sub, m, eps = program.sub, program.row_scales.size, epsilon(start.coef.dtype)
+    # Among tied rows, the dual tells which ones the fit rests on.
+    is_inside = jnp.abs(sub.loss.room(start.dual)) > eps**0.5 * sub.loss.weights
+    residual = sub.loss.y + sub.perturbation - sub.operator.matvec(start.coef)
+    floor = jnp.where(is_inside, eps**0.75, jnp.full_like(residual, eps**0.45))
+    closeness = divide(1.0, program.row_scales * jnp.fmax(jnp.abs(residual) / sub.y_unit, floor))
+    sizes = jnp.abs(divide(start.coef, program.coef_units)).astype(jnp.float32)
+    order, n_basic = lax.top_k(sizes, sizes.size)[1], count(sizes > 0)
+
+    def batch(state: tuple[Matrix, _Basis, Count]) -> tuple[Matrix, _Basis, Count]:
+        base, basis, n_done = state
+
+        def enter(state: tuple[_Updates, _Basis]) -> tuple[_Updates, _Basis]:
+            tableau, basis = _Tableau(base, state[0]), state[1]
+            q = entry(order, n_done + tableau.updates.size)
+            edge = tableau.row(q)
+            is_usable = _is_usable(edge, 1 + total(edge**2)) & (basis.basic < m)
+            i, score = winner(jnp.where(is_usable, jnp.abs(edge) * closeness, 0))
+            inverse = jnp.where(score > 0, 1 / entry(edge, i), 0)
+            return _exchange(tableau, basis, q, i, edge, inverse)[:2]
+
+        empty = _Updates.none(base)
+        updates, basis = lax.while_loop(
+            lambda state: state[0].size < jnp.minimum(n_basic - n_done, len(empty.right)),
+            enter,
+            (empty, basis),
+        )
+        return _Tableau(base, updates).flushed(), basis, n_done + updates.size
+
+    slack = program.matrix, _Basis(indices(m + sizes.size), program.y), jnp.int32(0)
+    base, basis, _ = lax.while_loop(lambda state: state[2] < n_basic, batch, slack)
+    unpriced = jnp.zeros((2, m), base.dtype), jnp.zeros_like(start.coef), jnp.int32(0)
+    lengths, score = _edge_lengths(base), jnp.zeros((), base.dtype)
+    return base, _Walk(basis, _Updates.none(base), lengths, *unpriced, score)
+
+
+def _descend(
+    base: Matrix, walk: _Walk, slopes: Slopes, budget: Count
+) -> tuple[Matrix, _Walk, Count]:
+    """Pivot until the basis is optimal or the budget is spent. Also count the pivots."""
+    capacity = len(walk.updates.right)
+
+    def flush(state: tuple[Matrix, _Walk]) -> tuple[Matrix, _Walk]:
+        base = _Tableau(state[0], state[1].updates).flushed()
+        return base, state[1]._replace(
+            updates=_Updates.none(base), edge_lengths=_edge_lengths(base)
+        )
+
+    def until_full(state: tuple[Matrix, _Walk, Count, Flag]) -> tuple[Matrix, _Walk, Count, Flag]:
+        base, walk, n_pivots, _ = state
+        n_flushed = n_pivots - walk.updates.size
+        walk = walk._replace(basic_slopes=take(slopes, walk.basis.basic))
+        walk = lax.while_loop(
+            lambda walk: (
+                ~walk.is_optimal & (walk.updates.size < jnp.minimum(budget - n_flushed, capacity))
+            ),
+            lambda walk: _pivot(base, walk, slopes),
+            _priced(walk, slopes, _Tableau(base, walk.updates).matvec(walk.slopes)),
+        )
+        n_pivots = n_flushed + walk.updates.size
+        goes_on = ~walk.is_optimal & (n_pivots < budget)
+        return *when(goes_on, flush, (base, walk)), n_pivots, goes_on
+
+    start = base, walk, jnp.int32(0), jnp.bool_(True)
+    return lax.while_loop(lambda state: state[3], until_full, start)[:3]
+
+
+def _pivot(base: Matrix, walk: _Walk, slopes: Slopes) -> _Walk:
+    """Exchange the entering variable for the one that stops it, or shelve it if none does."""
+    tableau, q = _Tableau(base, walk.updates), walk.entering
+    edge, price = tableau.row(q), entry(walk.prices, q)
+    own_slopes, length = entry(slopes, entry(walk.basis.nonbasic, q), axis=1), 1 + total(edge**2)
+    i, inverse = _ratio_test(walk, edge, length, _reduced_costs(price, own_slopes))
+    updates, basis, ratios = _exchange(tableau, walk.basis, q, i, edge, inverse)
+
+    # Devex's estimate. Exact lengths would take fewer pivots, but cost a product each.
+    lengths, moves = jnp.maximum(walk.edge_lengths, ratios**2 * length), inverse != 0
+    own_length = jnp.where(moves, length * inverse**2, jnp.inf)
+    leaves = (indices(edge.size) == i) & moves
+    after = walk._replace(
+        basis=basis,
+        updates=updates,
+        edge_lengths=jnp.where(indices(len(base)) == q, own_length, lengths),
+        basic_slopes=jnp.where(leaves, own_slopes[:, None], walk.basic_slopes),
+    )
+    tableau = _Tableau(base, updates)
+    if base.size <= _LARGE_TABLEAU:
+        return _priced(after, slopes, tableau.matvec(after.slopes))
+    prices = walk.prices - (price - moves * entry(walk.slopes, i)) * ratios
+    return _priced(after, slopes, prices + tableau.sparse_matvec(after.slopes - walk.slopes))
+
+
+def _priced(walk: _Walk, slopes: Slopes, prices: ByNonbasic) -> _Walk:
+    """Pick the steepest descending edge. A score up to one is rounding."""
+    costs = _reduced_costs(prices, take(slopes, walk.basis.nonbasic))
+    entering, score = winner((costs * epsilon(prices.dtype) ** -_NOISE) ** 2 / walk.edge_lengths)
+    return walk._replace(prices=prices, entering=entering, score=score)
+
+
+def _reduced_costs(prices: Float[Array, "*q"], slopes: Float[Array, "2 *q"]) -> Float[Array, "*q"]:
+    """Return how fast non-basic variables lower the cost, signed by their directions."""
+    return prices - jnp.clip(prices, slopes[0], slopes[1])
+
+
+def _ratio_test(walk: _Walk, edge: ByBasic, length: Scalar, cost: Scalar) -> tuple[Count, Scalar]:
+    """Pass every breakpoint that leaves a descent. Return the last, and the inverse of its pivot.
 
     An inverse of zero says that the edge is noise, and has no usable breakpoint.
     """
-    basis, q, eps = walk.basis, walk.entering, epsilon(edge.dtype)
-    descent = costs.slopes.of(entry(basis.nonbasic, q)).descents(entry(walk.prices, q))
-    rises = (walk.basic_slopes.upper - walk.basic_slopes.lower) * jnp.abs(edge)
-    # An ordinary pivot passes every breakpoint that still leaves a descent. A value of exactly
-    # zero is priced as negative, so it breaks only when it rises.
-    is_ahead = (basis.values > 0) == (edge * descent > 0)
-    is_ahead &= rises > eps**_SMALLEST_RISE * jnp.minimum(jnp.abs(descent), 1)
-    distances, target = jnp.where(is_ahead, jnp.abs(basis.values), jnp.inf), jnp.abs(descent)
-    # A warm start's variable stops at the first row that the warm fit passes through.
-    is_forced = entry(basis.urgency, q) > 0
-    distances = jnp.where(is_forced, costs.distances(basis.basic), distances)
-    rises = jnp.where(is_forced, 1, rises)
-
-    is_usable = edge**2 > eps ** (2 * _SMALLEST_PIVOT) * length
-    breakpoints = jnp.where(is_usable, distances / jnp.abs(edge), jnp.inf)
-    # Every breakpoint gives a valid basis, so single precision may do the counting.
-    weights, target = (jnp.clip(a, 1e-30, 1e30).astype(jnp.float32) for a in (rises, target))
-    target = jnp.where(is_forced, 0, target)
-    i = first_crossing(breakpoints, weights, target)
-    return i, jnp.where(entry(breakpoints, i) < jnp.inf, 1 / entry(edge, i), 0)
-
-
-def pivot(base: Array, costs: Costs, walk: Walk) -> Walk:
-    """Exchange the entering variable for the one that stops it, or shelve it if none does."""
-    basis, q, tableau = walk.basis, walk.entering, Tableau(base, walk.updates)
-    edge, variable = tableau.row(q), entry(basis.nonbasic, q)
-    length = 1 + dot(edge, edge)
-    i, inverse = _leaving(walk, costs, edge, length)
-    tableau, ratios = tableau.exchanged(q, i, edge, inverse)
-
-    moves, step = inverse != 0, entry(basis.values, i) * inverse
-    leaves, enters = (indices(edge.size) == i) & moves, indices(len(base)) == q
-    # A value that cancels keeps few digits, and could tie again. Below those digits, add noise.
-    dither = epsilon(edge.dtype) / 2 * (scramble(edge.size, edge.dtype) - 0.5)
-    values = basis.values - step * edge + dither * basis.values
-    # Devex's estimate. Exact lengths would save a tenth of the pivots, and cost a product each.
-    lengths = jnp.maximum(basis.edge_lengths, ratios**2 * length)
-    exchanged = Basis(
-        basic=jnp.where(leaves, variable, basis.basic),
-        nonbasic=jnp.where(enters & moves, entry(basis.basic, i), basis.nonbasic),
-        values=jnp.where(leaves, step, values),
-        edge_lengths=jnp.where(enters, jnp.where(moves, length * inverse**2, jnp.inf), lengths),
-        urgency=jnp.where(enters, 0, basis.urgency),
+    values, eps = walk.basis.values, epsilon(edge.dtype)
+    rises = (walk.basic_slopes[1] - walk.basic_slopes[0]) * jnp.abs(edge)
+    is_ahead = ((values > 0) == (edge * cost > 0)) & _is_usable(edge, length)
+    is_ahead &= rises > eps**_SMALLEST_RISE * jnp.minimum(jnp.abs(cost), 1)
+    # Every breakpoint gives a valid basis, so single precision may do the choosing.
+    steps, rises, target = (
+        jnp.clip(jnp.abs(each), 1e-30, 1e30).astype(jnp.float32)
+        for each in (values / edge, rises, cost)
     )
-    sides = zip(costs.slopes.of(variable), walk.basic_slopes, strict=True)
-    basic_slopes = Slopes(*(jnp.where(leaves, new, old) for new, old in sides))
-    slopes = basic_slopes.at(exchanged.values)
-    if len(base) <= _MANY_SLOTS or base.size <= _LARGE_TABLEAU:
-        prices = tableau.matvec(slopes)
-    else:
-        lost = entry(walk.prices, q) - moves * entry(walk.slopes, i)
-        prices = walk.prices - lost * ratios + tableau.sparse_matvec(slopes - walk.slopes)
-    return _priced(costs, exchanged, basic_slopes, tableau.updates, prices)
+    steps = jnp.where(is_ahead, steps, jnp.inf)
+    i = first_crossing(steps, rises, target)
+    return i, jnp.where(entry(steps, i) < jnp.inf, 1 / entry(edge, i), 0)
 
 
-def descend(tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array) -> tuple[Walk, Array]:
-    """Pivot until the basis is optimal, the buffer is full or the pivots run out.
+def _exchange(
+    tableau: _Tableau, basis: _Basis, q: Count, i: Count, edge: ByBasic, inverse: Scalar
+) -> tuple[_Updates, _Basis, ByNonbasic]:
+    """Pivot on entry i of row q, which is `edge`; an `inverse` of zero changes nothing.
 
-    Also return the number of pivots. Those that a warm start forces come first, and are free.
+    Also return the multiple of the edge that each row has lost.
     """
-    updates, slopes = tableau.updates, costs.slopes.of(basis.basic)
-    first_counted = updates.size + count(basis.urgency > 0)
-    end = jnp.minimum(first_counted + max_pivots, len(updates.left))
-    walk = lax.while_loop(
-        lambda walk: ~walk.is_optimal & (walk.updates.size < end),
-        lambda walk: pivot(tableau.base, costs, walk),
-        _priced(costs, basis, slopes, updates, tableau.matvec(slopes.at(basis.values))),
+    (left, right, size), m, moves = tableau.updates, edge.size, inverse != 0
+    leaves = (indices(m) == i) & moves
+    # Written before it is read again, or XLA copies the buffer at every pivot.
+    right = with_entry(right, size, edge - leaves)
+    column = entry(tableau.base, i, axis=1) - dot(left, entry(right, i, axis=1))
+    ratios = jnp.where(indices(column.size) == q, inverse + moves, column * inverse)
+
+    step = entry(basis.values, i) * inverse
+    # A value that cancels keeps few digits, and could tie again. Below those digits, add noise.
+    dither = epsilon(edge.dtype) / 2 * (scramble(m, edge.dtype) - 0.5)
+    values = jnp.where(leaves, step, basis.values - step * edge + dither * basis.values)
+    places, swap = (
+        indices(basis.variables.size),
+        entry(basis.variables, i) ^ entry(basis.nonbasic, q),
     )
-    return walk, jnp.maximum(walk.updates.size - first_counted, 0)
+    variables = basis.variables ^ jnp.where(((places == i) | (places == m + q)) & moves, swap, 0)
+    updates = _Updates(with_entry(left, size, ratios, axis=1), right, size + 1)
+    return updates, _Basis(variables, values), ratios
 
 
-def descend_fully(
-    tableau: Tableau, basis: Basis, costs: Costs, max_pivots: Array
-) -> tuple[Tableau, Walk, Array]:
-    """Like `descend`, but whenever the buffer is full, apply it and go on."""
+def _is_usable(edge: ByBasic, length: Scalar) -> Array:
+    return edge**2 > epsilon(edge.dtype) ** (2 * _SMALLEST_PIVOT) * length
 
-    def flush(state: tuple[Array, Walk]) -> tuple[Array, Walk]:
-        base, walk = Tableau(state[0], state[1].updates).flushed(), state[1]
-        empty = no_updates(base, len(walk.updates.left))
-        return base, walk._replace(basis=walk.basis.measured(base), updates=empty)
 
-    def go_on(state: tuple[Array, Walk, Array, Array]) -> tuple[Array, Walk, Array, Array]:
-        base, walk, n_done, _ = state
-        walk, n_new = descend(Tableau(base, walk.updates), walk.basis, costs, max_pivots - n_done)
-        goes_on = ~walk.is_optimal & (n_done + n_new < max_pivots)
-        return *when(goes_on, flush, (base, walk)), n_done + n_new, goes_on
-
-    zero, slopes = jnp.int32(0), Slopes(basis.values, basis.values)
-    unpriced = Walk(basis, slopes, tableau.updates, basis.urgency, basis.urgency, zero)
-    start = tableau.base, unpriced, zero, jnp.bool_(True)
-    base, walk, n_pivots, _ = lax.while_loop(lambda state: state[3], go_on, start)
-    return Tableau(base, walk.updates), walk, n_pivots
+def _edge_lengths(base: Matrix) -> ByNonbasic:
+    """Return their squares, exactly. Between two flushes, pivots only estimate them."""
+    return 1 + total(base**2)

@@ -1,0 +1,113 @@
+"""Build the checked `Data` of a fit from a user's arguments."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxqr.design.placement import platform_of
+from jaxqr.inputs.arrays import (
+    MatrixLike,
+    VectorLike,
+    as_array,
+    as_matrix,
+    cast,
+    check_finite,
+    warn_if_rounded_away,
+    working_dtype,
+)
+from jaxqr.inputs.checks import check_flag, check_length, check_values, levels, non_negative
+from jaxqr.inputs.memory import check_memory
+from jaxqr.model.problem import Data
+from jaxqr.penalties.base import Choice, Curved
+from jaxqr.primitives.transfers import is_traced, on_host
+
+
+def _weights(name: str, value: VectorLike, dtype: DTypeLike, size: int, axis: str) -> Array | None:
+    if value is None:
+        return None
+    array = as_array(name, value)
+    if array.ndim == 0 and axis == "row":
+        array = (jnp if is_traced(array) else np).full(size, array)
+    check_length(name, array, size, axis)
+    return non_negative(name, array, dtype, [1])
+
+
+def _smoothing(value: VectorLike, dtype: DTypeLike) -> Array | None:
+    """A known zero selects the exact loss, and with it the exact solver."""
+    if isinstance(value, Real) and value == 0:
+        return None
+    array = non_negative("smoothing", value, dtype, [0])
+    return None if on_host(array) == 0 else array
+
+
+def _curved(penalty: Any, p: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
+    if penalty is None or (isinstance(penalty, str) and penalty == "lasso"):
+        return None
+    if not isinstance(penalty, Choice):
+        raise ValueError(
+            f"penalty must be an ElasticNet or a GroupLasso of jaxqr.penalties, not {penalty!r}. "
+            'For "adaptive", "scad" and "mcp", use selection.reweighted or an estimator.'
+        )
+    return penalty.checked(p, dtype, factors)
+
+
+def _signs(value: VectorLike, dtype: DTypeLike, p: int) -> Array | None:
+    array = as_array("sign", value)
+    if array.ndim == 0:
+        array = (jnp if is_traced(array) else np).full(p, array)
+    check_length("sign", array, p, "column")
+    check_values("sign", array, lambda signs: np.isin(signs, (-1, 0, 1)), "+1, -1 or 0")
+    known = on_host(array)
+    return None if known is not None and not known.any() else cast(array, dtype)
+
+
+def build_data(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    lam: VectorLike = 0.0,
+    *,
+    fit_intercept: bool,
+    penalty_factor: VectorLike | None,
+    sample_weight: VectorLike | None,
+    smoothing: VectorLike = 0.0,
+    penalty: Any = None,
+    sign: VectorLike = 0,
+    lam_name: str = "lam",
+    lam_ndims: Sequence[int] = (0,),
+) -> Data:
+    """Return checked arrays of one dtype. `tau` and `lams` keep the rank that they came with."""
+    matrix, target = as_matrix(X), as_array("y", y)
+    n, p = matrix.shape
+    check_length("y", target, n, "row")
+    dtype = working_dtype(X, y, (matrix, target))
+    tau, lams = levels("tau", tau, dtype), non_negative(lam_name, lam, dtype, lam_ndims)
+    weights = _weights("sample_weight", sample_weight, dtype, n, "row")
+    factors = _weights("penalty_factor", penalty_factor, dtype, p, "column")
+    platform = platform_of((matrix, target, weights, factors, tau, lams))
+    check_memory(matrix, tau.size * lams.size, dtype.itemsize, platform)
+
+    if weights is not None and (known := on_host(weights)) is not None and not known.any():
+        raise ValueError("sample_weight is zero for every row. At least one must be positive.")
+    data = Data(
+        X=cast(matrix, dtype),
+        y=cast(target, dtype),
+        tau=tau,
+        lams=lams,
+        penalty_factor=factors,
+        sample_weight=weights,
+        smoothing=_smoothing(smoothing, dtype),
+        fit_intercept=check_flag("fit_intercept", fit_intercept),
+        platform=platform,
+        curved=_curved(penalty, p, dtype, factors),
+        signs=_signs(sign, dtype, p),
+    )
+    for name, given, used in (("X", matrix, data.X), ("y", target, data.y)):
+        check_finite(name, used)
+        warn_if_rounded_away(name, given, dtype)
+    return data

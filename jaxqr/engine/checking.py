@@ -1,0 +1,174 @@
+"""Hold a solver's attempts against the whole problem, and decide what becomes of each λ."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.certificate.audit import audit
+from jaxqr.certificate.check import Findings, check, correlate
+from jaxqr.certificate.gap import is_within, status
+from jaxqr.engine.choosing import Choice
+from jaxqr.engine.plan import Size
+from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
+from jaxqr.model.subproblem import whole
+from jaxqr.primitives.numerics import entry, first_true, in_loop, select, when
+from jaxqr.primitives.reductions import count, some, winner
+from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag
+from jaxqr.solution import Solution
+from jaxqr.solvers.base import Attempt, Iterate
+
+# After so many idle tries at one λ, the rounds give it up.
+_PATIENCE = 20
+# A working set is outgrown when this share of it is in use.
+_FULL_SHARE = 0.8
+
+
+class _Checked(NamedTuple):
+    """The first `n_done` attempts have been checked. The last three fields are of the latest."""
+
+    record: Record
+    n_done: Count
+    goes_on: Flag
+    tries: Tries
+    dual: ByRow
+    correlation: Coefficients
+
+
+def check_attempts(
+    task: Task, size: Size, state: State, choice: Choice, attempts: Attempt
+) -> tuple[State, Flag]:
+    """Take the attempts in order, up to the first that needs another try.
+
+    Also return whether a larger size would help.
+    """
+    problem, sub, everything = task.problem, choice.columns, whole(task.problem)
+    (n, p), rough = problem.design.shape, task.rough if size.lams > 1 else None
+
+    def dual_of(is_null: Flag, dual: Array) -> ByRow:
+        dual = problem.loss.clipped(choice.band.on_all_rows(dual))
+        return jnp.where(is_null, problem.null.dual, dual)
+
+    if rough is not None:
+        bounds = rough.bounds(everything, jax.vmap(dual_of)(choice.is_null, attempts.end.dual))
+
+    def check_next(before: _Checked) -> _Checked:
+        stacks, k = (choice.places, choice.request.lams, choice.is_null, attempts), before.n_done
+        place, lam, is_null, attempt = jax.tree.map(lambda stack: entry(stack, k), stacks)
+        coef = jnp.where(is_null, 0, sub.penalty.admissible(attempt.coef))
+        residual, coef = sub.residual(coef), sub.scatter(coef, p)
+        dual = dual_of(is_null, attempt.end.dual)
+        if rough is None:
+            correlation = correlate(everything, dual)
+        else:
+            correlation = sub.written(correlate(sub, dual), entry(bounds, k))
+        found = check(everything, lam, coef, residual, dual, correlation)
+
+        old, is_finished = before.record.at(place), attempt.is_finished & choice.is_final | is_null
+        own = attempt._replace(n_iter=attempt.n_iter * ~is_null, is_finished=is_finished)
+        stage, tries = _verdict(task, size, old, before.tries, own, found)
+        is_proved = stage == int(Stage.SETTLED)
+
+        def keep(record: Record) -> Record:
+            return record.write(
+                place,
+                coef=coef[1:],
+                intercept=problem.intercept(coef),
+                centered_intercepts=coef[0],
+                dual=jnp.where(is_proved, found.shrink, 1) * dual,
+                objective=jnp.where(
+                    is_proved, found.certificate.objective, found.certificate.ceiling
+                ),
+                gap=found.certificate.gap,
+                status=status(is_proved=is_proved),
+            )
+
+        is_best = (
+            is_proved
+            | (stage == int(Stage.PLAUSIBLE))
+            | (found.certificate.ceiling < old.objective)
+        )
+        record = when(is_best, keep, before.record)
+        record = record.write(place, stages=stage, n_iter=old.n_iter + own.n_iter)
+        goes_on = (tries.n_all == 0) & attempt.is_finished & (k + 1 < choice.request.n_lams)
+        return _Checked(record, k + 1, goes_on, tries, dual, correlation)
+
+    record = state.record
+    if choice.n_kept is not None:
+        record = record.write(choice.places[0], n_kept=choice.n_kept)
+    first = _Checked(
+        record, jnp.int32(0), jnp.bool_(True), state.tries, state.start.dual, state.correlation
+    )
+    record, n_done, _, tries, dual, correlation = (
+        check_next(first)
+        if size.lams == 1
+        else lax.while_loop(lambda c: c.goes_on, check_next, first)
+    )
+
+    last, is_retry = (
+        jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts.end),
+        tries.n_all > 0,
+    )
+    is_limited = (size.columns or p) < (min(n, p) if size.solver.is_exact else p)
+    is_full = is_limited & (count(last.coef != 0) > _FULL_SHARE * last.coef.size)
+    # More room does not help a basis that rounding has stalled, unless it lacks rows.
+    is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
+    state = state._replace(
+        record=record,
+        start=Iterate(sub.scatter(last.coef, p), dual, last.step),
+        correlation=correlation,
+        center=state.center if size.rows is None else sub.scatter(choice.band.center, p),
+        tries=tries,
+        n_ahead=n_done + ~is_retry,
+    )
+    return state, is_full & is_retry | is_stuck
+
+
+def _verdict(
+    task: Task, size: Size, old: Solution, tries: Tries, attempt: Attempt, found: Findings
+) -> tuple[Count, Tries]:
+    """Return the new stage of a λ whose record was `old`."""
+    limits, certificate, is_stalled = task.limits, found.certificate, jnp.bool_(False)
+    gains = certificate.ceiling < old.objective * (1 - limits.tol)
+    if size.solver.is_exact and size.rows is None:
+        # Among ties, new columns may change only θ.
+        gains |= attempt.is_finished & (certificate.best_case <= limits.tol)
+        is_stalled = (tries.n_all > 0) & (attempt.n_iter == 0)
+    n_idle, is_spent = tries.n_idle + ~gains, old.n_iter + attempt.n_iter >= limits.max_iter
+    stage = first_true(
+        (is_within(certificate.strict_gap, 0.0, limits), Stage.SETTLED),
+        (attempt.is_finished & (found.best_case <= limits.tol), Stage.PLAUSIBLE),
+        (is_stalled | is_spent | (n_idle >= _PATIENCE), Stage.FAILED),
+        otherwise=Stage.OPEN,
+    )
+    # A fit that has broken down leaves NaN.
+    again = Tries(tries.n_all + 1, n_idle, certificate.strict_gap + 0 * certificate.objective)
+    return stage, select(stage == int(Stage.OPEN), again, Tries.none(old.gap))
+
+
+def audit_all(task: Task, record: Record, *, plausible: Flag, failed: Flag) -> Record:
+    """Audit every fit that awaits it. The flags say which stages reopen if they are refuted."""
+    problem, limits = task.problem, task.limits
+
+    def audit_next(record: Record) -> Record:
+        place, _ = winner(record.awaits_audit.astype(jnp.float32))
+        fit, centered = record.at(place), record.centered_at(place)
+        coef, dual, _, certificate = audit(
+            in_loop(problem, place), fit.lam, centered, fit.dual, limits.tol
+        )
+        is_proved = is_within(certificate.strict_gap, certificate.rounding, limits)
+        found = {"coef": coef[1:], "intercept": coef[0], "centered_intercepts": centered[0]}
+        found |= {"dual": dual, "objective": certificate.objective, "gap": certificate.gap}
+        null = dict.fromkeys(found, jnp.zeros_like(fit.gap)) | {"gap": jnp.ones_like(fit.gap)}
+        null |= {"intercept": problem.null.intercept, "objective": null_objective(problem)}
+        # Rounded for the caller, a fit can be worse than none. The null fit itself only seems so.
+        is_kept = is_proved | ~some(centered != 0) | (found["objective"] <= null["objective"])
+
+        is_spent = fit.n_iter >= limits.max_iter
+        reopens = jnp.where(entry(record.stages, place) == int(Stage.PLAUSIBLE), plausible, failed)
+        stage = first_true((reopens & ~is_proved & ~is_spent, Stage.OPEN), otherwise=Stage.SETTLED)
+        code = status(is_proved=is_proved, is_spent=is_spent)
+        return record.write(place, stages=stage, status=code, **select(is_kept, found, null))
+
+    return lax.while_loop(lambda record: some(record.awaits_audit), audit_next, record)

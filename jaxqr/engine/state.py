@@ -1,0 +1,235 @@
+"""What the rounds know and what they change, and how both begin.
+
+The state's shapes depend on n and p alone, so rounds of any size and solver can follow one another.
+"""
+
+from dataclasses import replace
+from enum import IntEnum
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Int
+
+from jaxqr.certificate.check import Rough, correlate
+from jaxqr.certificate.gap import Limits, status
+from jaxqr.engine.plan import Plan
+from jaxqr.engine.programs import program
+from jaxqr.model.problem import Data, Problem, prepare, weighted_quantile
+from jaxqr.model.subproblem import whole
+from jaxqr.primitives.numerics import (
+    entry,
+    epsilon,
+    first_true,
+    indices,
+    select,
+    usual_rounding,
+    with_entry,
+)
+from jaxqr.primitives.reductions import count, largest, some, total
+from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Scalar
+from jaxqr.screening.base import DualPoint, Reference, grid_top, kept, null_point
+from jaxqr.screening.sphere import sphere_rule
+from jaxqr.solution import Solution
+from jaxqr.solvers.base import Iterate
+
+# An earlier fit whose loss is this many times the null fit's is no help.
+_WORST_START = 4.0
+
+
+class Hints(NamedTuple):
+    """Inputs that steer the search and have no derivative.
+
+    A `neighbour` is a fit to the same X and y, or NaN; unlike a user's `init`, it needs no vetting.
+    """
+
+    limits: Limits
+    init: Solution | None = None
+    neighbour: Solution | None = None
+
+
+class Task(NamedTuple):
+    """What no round changes.
+
+    From `null_lam` up, the null fit is optimal. The sphere rule keeps each column at every λ up to
+    its `kept_up_to`. The box rule is applied round by round, if it has a `box_point`.
+    """
+
+    problem: Problem
+    lams: ByLam
+    limits: Limits
+    null_lam: Scalar
+    kept_up_to: ByColumn | None
+    box_point: DualPoint | None
+    rough: Rough | None
+
+
+class Stage(IntEnum):
+    OPEN = 0
+    """A round is to try it."""
+    PLAUSIBLE = 1
+    """Its fit looks optimal, but rounding leaves a doubt for the audit."""
+    FAILED = 2
+    """The rounds have given up. The audit is to find the true gap."""
+    SETTLED = 3
+
+
+class Record(NamedTuple):
+    """The best fit so far at each λ. Until it is settled, its dual need not be feasible."""
+
+    solution: Solution
+    centered_intercepts: ByLam
+    stages: Int[Array, "lams"]
+
+    @property
+    def is_open(self) -> Bool[Array, "lams"]:
+        return self.stages == int(Stage.OPEN)
+
+    @property
+    def awaits_audit(self) -> Bool[Array, "lams"]:
+        return ~self.is_open & (self.stages != int(Stage.SETTLED))
+
+    def at(self, place: Count) -> Solution:
+        return jax.tree.map(lambda field: entry(field, place), self.solution)
+
+    def centered_at(self, place: Count) -> Coefficients:
+        return jnp.append(entry(self.centered_intercepts, place), self.at(place).coef)
+
+    def write(self, place: Count, **fields: Array) -> "Record":
+        """Set any fields of the record or of its solution."""
+        own = {name: fields.pop(name) for name in self._fields if name in fields}
+
+        def written(holder: object, values: dict[str, Array]) -> dict[str, Array]:
+            return {key: with_entry(getattr(holder, key), place, values[key]) for key in values}
+
+        solution = replace(self.solution, **written(self.solution, fields))
+        return self._replace(solution=solution, **written(self, own))
+
+
+class Tries(NamedTuple):
+    """How the first open λ has fared in this pass. An idle try gains nothing."""
+
+    n_all: Count
+    n_idle: Count
+    last_gap: Scalar
+
+    @classmethod
+    def none(cls, like: Array) -> "Tries":
+        return cls(jnp.int32(0), jnp.int32(0), jnp.ones((), like.dtype))
+
+
+class State(NamedTuple):
+    """`start` is where the last round ended, on all columns and rows, and `correlation` its Xᵀθ.
+
+    `center` is the last band's. The next round is of the plan's `size`, and takes `n_ahead` λ.
+    """
+
+    record: Record
+    start: Iterate
+    correlation: Coefficients
+    center: Coefficients
+    tries: Tries
+    n_ahead: Count
+    n_passes: Count
+    size: Count
+    step: Count
+
+    def with_next_step(self, plan: Plan) -> "State":
+        step = first_true(
+            (some(self.record.is_open), self.size),
+            (some(self.record.awaits_audit), len(plan.sizes)),
+            otherwise=plan.n_steps,
+        )
+        return self._replace(step=step)
+
+
+@partial(program, static_argnums=1)
+def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
+    """Centre the problem, screen every λ, and record the null fit."""
+    problem, lams = prepare(data), data.lams
+    if plan.lams_are_shares:
+        lams *= grid_top(problem, data.unpenalised_dual)
+    point, kept_up_to = null_point(problem, data.unpenalised_dual), None
+    n_kept = jnp.full(lams.size, problem.norms.size, jnp.int32)
+    if plan.rule != "none":
+        rule = jax.vmap(lambda lam: sphere_rule(problem, lam, Reference.null(problem, point, lam)))
+        kept_up_to = largest(jnp.where(kept(problem, lams, rule(lams)).T, lams, -1))
+        n_kept = count(lams[:, None] <= kept_up_to)
+
+    # A λ_max from another program may differ from this one by a few roundings.
+    null_lam = null_point(problem, None).lam * (1 - 4 * usual_rounding(lams.dtype, data.y.size))
+    if data.smoothing is not None:
+        null_lam = jnp.where(data.smoothing > 0, jnp.inf, null_lam)
+    task = Task(
+        problem.without_X(data), lams, hints.limits, null_lam, kept_up_to,
+        box_point=point if plan.rule == "box" else None,
+        rough=Rough.of(whole(problem)) if plan.checks_roughly else None,
+    )  # fmt: skip
+
+    start, correlation = _null_start(problem), jnp.pad(problem.null.correlation, (1, 0))
+    center = start.coef
+    if (earlier := hints.init or hints.neighbour) is not None:
+        start = warm_start(problem, largest(lams), earlier, is_vetted=hints.init is None)
+        correlation, center = correlate(whole(problem), start.dual), start.coef
+        if plan.sizes[0].rows is not None and problem.fit_intercept:
+            # The start may be that of another level.
+            shift = weighted_quantile(problem.loss._replace(y=whole(problem).residual(center)))
+            center += shift * (indices(center.size) == 0)
+    zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
+    state = State(record, start, correlation, center, Tries.none(lams), zero + 2, zero, zero, zero)
+    return task, state.with_next_step(plan)
+
+
+def warm_start(
+    problem: Problem, lam: Scalar, init: Solution, *, is_vetted: bool = False
+) -> Iterate:
+    """Return the earlier fit that is nearest in τ, then in λ, or the null fit if it is no help."""
+    dtype, loss, null = lam.dtype, problem.loss, _null_start(problem)
+    apart = jnp.abs(init.tau.ravel().astype(dtype) - loss.tau)
+    distances = jnp.abs(init.lam.ravel().astype(dtype) - lam)
+    nearest = jnp.argmin(jnp.where(apart == apart.min(), distances, jnp.inf))
+    coef, intercept, dual = (
+        entry(field.reshape(apart.size, field.size // apart.size), nearest).astype(dtype)
+        for field in (init.coef, init.intercept, init.dual)
+    )
+    coef = jnp.where(problem.norms > 0, problem.penalty.admissible(coef), 0)
+    dual = loss.clipped(dual) if dual.shape == null.dual.shape else null.dual
+    start = null._replace(coef=problem.centered(intercept[0], coef), dual=dual)
+
+    # Huge coefficients that cancel fit well, yet leave a solver no digits to work with.
+    badness = epsilon(dtype) ** 0.4 * problem.root_weight * total(problem.norms * jnp.abs(coef))
+    badness += (
+        0 * intercept[0] if is_vetted else total(loss.values(whole(problem).residual(start.coef)))
+    )
+    return select(badness <= _WORST_START * problem.null.objective, start, null)
+
+
+def null_objective(problem: Problem) -> Scalar:
+    loss = problem.loss
+    return problem.null.objective if loss.smoothing is None else total(loss.values(loss.y))
+
+
+def _null_start(problem: Problem) -> Iterate:
+    zeros = jnp.zeros(problem.norms.size + 1, problem.norms.dtype)
+    return Iterate(zeros, problem.null.dual, jnp.ones((), zeros.dtype))
+
+
+def _null_record(problem: Problem, lams: ByLam, n_kept: Int[Array, "lams"]) -> Record:
+    """Start every λ at the null fit, with nothing proved."""
+    zeros = jnp.full_like(lams, jnp.where(problem.valid, 0, jnp.nan))
+    solution = Solution(
+        coef=jnp.broadcast_to(zeros[:, None], (lams.size, problem.norms.size)),
+        intercept=zeros + problem.null.intercept,
+        dual=zeros[:, None] + problem.null.dual,
+        lam=lams,
+        tau=jnp.full(lams.size, problem.loss.tau),
+        objective=zeros + null_objective(problem),
+        gap=zeros + 1,
+        status=jnp.full(lams.size, status(is_valid=problem.valid, is_proved=False)),
+        n_iter=jnp.zeros(lams.size, jnp.int32),
+        n_kept=n_kept,
+    )
+    stage = first_true((problem.valid, Stage.OPEN), otherwise=Stage.SETTLED)
+    return Record(solution, zeros, jnp.full(lams.size, stage))

@@ -1,0 +1,162 @@
+"""The non-crossing fit of many rows and few columns, by an interior-point method.
+
+Pivots creep when every level must move a little. An interior step moves them all at once, and is
+cheap here: only adjacent levels meet, so its matrix is block tridiagonal.
+"""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxqr.design import Coo, Stacked, uncentered
+from jaxqr.model.problem import Data, Problem
+from jaxqr.model.subproblem import whole
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices
+from jaxqr.solvers.interior import System, follow_path
+
+_MAX_COLUMNS, _MAX_ENTRIES, _LEAST_ROWS = 1000, 2**26, 1500
+_MAX_STEPS = 200
+# The many barriers would otherwise push the levels far apart along the path.
+_BARRIER_EMPHASIS, _CLEARANCE = 0.1, 1.0
+# Among so many variables, a longer step leaves some pinned to a side.
+_TO_BOUNDARY = 0.9
+# The steps end once the gap is eps to this power.
+_FINAL_GAP = 0.8
+_RIDGE_UNITS = 2
+
+
+def suits(data: Data, n_points: int) -> bool:
+    """`data` is not yet stacked, and each two levels are to be ordered at `n_points`."""
+    n, p = data.X.shape
+    is_small = p <= min(n, _MAX_COLUMNS) and max(n, n_points) * p <= _MAX_ENTRIES
+    is_quadratic = data.curved is None or data.curved.is_separable
+    return is_quadratic and is_small and (n + n_points) * data.tau.size >= _LEAST_ROWS
+
+
+def approach(
+    problem: Problem, lam: Array, start: Array, max_steps: Array
+) -> tuple[Array, Array, Array]:
+    """Return a nearly optimal fit to a stacked problem, as if its barriers were walls.
+
+    That is its coefficients and its dual point. Also return the number of steps.
+    """
+    design, loss, size = problem.design, problem.loss, problem.loss.y.size
+    assert isinstance(design, Stacked)
+    mean_weight, scales = problem.root_weight**2 / size, divide(problem.root_weight, problem.norms)
+    left, right = (each[1:] for each in whole(problem).column_slopes(lam))
+    lower = jnp.where(loss.right == 0, -(problem.root_weight**2) * (loss.weights > 0), loss.lower)
+    # Each column's penalty is one more row. A box is measured from its side nearer to zero.
+    lower, upper = (
+        jnp.append(lower, -left) / mean_weight,
+        jnp.append(loss.upper, right) / mean_weight,
+    )
+    near = jnp.where(-lower > upper, upper, lower)
+    widths = jnp.where(-lower > upper, lower - upper, upper - lower)
+    unit, ridges = problem.y_unit, problem.penalty.curvatures(lam, 1 + 0 * start)[0] / mean_weight
+    stiffness = ridges * scales * unit * scales
+
+    def times(coef: Array) -> Array:
+        return jnp.append(design.matvec(scales * coef), -scales * coef)
+
+    def transposed(dual: Array) -> Array:
+        return scales * (design.rmatvec(dual[:size]) - dual[size:])
+
+    def solver(weights: Array) -> Callable[[Array], Array]:
+        weights *= widths**2
+        diagonal = weights[size:] * scales**2 + stiffness
+        solve = _tridiagonal_solver(design, scales, weights[:size], diagonal)
+
+        def refined(right: Array) -> Array:
+            found = solve(right)
+            return found + solve(right - transposed(weights * times(found)) - stiffness * found)
+
+        return refined
+
+    residual = jnp.append(loss.y - design.matvec(start), start)
+    values = widths * residual / unit
+    # A one-sided variable starts as if well clear of its wall, wherever it is.
+    is_walled = jnp.append(loss.right == 0, left != right)
+    guess = jnp.where(is_walled, -_CLEARANCE * jnp.abs(widths), values)
+    emphasis = jnp.where(
+        jnp.pad(loss.right == 0, (0, start.size)), _BARRIER_EMPHASIS, 1 + 0 * values
+    )
+    system = System(
+        lambda coef: widths * times(coef),
+        lambda dual: transposed(widths * dual),
+        solver,
+        emphasis / jnp.mean(emphasis),
+        _TO_BOUNDARY,
+        None if problem.penalty.is_linear else stiffness,
+    )
+    aim, most = epsilon(unit.dtype) ** _FINAL_GAP, jnp.minimum(max_steps, _MAX_STEPS)
+    target = ridges * scales * start - transposed(near)
+    end, n_steps = follow_path(system, values, guess, target, aim, most)
+    coef = start + unit * scales * end.move
+
+    # The last steps are too ill-conditioned to keep the dual balanced. This one is not.
+    rooms, dual = jnp.minimum(end.below, end.above) * jnp.abs(widths), near + widths * end.below
+    mobility = jnp.minimum(rooms, 1)
+    dual -= mobility * times(
+        solver(divide(mobility, widths**2))(transposed(dual) - ridges * scales * coef)
+    )
+    dual = jnp.minimum(mean_weight * dual[:size], loss.upper)
+
+    # Of a coefficient and its dual value's room in the box, one ends far nearer to zero.
+    coef = problem.penalty.admissible(coef)
+    is_zero = jnp.abs(coef) * jnp.sqrt(size / design.n_levels) < rooms[size:] * unit * scales**2
+    return jnp.where(is_zero, 0, coef), dual, n_steps
+
+
+def _tridiagonal_solver(
+    design: Stacked, scales: Array, weights: Array, ridges: Array
+) -> Callable[[Array], Array]:
+    """Return the inverse of the scaled columns' weighted Gram matrix, plus `ridges`."""
+
+    def by_level(values: Array) -> Array:
+        return jnp.column_stack(design.split_columns(values))
+
+    # One scale for each column of X keeps the squares in range.
+    units = jnp.max(by_level(scales), axis=0)
+    shares = divide(by_level(scales), units)
+
+    def grams(X: Array | Coo, weights: Array) -> Array:
+        columns = jnp.pad(
+            uncentered(X).take(indices(X.shape[1])), ((1, 0), (0, 0)), constant_values=1
+        )
+        columns *= units[:, None]
+        return lax.map(lambda each: dot(columns * each, columns.T), weights)
+
+    own, paired = map(grams, (design.X, design.pair_rows), design.split_rows(weights))
+    before, after = (jnp.pad(paired, (ends, (0, 0), (0, 0))) for ends in ((1, 0), (0, 1)))
+    blocks = shares[:, :, None] * (own + before + after) * shares[:, None]
+    links = -jnp.roll(shares, 1, axis=0)[:, :, None] * before * shares[:, None]
+    identity = jnp.eye(units.size, dtype=units.dtype)
+    diagonals = jnp.diagonal(blocks, axis1=1, axis2=2)
+    extras = by_level(ridges) + _RIDGE_UNITS * epsilon(units.dtype) * diagonals + (diagonals == 0)
+
+    def eliminate(earlier: Array, level: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        block, link = level
+        carried = cho_solve((earlier, True), link)
+        factor = jnp.linalg.cholesky(block - dot(link.T, carried))
+        return factor, (factor, carried)
+
+    factors, carried = lax.scan(eliminate, identity, (blocks + extras[:, None] * identity, links))[
+        1
+    ]
+
+    def forwards(earlier: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
+        reduced = level[0] - dot(earlier, level[1])
+        return reduced, reduced
+
+    def backwards(owed: Array, level: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        found = cho_solve((level[1], True), level[0]) - owed
+        return dot(level[2], found), found
+
+    def solve(right: Array) -> Array:
+        reduced = lax.scan(forwards, 0 * units, (by_level(right), carried))[1]
+        found = lax.scan(backwards, 0 * units, (reduced, factors, carried), reverse=True)[1]
+        return jnp.append(found[:, 0], found[:, 1:])
+
+    return solve

@@ -1,0 +1,52 @@
+"""What the engine asks of a solver. Nothing that a solver returns is trusted."""
+
+from typing import ClassVar, NamedTuple, Protocol
+
+import jax
+from jax import Array
+from jaxtyping import Int
+
+from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.shapes import ByLam, ByRow, BySlot, Count, Flag, Scalar
+
+
+class Iterate(NamedTuple):
+    """A warm start. `step` is relative to the solver's own first guess, if it has a step."""
+
+    coef: BySlot
+    dual: ByRow
+    step: Scalar
+
+
+class Request(NamedTuple):
+    """Fit the first `n_lams` of these falling penalties, each within its budget of iterations."""
+
+    lams: ByLam
+    budgets: Int[Array, "lams"]
+    n_lams: Count
+    tol: Scalar
+
+
+class Attempt(NamedTuple):
+    """The answer is `coef` with `end.dual`. `is_finished`: the solver sees no more to do."""
+
+    coef: BySlot
+    end: Iterate
+    n_iter: Count
+    is_finished: Flag
+
+    def stacked(self) -> "Attempt":
+        return jax.tree.map(lambda field: field[None], self)
+
+
+class Solver(Protocol):
+    """A hashable object, since it is a static argument of the engine's programs."""
+
+    name: ClassVar[str]
+    # The default tolerance: in float64, in float32.
+    tolerances: ClassVar[tuple[float, float]]
+    # An exact solver ignores `tol`, needs dense columns, and has the ties in y perturbed.
+    is_exact: ClassVar[bool]
+
+    def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
+        """Return an attempt for each λ, stacked. Those after an unfinished one are not read."""

@@ -1,0 +1,78 @@
+"""Many rows, of which the solvers hold only a band."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import jaxqr
+from jaxqr.engine import plan, rounds
+from tests.oracle import assert_optimal
+from tests.problems import pick, regression
+
+BANDED = (5000, 4)
+
+
+@pytest.fixture
+def sizes_used(monkeypatch):
+    """Collect the sizes of the rounds that a direct call has run."""
+    advance, sizes = rounds._take_step, []
+
+    def noted(data, plan, step, *arguments):
+        sizes.extend(plan.sizes[step : step + 1])
+        return advance(data, plan, step, *arguments)
+
+    monkeypatch.setattr(rounds, "_take_step", noted)
+    return sizes
+
+
+def _assert_path(X, y, tau, fits, **options):
+    for index, lam in enumerate(np.asarray(fits.lam)):
+        assert_optimal(X, y, tau, lam, pick(fits, index), **options)
+
+
+@pytest.mark.parametrize(("solver", "rtol"), [("auto", 1e-8), ("admm", 2e-6)])
+def test_awkward_rows(solver, rtol):
+    X, y = regression(BANDED)
+    weights = np.random.default_rng(0).integers(0, 3, 5000) * 1.0
+    rare = np.column_stack([X[:, :3], np.arange(5000) < 3])
+    cases = [
+        (X, y),
+        (np.round(X), np.round(y)),
+        (X, y * (X[:, 0] > 1)),
+        (rare, np.sort(y)),
+        (X**5, y),
+    ]
+    for X, y in cases:
+        fits = jaxqr.path(X, y, 0.4, [100.0, 0.0], sample_weight=weights, solver=solver)
+        _assert_path(X, y, 0.4, fits, sample_weight=weights, rtol=rtol)
+
+
+@pytest.mark.parametrize("tau", [0.002, 0.99])
+def test_an_extreme_level_is_reached_from_cold(tau, sizes_used):
+    X, y = regression(BANDED)
+    fits = jaxqr.path(X, y, tau, [1.0, 0.0], sample_weight=np.ones(5000))
+    _assert_path(X, y, tau, fits)
+    assert fits.n_iter.sum() < 500
+    assert all(size.rows for size in sizes_used)
+
+
+@pytest.mark.stress
+def test_sparse_columns_and_rows_turn_over_together(monkeypatch, sizes_used):
+    monkeypatch.setattr(plan, "_WIDTHS", (48,))
+    rng = np.random.default_rng(0)
+    X = sp.random(4000, 200, 0.01, "csr", random_state=rng, data_rvs=rng.standard_normal)
+    y = X[:, 100:112] @ np.full(12, 3.0) + rng.standard_t(3, 4000)
+    fits = jaxqr.path(X, y, 0.4, np.geomspace(18, 7, 6))
+    _assert_path(X.toarray(), y, 0.4, fits)
+    assert np.count_nonzero(fits.coef[-1]) >= 10
+    assert all(size.rows for size in sizes_used)
+    assert sizes_used[0].columns == 48
+
+
+def test_an_interior_point_leaves_few_pivots_at_each_level():
+    X, y = regression(BANDED)
+    levels = np.array([0.9, 0.05, 0.5, 0.51])
+    fits = jaxqr.solve(X, y, levels, 30.0)
+    for index, tau in enumerate(levels):
+        assert_optimal(X, y, tau, 30.0, pick(fits, index))
+    assert fits.n_iter.max() < 15

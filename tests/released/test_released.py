@@ -1,0 +1,74 @@
+"""Programs and pickles from every release keep working."""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxqr
+from tests.released import record
+
+RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/expected.json"))
+pytestmark = [
+    pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name),
+    # scikit-learn warns about any estimator pickled under another version of itself.
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
+]
+
+
+def _opened(release):
+    stored = {file.stem: pickle.loads(file.read_bytes()) for file in release.glob("*.pickle")}
+    expected = json.loads((release / "expected.json").read_text())
+    return stored, expected, np.array(expected["X"]), np.array(expected["y"])
+
+
+def test_pickles_open_whole(release):
+    stored, expected, X, _ = _opened(release)
+    assert set(stored) == set(expected["contents"])
+    for name, fields in expected["contents"].items():
+        found = record.contents(stored[name])
+        assert {field: found[field] for field in fields} == fields
+    for name, predictions in expected["predictions"].items():
+        np.testing.assert_allclose(stored[name].predict(X), predictions, atol=1e-12)
+    assert stored["cross_validation"].best_lam() == expected["best_lam"]
+    assert isinstance(stored["tuned"], jaxqr.Tuned)
+    assert stored["tuned"].fit.converged
+
+
+def test_opened_objects_can_be_used_again(release):
+    stored, _, X, y = _opened(release)
+    fits = jaxqr.path(X, y, [0.3, 0.7], [4.0, 1.0], init=stored["solution"])
+    np.testing.assert_allclose(fits.objective, stored["solution"].objective)
+    for model in (stored["lasso"], stored["lasso_cv"]):
+        assert "x0" in model.summary()
+        assert type(model).__name__ in repr(model)
+        coef = model.coef_.copy()
+        np.testing.assert_allclose(model.fit(X, y).coef_, coef, atol=1e-9)
+
+
+def test_opened_inference_and_penalties_still_work(release):
+    stored, expected, X, y = _opened(release)
+    if "inference" not in stored:
+        pytest.skip("this release had neither")
+    assert str(stored["summary"]) == expected["table"]
+    np.testing.assert_allclose(stored["inference"].interval(), expected["intervals"])
+    test = stored["inference"].equal_slopes()
+    assert test.p_value == pytest.approx(stored["slope_test"].p_value)
+    for name, objective in expected["objectives"].items():
+        fit = jaxqr.solve(X, y, 0.5, 2.0, penalty=stored[name])
+        assert fit.objective == pytest.approx(objective, rel=2e-6)
+
+
+def test_signatures_only_gain_optional_keywords(release):
+    current = record.signatures()
+    for name, released in json.loads((release / "signatures.json").read_text()).items():
+        assert name in current
+        if released is None:
+            continue
+        assert [each for each in current[name] if each in released] == released, name
+        for added, kind, default in (each for each in current[name] if each not in released):
+            assert (kind, default is None) == ("KEYWORD_ONLY", False), (name, added)
+    codes = {"CONVERGED": 0, "MAX_ITER": 1, "STALLED": 2, "INVALID_INPUT": 3}
+    assert {name: jaxqr.Status[name] for name in codes} == codes

@@ -1,0 +1,101 @@
+"""Each solver alone, on a whole problem: no working set, no second try and no audit behind it."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxqr.core.data import build_data
+from jaxqr.model.problem import prepare
+from jaxqr.model.subproblem import working_set
+from jaxqr.solvers.admm import Admm
+from jaxqr.solvers.base import Iterate, Request
+from jaxqr.solvers.padmm import ProximalAdmm
+from jaxqr.solvers.simplex import Simplex
+from tests.oracle import dual_violation, highs, objective
+from tests.problems import TALL, WIDE, awkward, regression
+
+ONES = {"penalty_factor": np.ones(TALL[1]), "sample_weight": np.ones(TALL[0])}
+
+
+@partial(jax.jit, static_argnums=0)
+def _attempts(solver, data, budget, start):
+    problem = prepare(data)
+    sub, size = working_set(problem, None), data.lams.size
+    tol = jnp.asarray(solver.tolerances[0])
+    request = Request(data.lams, jnp.full(size, budget, jnp.int32), jnp.int32(size), tol)
+    start = Iterate(*start, jnp.ones(()))
+    attempts = solver.solve(sub.perturbed() if solver.is_exact else sub, request, start)
+    return attempts, jax.vmap(problem.intercept)(attempts.coef)
+
+
+def _solve(solver, X, y, tau, lams, *, budget=100_000, start=None, **options):
+    data = build_data(X, y, tau, lams, fit_intercept=True, lam_ndims=(1,), **options)
+    start = start or (np.zeros(X.shape[1] + 1), np.zeros(len(X)))
+    return jax.tree.map(np.asarray, _attempts(solver, data, budget, start))
+
+
+def _assert_solved(X, y, tau, lams, found, rtol, **options):
+    attempts, intercepts = found
+    assert attempts.is_finished.all()
+    for lam, coef, intercept, dual in zip(
+        lams, attempts.coef, intercepts, attempts.end.dual, strict=True
+    ):
+        best, atol = highs(X, y, tau, lam, **options)[0], rtol * 1e-2 * np.abs(y).sum()
+        reached = objective(X, y, tau, lam, coef[1:], intercept, **options)
+        np.testing.assert_allclose([reached, dual @ y], best, rtol=rtol, atol=atol)
+        assert dual_violation(X, tau, lam, dual, **options) <= rtol * (1 + np.abs(X).max() + lam)
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+def test_the_simplex_method_walks_down_a_path_of_degenerate_problems(shape):
+    for seed in range(60):
+        X, y, tau, _, options = awkward(shape, seed)
+        lams = np.array([9.0, 2.0, 0.1])
+        _assert_solved(
+            X, y, tau, lams, _solve(Simplex(), X, y, tau, lams, **options), 1e-8, **options
+        )
+
+
+def test_a_vertex_is_crashed_back_into_its_basis():
+    for seed in range(30):
+        X, y, tau, _, options = awkward(TALL, seed)
+        lams = np.full(3, 0.7)
+        end = _solve(Simplex(), X, y, tau, lams, **options)[0].end
+        again, _ = _solve(Simplex(), X, y, tau, lams, start=(end.coef[0], end.dual[0]), **options)
+        assert again.is_finished.all()
+        assert not again.n_iter.any(), seed
+
+
+def test_any_start_gives_a_regular_basis():
+    X, y = regression(TALL)
+    X[:, 3:5], X[:, 5] = X[:, :2], 0
+    lams, start = np.array([3.0, 1.0, 0.0]), (np.arange(8.0) - 3, np.sin(np.arange(60.0)))
+    _assert_solved(X, y, 0.3, lams, _solve(Simplex(), X, y, 0.3, lams, start=start, **ONES), 1e-9)
+
+
+def test_an_interior_start_leaves_few_pivots():
+    (X, y), lams = regression((700, 7)), np.array([1.0])
+    options = {"penalty_factor": None, "sample_weight": None}
+    found = _solve(Simplex(interior_start=True), X, y, 0.3, lams, **options)
+    _assert_solved(X, y, 0.3, lams, found, 1e-9)
+    assert found[0].n_iter[0] <= 3
+
+
+@pytest.mark.parametrize(
+    ("solver", "shape"), [(Admm(), TALL), (Admm(), WIDE), (ProximalAdmm(), TALL)]
+)
+def test_an_iterative_solver_reaches_its_tolerance(solver, shape):
+    for seed in range(10):
+        (X, y), lams = regression(shape, seed), np.array([0.5 + seed])
+        options = {"penalty_factor": np.ones(shape[1]), "sample_weight": np.ones(shape[0])}
+        found = _solve(solver, X, y, 0.3, lams, **options)
+        _assert_solved(X, y, 0.3, lams, found, 2 * solver.tolerances[0])
+
+
+@pytest.mark.parametrize(("solver", "size"), [(Simplex(), 3), (Admm(), 1), (ProximalAdmm(), 1)])
+def test_a_budget_is_kept(solver, size):
+    attempts, _ = _solve(solver, *regression(TALL), 0.3, np.full(size, 0.1), budget=3, **ONES)
+    assert attempts.n_iter[0] == 3
