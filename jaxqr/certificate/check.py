@@ -14,8 +14,8 @@ from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_
 from jaxqr.design import Dense
 from jaxqr.design.operators import Block, WithIntercept
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, epsilon, indices, worst_rounding
-from jaxqr.primitives.reductions import largest, length
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices, worst_rounding
+from jaxqr.primitives.reductions import largest, length, some
 from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
 
 # A penalty that rounding could exceed by more than this share is as good as none.
@@ -61,20 +61,22 @@ class Rough(NamedTuple):
         scaled = whole.columns * jnp.sqrt(whole.loss.weights) * divide(1.0, whole.norms)[:, None]
         return cls(scaled.astype(jnp.float32))
 
-    def bounds(self, whole: Subproblem, duals: Float[Array, "k rows"]) -> Float[Array, "k slots"]:
-        """Return upper bounds on |Xᵀθ|, which can only make a check stricter. Slot 0 has none."""
+    def cosines(self, whole: Subproblem, duals: Float[Array, "k rows"]) -> Float[Array, "slots k"]:
         scaled = divide(duals, jnp.sqrt(whole.loss.weights))
-        lengths = length(scaled)[:, None]
-        cosines = Block(self.values).rmatvec(divide(scaled, lengths).astype(jnp.float32))
+        return dot(self.values, divide(scaled, length(scaled)[:, None]).astype(jnp.float32).T)
+
+    @staticmethod
+    def bounds(whole: Subproblem, dual: ByRow, cosines: BySlot) -> BySlot:
+        """Return upper bounds on |Xᵀθ|, which can only make a check stricter."""
         # Twice the worst case for a sum of this length, in any order.
-        error = (duals.shape[1] + 4) * epsilon(jnp.float32)
-        return (jnp.abs(cosines).astype(duals.dtype) + error) * lengths * whole.norms
+        sizes = jnp.abs(cosines).astype(dual.dtype) + (dual.size + 4) * epsilon(jnp.float32)
+        return sizes * length(divide(dual, jnp.sqrt(whole.loss.weights))) * whole.norms
 
 
 def check(
     whole: Subproblem, lam: Scalar, coef: BySlot, residual: ByRow, dual: ByRow, correlation: BySlot
 ) -> Findings:
-    """Bound the error of `coef`, given a θ in the box and what `correlate` makes of it."""
+    """Bound the error of `coef`, given a θ and what `correlate` makes of it."""
     loss, penalty, norms, n = whole.loss, whole.lipschitz_norm(coef), whole.norms, dual.size
     errors = Errors.of(loss, dual, whole.root_weight)
     # Spreading Σθ over the rows meets the intercept's equality, but spills out of the box.
@@ -90,7 +92,9 @@ def check(
         is_narrow = doubts > _NARROW_SHARE * penalty.strengths(lam)
         is_met = penalty.violations(lam, sizes) <= SOLVING_UNITS * errors.of_entries * norms
         most = jnp.where(penalty.throughout(is_narrow & is_met | (norms == 0)), 0, most)
-    shrink, mildest = into_dual_set(penalty, lam, most, sizes - doubts)
+    is_boxed = ~some(dual != loss.clipped(dual))
+    factors = into_dual_set(penalty, lam, most, sizes - doubts)
+    shrink, mildest = (jnp.where(is_boxed, factor, 0) for factor in factors)
 
     units = 1 + min(coef.size, n) ** 0.5 / 8
     evidence = Evidence(residual, dual, correlation, shrink, spill, units, doubts)

@@ -17,10 +17,10 @@ from jaxqr.primitives.numerics import (
     scramble,
     spread,
 )
-from jaxqr.primitives.reductions import largest, least, total
+from jaxqr.primitives.reductions import compensated_total, largest, least, total
 
 # A long column's products are summed in runs, which keeps the bound on their rounding small.
-_RUN = 1024
+_RUN = 256
 _POWER_STEPS = 20
 # Power iteration approaches the norm from below.
 _POWER_MARGIN = 1.1
@@ -75,7 +75,7 @@ class Block(NamedTuple):
         end, dual = dual.shape[-1] // _RUN * _RUN, dual[..., None, :]
         terms = self.values[:, :end] * dual[..., :end]
         runs = total(terms.reshape(*terms.shape[:-1], -1, _RUN))
-        return total(runs) + total(self.values[:, end:] * dual[..., end:])
+        return compensated_total(runs) + total(self.values[:, end:] * dual[..., end:])
 
     def take_rows(self, rows: Array) -> Array:
         """Return these rows of each column, `[columns, rows]`. Past the last row come zeros."""

@@ -173,6 +173,11 @@ def _ranks(chosen: Array, size: int) -> Array:
 def _densify(X: Coo, ids: Array, rows: Array | None) -> Array:
     """Return the columns `ids` on some rows, or on all: `[columns, rows]`."""
     n, p = X.shape
-    block = jnp.zeros((ids.size, n if rows is None else rows.size), X.dtype)
-    cells = _ranks(ids, p)[X.cols], X.rows if rows is None else _ranks(rows, n)[X.rows]
-    return block.at[cells].add(X.values, wrap_negative_indices=False)
+    height = n if rows is None else rows.size
+    slots, places = _ranks(ids, p)[X.cols], X.rows if rows is None else _ranks(rows, n)[X.rows]
+    block = jnp.zeros((ids.size, height), X.dtype)
+    if block.size > jnp.iinfo(jnp.int32).max // 2:
+        return block.at[slots, places].add(X.values, wrap_negative_indices=False)
+    # One index an entry is twice as fast as two.
+    cells = jnp.where(places < height, slots * height + places, block.size)
+    return block.ravel().at[cells].add(X.values, wrap_negative_indices=False).reshape(block.shape)

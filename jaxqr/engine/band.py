@@ -62,8 +62,15 @@ def choose_rows(
     """Draw `size` rows. A `tol` of None is an exact solver's, which must start from its vertex."""
     loss = sub.loss
     at_start = sub.residual(start.coef) + sub.perturbation
-    center, residual, move = _line_search(sub, lam, previous, start.coef, at_start)
-    radius = jnp.where(n_tries > 0, _MISS_SHARE * move, ~some(center[1:] != 0) * sub.y_unit)
+    step, center, change = _line_search(sub, lam, previous, start.coef, at_start)
+    residual = at_start + (step - 1) * change
+    move = total(loss.weights * jnp.abs(change)) / sub.root_weight**2
+    is_cold = ~some(center[1:] != 0)
+    radius = jnp.where(n_tries > 0, _MISS_SHARE * jnp.sqrt(step) * move, is_cold * sub.y_unit)
+    violations = sub.penalty.violations(lam, sub.penalty.magnitudes(known[1]))
+    lengths = _row_lengths(sub, (start.coef != 0) | (violations >= 0))
+    # A row that the last step threw far may be all that holds a rare column back.
+    lengths = jnp.maximum(lengths, divide(jnp.abs(change), 2 * move))
     if tol is None:
         is_on_fit = loss.room(start.dual) > epsilon(lam.dtype) ** 0.5 * loss.weights
         is_on_fit &= jnp.abs(at_start) <= epsilon(lam.dtype) ** 0.4 * sub.y_unit
@@ -71,7 +78,7 @@ def choose_rows(
         is_on_fit = (jnp.abs(residual) <= _TIED_SHARE * tol * sub.y_unit) & (loss.weights > 0)
         start = start._replace(coef=sub.penalty.admissible(center))
     dual = jnp.where(is_on_fit, loss.clipped(start.dual), loss.side(residual))
-    rows, inflation = _draw(sub, size, residual, radius, is_on_fit, n_tries)
+    rows, inflation = _draw(sub, size, residual, lengths, radius, is_on_fit, n_tries)
 
     # Row 0 is the linear term, which gives the band the slope of all the rows at `dual`.
     is_rest, weight = indices(size) == 0, sub.root_weight**2
@@ -100,26 +107,33 @@ def choose_rows(
 
 def _line_search(
     sub: Subproblem, lam: Scalar, previous: BySlot, latest: BySlot, residual: ByRow
-) -> tuple[BySlot, ByRow, Scalar]:
-    """Return the best fit on the line, its residuals, and about how far it has moved them.
+) -> tuple[Scalar, BySlot, ByRow]:
+    """Return the best step from `previous` to `latest`, the fit there, and how far each row goes.
 
     That damps a band's overshoot, and carries a path's last step on to the next λ.
     """
-    loss, steps = sub.loss, jnp.array(_STEPS, lam.dtype) - 1
+    loss, steps = sub.loss, jnp.array(_STEPS, lam.dtype)
     change = residual - (sub.residual(previous) + sub.perturbation)
-    coefs = latest + steps[:, None] * (latest - previous)
-    by_row = (loss.values(residual + step * change) - loss.values(residual) for step in steps)
-    *rises, distance = totals(*by_row, loss.weights * jnp.abs(change))
-    best, _ = winner(-jnp.stack(rises) - total(sub.penalty.values(lam, coefs)))
-    step = entry(steps, best)
-    move = jnp.sqrt(1 + step) * distance / sub.root_weight**2
-    return entry(coefs, best), residual + step * change, move
+    coefs = latest + (steps[:, None] - 1) * (latest - previous)
+    rises = (loss.values(residual + (step - 1) * change) - loss.values(residual) for step in _STEPS)
+    best, _ = winner(-jnp.stack(totals(*rises)) - total(sub.penalty.values(lam, coefs)))
+    return entry(steps, best), entry(coefs, best), change
+
+
+def _row_lengths(sub: Subproblem, moves: Bool[Array, "slots"]) -> ByRow:
+    """Return how far each row goes with these columns' coefficients, against the average row."""
+    scales = jnp.where(moves, divide(sub.root_weight, sub.norms), 0)
+    squares = divide(
+        _columns(sub).squared_row_norms(scales), count(scales > 0).astype(scales.dtype)
+    )
+    return jnp.sqrt(0.01 + jnp.where(sub.loss.weights > 0, squares, 0))
 
 
 def _draw(
     sub: Subproblem,
     size: int,
     residual: ByRow,
+    lengths: ByRow,
     radius: Scalar,
     is_needed: Bool[Array, "rows"],
     turn: Count,
@@ -131,9 +145,6 @@ def _draw(
     for as much as all the others.
     """
     n, single = residual.size, jnp.float32
-    squares = _columns(sub).squared_row_norms(divide(sub.root_weight, sub.norms))
-    squares = divide(squares, count(sub.norms > 0).astype(squares.dtype))
-    lengths = jnp.sqrt(0.01 + jnp.where(sub.loss.weights > 0, squares, 0))
     distances = jnp.fmax(jnp.abs(residual) / lengths, radius) / sub.y_unit
     distances = jnp.clip(jnp.where(is_needed, 0, distances).astype(single), _TINY, 1e15)
     influences = jnp.abs(sub.loss.side(residual)) * lengths

@@ -13,7 +13,7 @@ from jaxqr.engine.choosing import Choice
 from jaxqr.engine.plan import Size
 from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
 from jaxqr.model.subproblem import whole
-from jaxqr.primitives.numerics import entry, first_true, in_loop, select, when
+from jaxqr.primitives.numerics import entry, first_true, in_loop, indices, pick, select, when
 from jaxqr.primitives.reductions import count, some, winner
 from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag
 from jaxqr.solution import Solution
@@ -23,6 +23,10 @@ from jaxqr.solvers.base import Attempt, Iterate
 _PATIENCE = 20
 # A working set is outgrown when this share of it is in use.
 _FULL_SHARE = 0.8
+# A θ this far outside its box, per unit of weight, has a sampled row that changed sides.
+_MISSED = 0.01
+# The float32 copy of X is multiplied by so many θ at once.
+_GROUP = 4
 
 
 class _Checked(NamedTuple):
@@ -31,6 +35,7 @@ class _Checked(NamedTuple):
     record: Record
     n_done: Count
     goes_on: Flag
+    cosines: Array | None
     tries: Tries
     dual: ByRow
     correlation: Coefficients
@@ -47,11 +52,18 @@ def check_attempts(
     (n, p), rough = problem.design.shape, task.rough if size.lams > 1 else None
 
     def dual_of(is_null: Flag, dual: Array) -> ByRow:
-        dual = problem.loss.clipped(choice.band.on_all_rows(dual))
-        return jnp.where(is_null, problem.null.dual, dual)
+        dual, loss = choice.band.on_all_rows(dual), problem.loss
+        # A band that has missed proves nothing, but its own θ best tells which columns matter.
+        has_missed = size.rows is not None and some(loss.room(dual) < -_MISSED * loss.weights)
+        return select(
+            has_missed & ~is_null, dual, loss.clipped(select(is_null, problem.null.dual, dual))
+        )
 
-    if rough is not None:
-        bounds = rough.bounds(everything, jax.vmap(dual_of)(choice.is_null, attempts.end.dual))
+    def multiply_group(first: Count) -> Array:
+        assert rough is not None
+        group = (choice.is_null, attempts.end.dual)
+        is_null, duals = (pick(stack, first + indices(_GROUP)) for stack in group)
+        return rough.cosines(everything, jax.vmap(dual_of)(is_null, duals))
 
     def check_next(before: _Checked) -> _Checked:
         stacks, k = (choice.places, choice.request.lams, choice.is_null, attempts), before.n_done
@@ -59,10 +71,13 @@ def check_attempts(
         coef = jnp.where(is_null, 0, sub.penalty.admissible(attempt.coef))
         residual, coef = sub.residual(coef), sub.scatter(coef, p)
         dual = dual_of(is_null, attempt.end.dual)
-        if rough is None:
+        cosines = before.cosines
+        if rough is None or cosines is None:
             correlation = correlate(everything, dual)
         else:
-            correlation = sub.written(correlate(sub, dual), entry(bounds, k))
+            cosines = when(k % _GROUP == 0, lambda _: multiply_group(k), cosines)
+            bounds = rough.bounds(everything, dual, entry(cosines, k % _GROUP, axis=1))
+            correlation = sub.written(correlate(sub, dual), bounds)
         found = check(everything, lam, coef, residual, dual, correlation)
 
         old, is_finished = before.record.at(place), attempt.is_finished & choice.is_final | is_null
@@ -92,15 +107,15 @@ def check_attempts(
         record = when(is_best, keep, before.record)
         record = record.write(place, stages=stage, n_iter=old.n_iter + own.n_iter)
         goes_on = (tries.n_all == 0) & attempt.is_finished & (k + 1 < choice.request.n_lams)
-        return _Checked(record, k + 1, goes_on, tries, dual, correlation)
+        return _Checked(record, k + 1, goes_on, cosines, tries, dual, correlation)
 
     record = state.record
     if choice.n_kept is not None:
         record = record.write(choice.places[0], n_kept=choice.n_kept)
-    first = _Checked(
-        record, jnp.int32(0), jnp.bool_(True), state.tries, state.start.dual, state.correlation
-    )
-    record, n_done, _, tries, dual, correlation = (
+    cosines = None if rough is None else jnp.zeros((p + 1, _GROUP), jnp.float32)
+    latest = state.tries, state.start.dual, state.correlation
+    first = _Checked(record, jnp.int32(0), jnp.bool_(True), cosines, *latest)
+    record, n_done, _, _, tries, dual, correlation = (
         check_next(first)
         if size.lams == 1
         else lax.while_loop(lambda c: c.goes_on, check_next, first)
@@ -120,7 +135,8 @@ def check_attempts(
         correlation=correlation,
         center=state.center if size.rows is None else sub.scatter(choice.band.center, p),
         tries=tries,
-        n_ahead=n_done + ~is_retry,
+        n_ahead=n_done
+        + ~is_retry * jnp.where(entry(attempts.n_iter, n_done - 1) < 2, 2 * n_done, 1),
     )
     return state, is_full & is_retry | is_stuck
 

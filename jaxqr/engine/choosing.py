@@ -14,8 +14,8 @@ from jaxqr.engine.state import State, Task
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, kept_columns, sparse_working_set, whole, working_set
 from jaxqr.primitives.numerics import divide, entry, indices, select, take
-from jaxqr.primitives.reductions import count, winner
-from jaxqr.primitives.shapes import Coefficients, Count, Flag, Scalar
+from jaxqr.primitives.reductions import count, largest, winner
+from jaxqr.primitives.shapes import ByLam, Coefficients, Count, Flag, Scalar
 from jaxqr.screening.base import Reference, fit_point, kept
 from jaxqr.screening.box import box_rule
 from jaxqr.solvers.base import Iterate, Request
@@ -79,8 +79,8 @@ def _next_lams(task: Task, size: Size, state: State) -> tuple[Int[Array, "ahead"
     places, lams, n_lams = indices(1), task.lams, jnp.int32(1)
     # A lone λ is not looked up, so that under `vmap` the levels can share its factorisation.
     if task.lams.size > 1:
-        lams, places = lax.top_k(jnp.where(record.is_open, task.lams, -1), size.lams)
-        n_lams = jnp.minimum(count(lams >= 0), state.n_ahead)
+        places, n_open = _largest(task.lams, record.is_open, size.lams)
+        lams, n_lams = take(task.lams, places), jnp.minimum(n_open, state.n_ahead)
     budgets = limits.max_iter - take(record.solution.n_iter, places)
     tol = aim = limits.tol * _FIRST_AIM * _TIGHTENING ** state.n_passes.astype(lams.dtype)
     if size.solver.is_exact:
@@ -149,6 +149,15 @@ def _previous(state: State) -> Coefficients:
     record = state.record
     if record.stages.size < 3:
         return state.center
-    negated, places = lax.top_k(jnp.where(record.is_open, -jnp.inf, -record.solution.lam), 2)
-    is_new = (state.tries.n_all + state.n_passes == 0) & (negated[1] > -jnp.inf)
+    lams = record.solution.lam
+    places, n_closed = _largest(largest(lams) - lams, ~record.is_open, 2)
+    is_new = (state.tries.n_all + state.n_passes == 0) & (n_closed == 2)
     return jnp.where(is_new, record.centered_at(places[1]), state.center)
+
+
+def _largest(lams: ByLam, is_wanted: Bool[Array, "lams"], size: int) -> tuple[Array, Count]:
+    """Return the places of the largest that are wanted, and how many of those there are."""
+    # Only single precision has a fast top_k on a CPU. A tie does no harm.
+    shares = divide(lams, largest(lams)).astype(jnp.float32)
+    found, places = lax.top_k(jnp.where(is_wanted, shares, -1), size)
+    return places, count(found >= 0)

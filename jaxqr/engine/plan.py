@@ -28,7 +28,7 @@ _MAX_ITER = 100_000
 # At the default tolerance, the rounding of a float64 fit's own numbers may add this to its gap.
 _ROUNDING_TOL = 1e-6
 _WIDTHS = (48, 160, 400, 1000, 2500)
-# A working set with so few entries is not worth a narrower one's compilation.
+# A working set with so few entries, over all the levels, is not worth a narrower one's compilation.
 _SMALL_BLOCK = 2**19
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 _LARGEST_BLOCK = 2**27
@@ -43,8 +43,8 @@ _SPARSE_SHARE = 1 / 32
 _SPARSE_CROSSOVER = 400
 # A band has so many rows per column, and per √n: more if X is sparse, whose rows differ more.
 _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6, 40
-_MIN_BANDED_ROWS = 1500
-_LOOKAHEAD = 8
+_MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
+_LOOKAHEAD = 16
 
 
 @dataclass(frozen=True)
@@ -192,7 +192,7 @@ def _ending_with_all_rows(sizes: list[Size]) -> list[Size]:
 
 def _widths(data: Data, widest: int) -> list[int]:
     X, n = data.X, data.y.size
-    if n * widest <= _SMALL_BLOCK:
+    if n * widest * data.tau.size <= _SMALL_BLOCK:
         return [widest]
     # Sparse columns cost little outside the working set and much inside it.
     least = _WIDTHS[not isinstance(X, Coo)]
@@ -201,7 +201,7 @@ def _widths(data: Data, widest: int) -> list[int]:
         least, likely = 64 * (1 + X.n_pairs), X.n_levels * X.X.shape[0] + 64
         if 1.5 * likely < widest:
             return [*(width for width in _WIDTHS if least <= width < likely / 2), likely, widest]
-    return [*(width for width in _WIDTHS if least <= width <= widest / 2), widest]
+    return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]
 
 
 def _band(data: Data, width: int, stretch: int = 1) -> int | None:
@@ -211,7 +211,7 @@ def _band(data: Data, width: int, stretch: int = 1) -> int | None:
     rows = int(stretch * (_BAND_PER_COLUMN * width + max(per_root * n**0.5, n / 60)))
     # Spread over the levels of a joint fit, a band is too thin to lead it.
     is_unfit = _has_pairs(data) or (not is_sparse and shard_count(data.X) > 1)
-    return None if is_unfit or n < _MIN_BANDED_ROWS or rows > 0.6 * n else rows
+    return None if is_unfit or n < _MIN_BANDED_ROWS or rows > _MAX_BAND_SHARE * n else rows
 
 
 def _has_pairs(data: Data) -> bool:

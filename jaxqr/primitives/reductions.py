@@ -55,6 +55,14 @@ total = _differentiated_as(jnp.sum, totals)
 largest = _differentiated_as(jnp.max, maxima)
 
 
+def compensated_total(terms: Array) -> Array:
+    """Sum with about one rounding, by adding the terms' leading digits apart, which is exact."""
+    coarse = 3 * total(jnp.abs(terms))[..., None]
+    leading = (coarse + terms) - coarse
+    exact, rest = totals(leading, terms - leading)
+    return exact + rest
+
+
 def least(term: Array) -> Array:
     return -largest(-term)
 
@@ -89,21 +97,30 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
     of reach, the largest value is taken. This is a weighted quantile without a sort, which
     is slow on a CPU.
     """
-    top, tiny = np.array(np.inf, values.dtype), jnp.finfo(values.dtype).tiny
+    if values.dtype == jnp.float32:
+        return _by_bisection(values, weights, target)
+    # A TPU cannot read a float64's bits.
+    return lax.platform_dependent(values, weights, target, tpu=_by_sorting, default=_by_bisection)
+
+
+def _by_sorting(values: Array, weights: Array, target: Array | float) -> Array:
+    order, takes_part = jnp.argsort(values).astype(jnp.int32), values < jnp.inf
+    n_short = count(jnp.cumsum(jnp.where(takes_part, weights, 0)[order]) < target)
+    return order[jnp.minimum(n_short, count(takes_part) - 1)]
+
+
+def _by_bisection(values: Array, weights: Array, target: Array | float) -> Array:
+    # Integers are faster to compare, and halfway between two of them is a geometric mean.
+    keys = _as_integers(values)
+    top = np.array(np.inf, values.dtype).view(keys.dtype)
     is_long_single = values.size > LONG_SUM and values.dtype == jnp.float32
 
-    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = ends
-        # A geometric mean, since the values may span many orders of magnitude.
-        size = jnp.sqrt(jnp.maximum(jnp.abs(low), tiny)) * jnp.sqrt(
-            jnp.maximum(jnp.abs(high), tiny)
-        )
-        middle = jnp.where(low >= 0, size, jnp.where(high <= 0, -size, 0))
-        is_below = values <= jnp.where(middle < high, jnp.maximum(middle, low), low)
+    def split(is_below: Array) -> tuple[Array, Array, Array]:
+        """Return the weight of some values, the largest of them, and the least of the others."""
         terms = (
             jnp.where(is_below, weights, 0),
-            jnp.where(is_below, values, -top),
-            jnp.where(is_below, top, values),
+            jnp.where(is_below, keys, -top),
+            jnp.where(is_below, top, keys),
         )
         weight, below, above = lax.reduce(
             terms,
@@ -111,10 +128,21 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
             lambda a, b: (a[0] + b[0], lax.max(a[1], b[1]), lax.min(a[2], b[2])),
             (0,),
         )
-        is_reached = (jnp.sum(terms[0]) if is_long_single else weight) >= target
-        # Move the end onto an actual value, so that the bracket closes on one.
-        return jnp.where(is_reached, low, above), jnp.where(is_reached, below, high)
+        return jnp.sum(terms[0]) if is_long_single else weight, below, above
 
-    negated, high = maxima(-values, jnp.where(values < top, values, -top))
-    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, (-negated, high))
-    return argmax(jnp.where(values == crossing, weights, -1))
+    def narrow(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = ends
+        weight, below, above = split(keys <= (low & high) + ((low ^ high) >> 1))
+        # Move the end onto an actual value, so that the bracket closes on one.
+        return jnp.where(weight >= target, low, above), jnp.where(weight >= target, below, high)
+
+    negated, high = _fold(lax.max, int(-top - 1), ~keys, jnp.where(keys < top, keys, -top))
+    ends = ~negated, high
+    _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
+    return argmax(jnp.where(keys == crossing, weights, -1))
+
+
+def _as_integers(values: Array) -> Array:
+    """Return integers in the same order as these floats."""
+    bits = lax.bitcast_convert_type(jnp.abs(values), np.dtype(f"int{8 * values.dtype.itemsize}"))
+    return jnp.where(values < 0, -bits, bits)

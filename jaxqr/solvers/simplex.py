@@ -27,7 +27,7 @@ from jaxqr.primitives.numerics import (
     when,
     with_entry,
 )
-from jaxqr.primitives.reductions import count, first_crossing, largest, some, total, winner
+from jaxqr.primitives.reductions import first_crossing, largest, some, total, winner
 from jaxqr.primitives.shapes import BySlot, Count, Flag, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request
 from jaxqr.solvers.interior import approach
@@ -36,8 +36,6 @@ from jaxqr.solvers.interior import approach
 _SMALLEST_PIVOT = 0.8  # [3e-13] relative to the length of the edge
 _SMALLEST_RISE = 0.7  # [1e-11] of a breakpoint, relative to the reduced cost
 _NOISE = 0.88  # [2e-14] in a reduced cost per unit length of its edge, and in a coefficient
-# In a tableau with more entries, prices are updated from the few slopes that have changed.
-_LARGE_TABLEAU, _COLUMNS_AT_ONCE = 2**17, 8
 
 Matrix = Float[Array, "slots rows"]
 ByBasic = Float[Array, "rows"]
@@ -118,20 +116,16 @@ class _Tableau(NamedTuple):
     def sparse_matvec(self, vector: ByBasic) -> ByNonbasic:
         """Like `matvec`, at a cost that follows the number of non-zero entries."""
 
-        def add_some(state: tuple[Array, ...]) -> tuple[Array, ...]:
-            is_left, *sums = state
-            flags, ids = lax.top_k(is_left, _COLUMNS_AT_ONCE)
-            factors = flags.astype(vector.dtype) * take(vector, ids)
-            sums = [
-                so_far + jnp.sum(take(matrix, ids) * factors, axis=1)
-                for so_far, matrix in zip(sums, (self.base, self.updates.right), strict=True)
-            ]
-            return jnp.where(indices(vector.size) > jnp.max(ids), is_left, 0), *sums
+        def add_next(state: tuple[Count, Array, Array]) -> tuple[Count, Array, Array]:
+            i, direct, buffered = state
+            direct += entry(vector, i) * entry(self.base, i, axis=1)
+            buffered += entry(vector, i) * entry(right, i, axis=1)
+            return largest(jnp.where(places < i, places, -1)), direct, buffered
 
-        zeros = (jnp.zeros(len(each), vector.dtype) for each in (self.base, self.updates.right))
-        start = (vector != 0).astype(jnp.float32), *zeros
-        _, direct, buffered = lax.while_loop(lambda state: some(state[0] > 0), add_some, start)
-        return direct - dot(self.updates.left, buffered)
+        (left, right, _), places = self.updates, jnp.where(vector != 0, indices(vector.size), -1)
+        start = largest(places), jnp.zeros_like(left[:, 0]), jnp.zeros_like(left[0])
+        _, direct, buffered = lax.while_loop(lambda state: state[0] >= 0, add_next, start)
+        return direct - dot(left, buffered)
 
     def flushed(self) -> Matrix:
         return self.base - dot(self.updates.left, self.updates.right)
@@ -260,31 +254,30 @@ def _crash(program: _Program, start: Iterate) -> tuple[Matrix, _Walk]:
     residual = sub.loss.y + sub.perturbation - sub.operator.matvec(start.coef)
     floor = jnp.where(is_inside, eps**0.75, jnp.full_like(residual, eps**0.45))
     closeness = divide(1.0, program.row_scales * jnp.fmax(jnp.abs(residual) / sub.y_unit, floor))
-    sizes = jnp.abs(divide(start.coef, program.coef_units)).astype(jnp.float32)
-    order, n_basic = lax.top_k(sizes, sizes.size)[1], count(sizes > 0)
+    sizes = jnp.abs(divide(start.coef, program.coef_units))
 
-    def batch(state: tuple[Matrix, _Basis, Count]) -> tuple[Matrix, _Basis, Count]:
-        base, basis, n_done = state
+    def batch(state: tuple[Matrix, _Basis, BySlot]) -> tuple[Matrix, _Basis, BySlot]:
+        base = state[0]
 
-        def enter(state: tuple[_Updates, _Basis]) -> tuple[_Updates, _Basis]:
-            tableau, basis = _Tableau(base, state[0]), state[1]
-            q = entry(order, n_done + tableau.updates.size)
+        def enter(state: tuple[_Updates, _Basis, BySlot]) -> tuple[_Updates, _Basis, BySlot]:
+            updates, basis, waiting = state
+            tableau, (q, _) = _Tableau(base, updates), winner(waiting)
             edge = tableau.row(q)
             is_usable = _is_usable(edge, 1 + total(edge**2)) & (basis.basic < m)
             i, score = winner(jnp.where(is_usable, jnp.abs(edge) * closeness, 0))
             inverse = jnp.where(score > 0, 1 / entry(edge, i), 0)
-            return _exchange(tableau, basis, q, i, edge, inverse)[:2]
+            updates, basis, _ = _exchange(tableau, basis, q, i, edge, inverse)
+            return updates, basis, jnp.where(indices(waiting.size) == q, 0, waiting)
 
-        empty = _Updates.none(base)
-        updates, basis = lax.while_loop(
-            lambda state: state[0].size < jnp.minimum(n_basic - n_done, len(empty.right)),
+        updates, basis, waiting = lax.while_loop(
+            lambda state: some(state[2] > 0) & (state[0].size < len(state[0].right)),
             enter,
-            (empty, basis),
+            (_Updates.none(base), *state[1:]),
         )
-        return _Tableau(base, updates).flushed(), basis, n_done + updates.size
+        return _Tableau(base, updates).flushed(), basis, waiting
 
-    slack = program.matrix, _Basis(indices(m + sizes.size), program.y), jnp.int32(0)
-    base, basis, _ = lax.while_loop(lambda state: state[2] < n_basic, batch, slack)
+    slack = program.matrix, _Basis(indices(m + sizes.size), program.y), sizes
+    base, basis, _ = lax.while_loop(lambda state: some(state[2] > 0), batch, slack)
     unpriced = jnp.zeros((2, m), base.dtype), jnp.zeros_like(start.coef), jnp.int32(0)
     lengths, score = _edge_lengths(base), jnp.zeros((), base.dtype)
     return base, _Walk(basis, _Updates.none(base), lengths, *unpriced, score)
@@ -340,8 +333,6 @@ def _pivot(base: Matrix, walk: _Walk, slopes: Slopes) -> _Walk:
         basic_slopes=jnp.where(leaves, own_slopes[:, None], walk.basic_slopes),
     )
     tableau = _Tableau(base, updates)
-    if base.size <= _LARGE_TABLEAU:
-        return _priced(after, slopes, tableau.matvec(after.slopes))
     prices = walk.prices - (price - moves * entry(walk.slopes, i)) * ratios
     return _priced(after, slopes, prices + tableau.sparse_matvec(after.slopes - walk.slopes))
 

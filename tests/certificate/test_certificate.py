@@ -110,7 +110,8 @@ def test_precise_products_keep_twice_the_digits(shape, is_sparse):
 @jax.jit
 def _rough_bounds(data, duals):
     sub = whole(prepare(data))
-    return Rough.of(sub).bounds(sub, duals)
+    cosines = Rough.of(sub).cosines(sub, duals)
+    return jax.vmap(lambda *each: Rough.bounds(sub, *each))(duals, cosines.T)
 
 
 @given(st.integers(0, 10**6), st.floats(-100, 100), st.floats(-50, 50))
