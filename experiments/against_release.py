@@ -1,4 +1,4 @@
-"""Time first and later calls against those of an earlier commit, on one core and in turn."""
+"""Compare first calls, later calls and memory with those of an earlier commit, on one core."""
 
 import io
 import subprocess
@@ -16,13 +16,12 @@ from tqdm import tqdm
 
 from experiments import reporting, workloads
 from experiments.calls import jaxqr_call
-from experiments.measuring import fresh_process, import_jaxqr, timed
+from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, timed
 
 _ROOT = Path(__file__).resolve().parents[1]
-FIRST_CALLS = ("README", "QuantileLasso", "jit(grad(solve))", "tall")
-LATER_CALLS = ("paper", "wide", "medium", *workloads.PATHS, "levels", "folds")
+FIRST_CALLS = ("README", "QuantileLasso", "jit(vmap(solve))", "jit(grad(solve))", "jit(solve)")
 # Later calls take turns for this long.
-_SECONDS = 15
+_SECONDS = 8
 
 
 def _simulated(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
@@ -42,6 +41,11 @@ def _call(source: str, name: str) -> Callable[[], Any]:
         return partial(jaxqr.path, *_simulated(100, 2000), 0.5)
     if name == "QuantileLasso":
         return partial(jaxqr.estimators.QuantileLasso().fit, *_simulated(442, 20))
+    if name == "jit(vmap(solve))":
+        at_levels = jax.vmap(lambda X, y, tau: jaxqr.solve(X, y, tau, 20.0), (None, None, 0))
+        return partial(jax.jit(at_levels), *_simulated(100, 2000), np.linspace(0.1, 0.9, 9))
+    if name == "jit(solve)":
+        return partial(jax.jit(lambda X, y: jaxqr.solve(X, y, 0.5, 20.0)), *_simulated(20_000, 30))
     if name == "jit(grad(solve))":
         jax.config.update("jax_enable_x64", False)
         gradient = jax.grad(lambda X, y: (jaxqr.solve(X, y, 0.5, 5.0).coef ** 2).sum(), (0, 1))
@@ -49,14 +53,16 @@ def _call(source: str, name: str) -> Callable[[], Any]:
     return jaxqr_call(workloads.named(name))
 
 
-def _seconds(source: str, name: str) -> float:
-    return timed(_call(source, name))[0]
+def _measured(source: str, name: str) -> tuple[float, float]:
+    return timed(_call(source, name))[0], peak_megabytes()
 
 
 def first_calls(sources: list[str], name: str, turns: int) -> np.ndarray:
-    def once(source: str) -> float:
+    """Return seconds and megabytes, by turn and source."""
+
+    def once(source: str) -> tuple[float, float]:
         with fresh_process(one_core=True) as process:
-            return process.submit(_seconds, source, name).result()
+            return process.submit(_measured, source, name).result()
 
     return np.array([[once(source) for source in sources] for _ in range(turns)])
 
@@ -64,18 +70,18 @@ def first_calls(sources: list[str], name: str, turns: int) -> np.ndarray:
 def later_calls(sources: list[str], name: str) -> np.ndarray:
     with ExitStack() as stack:
         processes = [stack.enter_context(fresh_process(one_core=True)) for _ in sources]
-        times: list[list[float]] = []
-        while len(times) < 3 or np.sum(times[1:]) < _SECONDS:
-            pairs = zip(processes, sources, strict=True)
-            times.append([each.submit(_seconds, source, name).result() for each, source in pairs])
-    return np.array(times[1:])
+        pairs = list(zip(processes, sources, strict=True))
+        turns: list[list[tuple[float, float]]] = []
+        while len(turns) < 3 or np.array(turns)[1:, :, 0].sum() < _SECONDS:
+            turns.append([each.submit(_measured, source, name).result() for each, source in pairs])
+    return np.array(turns[1:])
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("--commit", default="48cf37e")
+    parser.add_argument("--commit", default="3bed0da")
     parser.add_argument("--first", nargs="*", choices=FIRST_CALLS, default=FIRST_CALLS)
-    parser.add_argument("--later", nargs="*", choices=workloads.NAMES, default=LATER_CALLS)
+    parser.add_argument("--later", nargs="*", choices=workloads.NAMES, default=workloads.NAMES)
     parser.add_argument("--turns", type=int, default=3, help="of first calls")
     arguments = parser.parse_args(argv)
     command = ["git", "-C", str(_ROOT), "archive", arguments.commit, "jaxqr"]
@@ -90,10 +96,10 @@ def main(argv: list[str] | None = None) -> None:
         runs += [(name, "later", partial(later_calls)) for name in arguments.later]
         rows = []
         for name, kind, measure in tqdm(runs):
-            times = measure(sources, name)
-            ratio = np.median(times[:, 0] / times[:, 1])
-            rows.append([name, kind, *np.median(times, axis=0).tolist(), float(ratio)])
-    header = ["workload", "call", f"{arguments.commit}, s", "now, s", "speed-up"]
+            times, peaks = np.moveaxis(measure(sources, name), -1, 0)
+            ratios = np.median(times[:, 0] / times[:, 1]), peaks[-1, 1] / peaks[-1, 0]
+            rows.append([name, kind, *np.median(times, axis=0).tolist(), *map(float, ratios)])
+    header = ["workload", "call", f"{arguments.commit}, s", "now, s", "speed-up", "memory, share"]
     reporting.publish(reporting.table(header, rows), arguments.out / "against-release.md")
 
 
