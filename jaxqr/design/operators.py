@@ -1,7 +1,7 @@
 """Sets of columns, as the linear maps that solvers work on."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -27,6 +27,7 @@ _POWER_MARGIN = 1.1
 _SKIPPABLE_COLUMN, _COLUMNS_AT_ONCE = 1500, 4
 
 
+@runtime_checkable
 class Operator(Protocol):
     def matvec(self, coef: Array) -> Array: ...
 

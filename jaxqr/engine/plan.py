@@ -97,9 +97,10 @@ def make_plan(data: Data, name: str, screening: str) -> Plan:
         sizes = _iterative_sizes(data, solver, screening)
     else:
         sizes = _exact_sizes(data, is_capped=is_auto, has_lookahead=screening != "box")
-        reached = sizes[-1].columns or 0 if sizes else 0
-        others = _iterative_sizes(data, SOLVERS["admm"], screening, reached)
-        if is_auto and reached < _widest(data):
+        # A basis has at most so many columns.
+        needed, reached = min(data.X.shape), (sizes[-1].columns or 0) if sizes else 0
+        others = _iterative_sizes(data, SOLVERS["admm"], screening, min(reached, needed))
+        if is_auto and reached < needed:
             sizes += others
         elif is_auto and not is_double and not is_traced(data):
             # A float32 basis can be too ill-conditioned to certify; ADMM then finishes that λ.

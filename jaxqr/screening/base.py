@@ -4,7 +4,7 @@ If |X_jᵀθ*| is below a column's penalty, its coefficient is zero in every sol
 Theorem 3.2). A rule bounds the left side from above.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 from jax import Array
@@ -50,6 +50,7 @@ class Reference(NamedTuple):
         )
 
 
+@runtime_checkable
 class Rule(Protocol):
     """A pure function, which can be mapped over λ."""
 

@@ -1,6 +1,6 @@
 """What the engine asks of a solver. Nothing that a solver returns is trusted."""
 
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import jax
 from jax import Array
@@ -39,6 +39,7 @@ class Attempt(NamedTuple):
         return jax.tree.map(lambda field: field[None], self)
 
 
+@runtime_checkable
 class Solver(Protocol):
     """A hashable object, since it is a static argument of the engine's programs."""
 

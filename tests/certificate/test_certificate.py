@@ -56,6 +56,21 @@ def test_no_dual_point_however_wild_understates_the_error(seed, digits, size):
         assert result.objective * (1 - result.gap) <= best + 1e-9
 
 
+def test_a_dual_point_outside_its_box_proves_nothing():
+    X, y = regression(TALL)
+    data = build_data(X, y, 0.5, 1e3, fit_intercept=False, penalty_factor=None, sample_weight=None)
+
+    @jax.jit
+    def gap(dual):
+        sub, coef = whole(prepare(data)), jax.numpy.zeros(TALL[1] + 1)
+        return check(
+            sub, 1e3 + 0 * dual[0], coef, sub.loss.y, dual, correlate(sub, dual)
+        ).certificate.gap
+
+    assert gap(np.sign(y) / 2) < 1e-12
+    assert gap(np.sign(y) * 0.51) == 1
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_nearly_optimal_pair_never_understates_the_error(dtype):
     """The dual is optimal for a problem that is slightly off, and so has a tiny gap of its own."""
