@@ -112,9 +112,12 @@ QUICK = {
     ("lambda_max", "by row"),
     ("predict", "set_mesh, captured"),
 }
+# Outside `jit` and `set_mesh`, JAX has no gradient of anything that is explicitly sharded.
+BEYOND_JAX = {("gradient", "by column"), ("gradient", "by row")}
 CELLS = [
     pytest.param(*cell, marks=[] if cell in QUICK else [pytest.mark.stress])
     for cell in ((function, setting) for function in FUNCTIONS for setting in SETTINGS)
+    if cell not in BEYOND_JAX
 ]
 
 
