@@ -73,7 +73,7 @@ def _own_rounding(n_terms: int, like: Array) -> float:
     return epsilon(like.dtype) * (4 + n_terms**0.5)
 
 
-def _for_the_caller(sub: Subproblem, coef: Array) -> Array:
+def _for_the_caller(sub: Subproblem, coef: BySlot) -> Array:
     """Put the nearest float to the caller's intercept in slot 0.
 
     Beside an offset that is coarse, so the coefficient that can best do so makes up the rest.
@@ -90,7 +90,7 @@ def _for_the_caller(sub: Subproblem, coef: Array) -> Array:
 
 
 def _nudged(
-    sub: Subproblem, lam: Array, coef: Array, residual: Array, tol: Array
+    sub: Subproblem, lam: Scalar, coef: BySlot, residual: ByRow, tol: Scalar
 ) -> tuple[Array, Array]:
     """Move the intercept by a few roundings, if that is worth a share of the tolerance.
 
@@ -110,12 +110,12 @@ def _nudged(
 
 
 def _given_products(
-    problem: Problem, sub: Subproblem, lam: Array, coef: Array, dual: Array, errors: Errors
+    problem: Problem, sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow, errors: Errors
 ) -> tuple[Pair, Pair, Array | float]:
     """Return the fitted values and Xᵀθ for the caller's X, and how far the latter may be off."""
     X, (n, p) = problem.X_given, problem.design.shape
 
-    def products(X: Matrix | Stacked, coef: Array) -> tuple[Pair, Pair]:
+    def products(X: Matrix | Stacked, coef: BySlot) -> tuple[Pair, Pair]:
         return precise_products(X, intercept_column(problem), coef, dual, problem.design.on_cpu)
 
     if isinstance(X, Coo | Stacked) or p <= _WIDE_RATIO * max(n, _BATCH):
@@ -152,12 +152,12 @@ class _Repair(NamedTuple):
 
 def _feasible(
     sub: Subproblem,
-    lam: Array,
-    dual: Array,
-    correlation: Array,
+    lam: Scalar,
+    dual: ByRow,
+    correlation: BySlot,
     doubts: Array | float,
     errors: Errors,
-    tol: Array,
+    tol: Scalar,
 ) -> _Repair:
     """Project `dual` onto the equalities, and find the factor that then makes it feasible.
 
@@ -198,10 +198,10 @@ def _feasible(
 
 def _repaired(
     sub: Subproblem,
-    lam: Array,
-    dual: Array,
-    correlation: Array,
-    nearest: Array,
+    lam: Scalar,
+    dual: ByRow,
+    correlation: BySlot,
+    nearest: BySlot,
     doubts: Array | float,
     errors: Errors,
     is_held: Array,

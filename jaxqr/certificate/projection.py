@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, epsilon
 from jaxqr.primitives.reductions import count, largest, some, total
+from jaxqr.primitives.shapes import ByRow, BySlot
 
 _STEPS_PER_COLUMN = 8
 
@@ -31,7 +32,7 @@ class _State(NamedTuple):
 
 
 def project(
-    sub: Subproblem, excess: Array, is_held: Array, mobility: Array, target: Array, max_steps: int
+    sub: Subproblem, excess: BySlot, is_held: Array, mobility: ByRow, target: BySlot, max_steps: int
 ) -> Projection:
     """Find, by conjugate gradients, a shift whose products with the held columns are `excess`.
 

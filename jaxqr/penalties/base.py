@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxqr.inputs.arrays import VectorLike
 from jaxqr.inputs.checks import check_values, numbers
@@ -14,9 +15,12 @@ from jaxqr.primitives.reductions import largest
 from jaxqr.primitives.shapes import Flag
 from jaxqr.primitives.transfers import on_host
 
+# Any leading axes are those of several fits, with which λ broadcasts.
+PerColumn = Float[Array, "... columns"]
+
 
 class Penalty(ABC):
-    """A pytree. Coefficients and correlations (Xᵀθ) have one entry per column, on the last axis.
+    """A pytree. A *correlation* is Xᵀθ.
 
     The *dual set* at λ holds the correlations at which zero coefficients are optimal. A column's
     *magnitude* is the size of its correlation, in a direction that its coefficient may take.
@@ -24,28 +28,28 @@ class Penalty(ABC):
     """
 
     @abstractmethod
-    def values(self, lam: Array, coef: Array) -> Array:
+    def values(self, lam: Array, coef: PerColumn) -> PerColumn:
         """Return each column's part of the penalty."""
 
     @abstractmethod
-    def slopes(self, lam: Array, coef: Array) -> Array:
+    def slopes(self, lam: Array, coef: PerColumn) -> PerColumn:
         """Return the gradient on the support, and zero elsewhere."""
 
     @abstractmethod
-    def strengths(self, lam: Array | float) -> Array:
+    def strengths(self, lam: Array | float) -> PerColumn:
         """Return how far the dual set reaches along each column. NumPy arrays must work too."""
 
     @abstractmethod
-    def entry_lams(self, magnitudes: Array) -> Array:
+    def entry_lams(self, magnitudes: PerColumn) -> PerColumn:
         """Return, by column, the least λ whose dual set holds these. It may be infinite."""
 
     @abstractmethod
-    def violations(self, lam: Array, magnitudes: Array) -> Array:
+    def violations(self, lam: Array, magnitudes: PerColumn) -> PerColumn:
         """Return how far each column is outside the dual set. If negative, its optimum is zero."""
 
     @abstractmethod
     def limit_move(
-        self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
+        self, lam: Array, move: PerColumn, start: Array | float = 0.0, scales: Array | None = None
     ) -> Array:
         """Return the nearest move for which `start + scales * move` is in the dual set.
 
@@ -56,7 +60,7 @@ class Penalty(ABC):
     def take(self, ids: Array) -> Self:
         """Return the penalty of some columns. An index past the last gives an unpenalised one."""
 
-    def dual_norm(self, magnitudes: Array) -> Array:
+    def dual_norm(self, magnitudes: PerColumn) -> Array:
         return largest(self.entry_lams(magnitudes))
 
     @property
@@ -71,20 +75,20 @@ class Penalty(ABC):
         return True
 
     def proximal_move(
-        self, lam: Array, move: Array, start: Array | float, scales: Array | None, steps: Array
+        self, lam: Array, move: PerColumn, start: Array | float, scales: Array | None, steps: Array
     ) -> Array:
         """Return the u for which `start + scales * u` is a slope at `steps * (move - u)`."""
         return self.limit_move(lam, move, start, scales)
 
-    def lipschitz_norm(self, sizes: Array) -> "Penalty":
+    def lipschitz_norm(self, sizes: PerColumn) -> "Penalty":
         """Return a norm whose dual set has the slopes at all coefficients up to these sizes."""
         return self
 
-    def conjugates(self, lam: Array, magnitudes: Array) -> Array | float:
+    def conjugates(self, lam: Array, magnitudes: PerColumn) -> Array | float:
         """Return what these take off the dual value, if they are within a `lipschitz_norm`."""
         return 0.0
 
-    def curvatures(self, lam: Array, coef: Array) -> tuple[Array, Array]:
+    def curvatures(self, lam: Array, coef: PerColumn) -> tuple[Array, Array]:
         """Return d and e, where a group's Hessian on the support is √d (I - e eᵀ) √d."""
         return jnp.zeros_like(coef), jnp.zeros_like(coef)
 
@@ -116,10 +120,10 @@ class Penalty(ABC):
     def signs(self) -> Array | None:
         return None
 
-    def magnitudes(self, correlation: Array) -> Array:
+    def magnitudes(self, correlation: PerColumn) -> PerColumn:
         return abs(correlation)
 
-    def admissible(self, coef: Array) -> Array:
+    def admissible(self, coef: PerColumn) -> PerColumn:
         """Return the nearest coefficients that meet the constraints."""
         return coef
 
@@ -128,7 +132,7 @@ class Curved(Penalty):
     """A penalty that a `Choice` stands for. Its arrays are by column, and may be on the host."""
 
     @abstractmethod
-    def weighted(self, factors: Array, units: Array | None) -> Self:
+    def weighted(self, factors: PerColumn, units: Array | None) -> Self:
         """Apply the penalty factors, and penalise the coefficients times their `units`."""
 
     @abstractmethod

@@ -17,7 +17,7 @@ from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, take_columns, working_set
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, worst_rounding
-from jaxqr.primitives.shapes import ByColumn, Scalar
+from jaxqr.primitives.shapes import ByColumn, ByRow, BySlot, Scalar
 from jaxqr.screening.base import Reference, over_directions, safety_margin
 from jaxqr.screening.search import golden_section
 
@@ -75,7 +75,7 @@ def gap_rule(problem: Problem, lam: Scalar, reference: Reference) -> ByColumn:
     return over_directions(problem.penalty.signs, *jnp.moveaxis(sides, 1, 0).reshape(2, -1)[:, :p])
 
 
-def _regression(sub: Subproblem, coef: Array, residual: Array, excess: Array) -> Array:
+def _regression(sub: Subproblem, coef: BySlot, residual: ByRow, excess: Scalar) -> Array:
     """Return the map from a column to the moves of the slots that best absorb it.
 
     A move costs little until it takes a residual or a coefficient across zero. So each is

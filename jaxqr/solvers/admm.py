@@ -150,7 +150,7 @@ class _Splitting(NamedTuple):
         moves = distances * (1 / (epoch.step + self.curvatures))
         return moves[: epoch.dual.size], -moves[epoch.dual.size :]
 
-    def _allowed(self, epoch: _Epoch, by_column: Array) -> Array:
+    def _allowed(self, epoch: _Epoch, by_column: BySlot) -> Array:
         scales = self.slope_scales[epoch.dual.size :]
         steps = divide(epoch.step * self.sub.y_unit, self.metric.scales[epoch.dual.size :])
         return self.sub.penalty.proximal_move(self.lam, by_column, epoch.correlation, scales, steps)
@@ -196,13 +196,13 @@ class _Splitting(NamedTuple):
     def lengths(self, a: _Point, b: _Point) -> tuple[Array, Array]:
         return length(b.primal - a.primal), self.metric.dual_length(b.dual - a.dual)
 
-    def residual(self, step: Array, point: _Point, image: _Point) -> Array:
+    def residual(self, step: Scalar, point: _Point, image: _Point) -> Array:
         """Return the length of a step, in the norm in which steps never grow."""
         primal, dual = self.lengths(point, image)
         coupling = 2 * dot(image.primal - point.primal, image.dual - point.dual)
         return jnp.sqrt(jnp.abs(primal**2 / step + step * dual**2 - coupling))
 
-    def noise(self, coef: Array, dual: Array) -> tuple[Array, Array]:
+    def noise(self, coef: BySlot, dual: Array) -> tuple[Array, Array]:
         """Return the lengths of one rounding of the fit, and of its slopes."""
         sub = self.sub
         primal = length(coef * sub.norms / (sub.y_unit * sub.root_weight))
@@ -300,7 +300,7 @@ def _halpern(anchor: _Point, point: _Point, image: _Point, k: Array) -> _Point:
     return jax.tree.map(average, anchor, point, image)
 
 
-def _retuned(step: Array, travel: tuple[Array, Array], noise: tuple[Array, Array]) -> Array:
+def _retuned(step: Scalar, travel: tuple[Array, Array], noise: tuple[Array, Array]) -> Array:
     """Move the step towards the ratio of the distances that primal and dual have travelled."""
     # Once both are rounding, this shortens the step, which makes the coefficients more exact.
     primal, dual = travel[0] + noise[0], travel[1] + noise[1]
@@ -344,7 +344,7 @@ def _dense_columns(operator: Operator) -> Array | None:
     return None
 
 
-def _by_columns(columns: Array, by_row: Array, spreads: Array, roots: Array) -> _Metric:
+def _by_columns(columns: Array, by_row: ByRow, spreads: BySlot, roots: BySlot) -> _Metric:
     """Take an orthonormal basis of the subspace, whose rounding does not grow with the rows."""
     scaled = columns * divide(1.0, spreads)[:, None] * by_row
     basis = jnp.linalg.qr(jnp.concatenate([scaled, jnp.diag(roots)], axis=1).T)[0].T
@@ -355,7 +355,7 @@ def _by_columns(columns: Array, by_row: Array, spreads: Array, roots: Array) -> 
     return _Metric(jnp.concatenate([by_row, spreads * roots]), normal, length, True)
 
 
-def _by_rows(sub: Subproblem, columns: Array, by_row: Array, by_column: Array) -> _Metric:
+def _by_rows(sub: Subproblem, columns: Array, by_row: ByRow, by_column: BySlot) -> _Metric:
     """An explicit inverse, since a product is far faster in a loop than two triangular solves."""
     scaled = columns * divide(1.0, by_column)[:, None] * by_row
     gram, identity = dot(scaled.T, scaled), jnp.eye(by_row.size, dtype=by_row.dtype)
@@ -367,7 +367,7 @@ def _by_rows(sub: Subproblem, columns: Array, by_row: Array, by_column: Array) -
     return _Metric(jnp.concatenate([by_row, by_column]), normal, length, True)
 
 
-def _diagonal(sub: Subproblem, by_row: Array, spreads: Array) -> _Metric:
+def _diagonal(sub: Subproblem, by_row: ByRow, spreads: BySlot) -> _Metric:
     operator, inverses = sub.operator, divide(1.0, spreads)
     largest = squared_norm(
         lambda v: by_row * operator.matvec(inverses * (inverses * operator.rmatvec(by_row * v))),
@@ -383,7 +383,7 @@ def _diagonal(sub: Subproblem, by_row: Array, spreads: Array) -> _Metric:
 
 
 def _through_rows(
-    operator: Operator, by_row: Array, by_column: Array, solve: Callable[[Array], Array]
+    operator: Operator, by_row: ByRow, by_column: BySlot, solve: Callable[[Array], Array]
 ) -> Callable[[Array], Array]:
     n, inverses = by_row.size, divide(1.0, by_column)
 
