@@ -131,9 +131,14 @@ class Problem:
     def with_X(self, data: Data) -> "Problem":
         X = lax.optimization_barrier(data.X)
         design = self.design if data.view is None else data.view.design
-        if isinstance(design, Dense) and design.values is None:
-            design = replace(design, values=X)
-        return replace(self, X_given=X, design=design)
+        return replace(self, X_given=X, design=_holding(design, X))
+
+
+def _holding(design: Design, X: Any) -> Design:
+    """Undo `Dense.emptied`."""
+    return (
+        replace(design, values=X) if isinstance(design, Dense) and design.values is None else design
+    )
 
 
 def make_view(data: Data, *, by_column: bool = True) -> View:
@@ -148,6 +153,7 @@ def make_view(data: Data, *, by_column: bool = True) -> View:
 
 def prepare(data: Data) -> Problem:
     design, norms = make_view(data) if data.view is None else data.view
+    design = _holding(design, lax.optimization_barrier(data.X))
     # XLA would otherwise simplify a precise sum with a captured y, and so undo it.
     y, weights = lax.optimization_barrier((data.y, data.loss.weights))
     data = replace(data, y=y, sample_weight=weights)

@@ -95,12 +95,14 @@ def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
     assert np.count_nonzero(fits.coef[-1]) > 135
 
 
-def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch):
+@pytest.mark.parametrize("offset", [0.3, 100])
+def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch, offset):
     monkeypatch.setattr(dense, "COPY_BYTES", 0)
     monkeypatch.setattr(dense, "block_entries", lambda on_cpu: 0)
     X, y = regression((20, 700))
-    X = X[:, ::-1] + 100
-    _assert_path(X, y, jaxqr.path(X, y, 0.4, LAMS, screening="box"))
+    X = X[:, ::-1] + offset
+    # Several levels share the view of X.
+    _assert_path(X, y, pick(jaxqr.path(X, y, [0.4, 0.6], LAMS, screening="box"), 0))
 
 
 @pytest.mark.stress
