@@ -148,12 +148,14 @@ def _looping(plan: Plan) -> Callable[[Data, Hints], Solution]:
 
     @custom_vmap
     def fit(data: Data, hints: Hints) -> Solution:
-        return fit_level(plan, data, hints)
+        # With a view, as in a batch, so that `vmap` finds the rounds already traced.
+        return fit_level(plan, replace(data, view=_view(data)), hints)
 
     @fit.def_vmap
     def in_turn(size: int, is_batched: list[Any], data: Data, hints: Hints) -> tuple[Solution, Any]:
         # Any further `vmap` loops over this one.
-        fits = sequential_vmap(partial(_members, plan, size, tuple(is_batched)))(data, hints)
+        members = partial(_members, plan=plan, size=size, is_batched=tuple(is_batched))
+        fits = sequential_vmap(program(lambda *both: members(*both)))(data, hints)
         return fits, jax.tree.map(lambda _: True, fits)
 
     return fit
@@ -166,7 +168,7 @@ class _Progress(NamedTuple):
     fits: Solution
 
 
-def _members(plan: Plan, size: int, is_batched: Any, data: Data, hints: Hints) -> Solution:
+def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: Any) -> Solution:
     def varies(*names: str) -> bool:
         return any(jax.tree.leaves([getattr(is_batched[0], name) for name in names]))
 
@@ -179,7 +181,7 @@ def _members(plan: Plan, size: int, is_batched: Any, data: Data, hints: Hints) -
     blanks = jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), cold)
     if size == 0:
         return blanks
-    view = None if varies("X", "sample_weight") else make_view(first)
+    view = None if varies("X", "sample_weight") else _view(first)
 
     def fit(index: Array, neighbour: Solution | None = None) -> Solution:
         level, given = member(lambda a: entry(a, index))

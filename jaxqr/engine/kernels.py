@@ -55,6 +55,8 @@ def _merged(value: Any) -> Any:
     if not isinstance(value, core.ClosedJaxpr):
         return value
     jaxpr, equations = value.jaxpr, []
+    if any(each.primitive is closed_call_p for each in jaxpr.eqns):
+        return value  # It is merged already.
     uses = [*(each.invars for each in jaxpr.eqns), jaxpr.outvars]
     last_use = {var: place for place, used in enumerate(uses) for var in _variables(used)}
     is_plain = [*map(_is_plain, jaxpr.eqns), True]
