@@ -3,7 +3,9 @@
 import gc
 import os
 import tempfile
+from collections.abc import Iterator
 from importlib.metadata import version
+from pathlib import Path
 
 os.environ["MPLBACKEND"] = "Agg"
 # The older emitters compile twice as fast. XLA aborts on a flag that it has since dropped.
@@ -14,6 +16,7 @@ if version("jaxlib").startswith("0.10."):
     )
 
 import jax
+import pytest
 from hypothesis import settings
 
 jax.config.update("jax_enable_x64", True)
@@ -32,3 +35,12 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _room_for_programs() -> Iterator[None]:
+    """Each program keeps hundreds of memory mappings, and Linux allows a process 65,530."""
+    yield
+    mappings = Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
