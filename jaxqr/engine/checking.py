@@ -1,5 +1,6 @@
 """Hold a solver's attempts against the whole problem, and decide what becomes of each λ."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ def check_attempts(
         old, is_finished = before.record.at(place), attempt.is_finished & choice.is_final | is_null
         own = attempt._replace(n_iter=attempt.n_iter * ~is_null, is_finished=is_finished)
         stage, tries = _verdict(task, size, old, before.tries, own, found)
-        is_proved = stage == int(Stage.SETTLED)
+        is_proved, (objective, ceiling, *_) = stage == int(Stage.SETTLED), found.certificate
 
         def keep(record: Record) -> Record:
             return record.write(
@@ -92,18 +93,12 @@ def check_attempts(
                 intercept=problem.intercept(coef),
                 centered_intercepts=coef[0],
                 dual=jnp.where(is_proved, found.shrink, 1) * dual,
-                objective=jnp.where(
-                    is_proved, found.certificate.objective, found.certificate.ceiling
-                ),
+                objective=jnp.where(is_proved, objective, ceiling),
                 gap=found.certificate.gap,
                 status=status(is_proved=is_proved),
             )
 
-        is_best = (
-            is_proved
-            | (stage == int(Stage.PLAUSIBLE))
-            | (found.certificate.ceiling < old.objective)
-        )
+        is_best = is_proved | (stage == int(Stage.PLAUSIBLE)) | (ceiling < old.objective)
         record = when(is_best, keep, before.record)
         record = record.write(place, stages=stage, n_iter=old.n_iter + own.n_iter)
         goes_on = (tries.n_all == 0) & attempt.is_finished & (k + 1 < choice.request.n_lams)
@@ -114,29 +109,24 @@ def check_attempts(
         record = record.write(choice.places[0], n_kept=choice.n_kept)
     cosines = None if rough is None else jnp.zeros((p + 1, _GROUP), jnp.float32)
     latest = state.tries, state.start.dual, state.correlation
-    first = _Checked(record, jnp.int32(0), jnp.bool_(True), cosines, *latest)
-    record, n_done, _, _, tries, dual, correlation = (
-        check_next(first)
-        if size.lams == 1
-        else lax.while_loop(lambda c: c.goes_on, check_next, first)
-    )
+    checked = _Checked(record, jnp.int32(0), jnp.bool_(True), cosines, *latest)
+    repeat = partial(lax.while_loop, lambda checked: checked.goes_on, check_next)
+    checked = repeat(checked) if size.lams > 1 else check_next(checked)
+    record, n_done, _, _, tries, dual, correlation = checked
 
-    last, is_retry = (
-        jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts.end),
-        tries.n_all > 0,
-    )
+    last, is_retry = jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts), tries.n_all > 0
     is_limited = (size.columns or p) < (min(n, p) if size.solver.is_exact else p)
-    is_full = is_limited & (count(last.coef != 0) > _FULL_SHARE * last.coef.size)
+    is_full = is_limited & (count(last.end.coef != 0) > _FULL_SHARE * last.coef.size)
     # More room does not help a basis that rounding has stalled, unless it lacks rows.
     is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
     state = state._replace(
         record=record,
-        start=Iterate(sub.scatter(last.coef, p), dual, last.step),
+        start=Iterate(sub.scatter(last.end.coef, p), dual, last.end.step),
         correlation=correlation,
         center=state.center if size.rows is None else sub.scatter(choice.band.center, p),
         tries=tries,
-        n_ahead=n_done
-        + ~is_retry * jnp.where(entry(attempts.n_iter, n_done - 1) < 2, 2 * n_done, 1),
+        # Looking too far ahead wastes the pivots behind a failure, if there are any.
+        n_ahead=n_done + ~is_retry * jnp.where(last.n_iter < 2, 2 * n_done, 1),
     )
     return state, is_full & is_retry | is_stuck
 

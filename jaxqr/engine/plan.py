@@ -44,7 +44,10 @@ _SPARSE_CROSSOVER = 400
 # A band has so many rows per column, and per √n: more if X is sparse, whose rows differ more.
 _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6, 40
 _MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
+# The most λ in a round of an exact solver.
 _LOOKAHEAD = 16
+# An interior start is for at most so many columns, and at least so many rows.
+_INTERIOR_COLUMNS, _INTERIOR_ROWS = 128, 600
 
 
 @dataclass(frozen=True)
@@ -70,7 +73,7 @@ class Plan:
     default_tol: np.floating
     # Whether `vmap` should loop over a batch. Members in lockstep all wait for the slowest.
     is_sequential: bool
-    # Whether a round's θ are multiplied all at once, by a float32 copy of X.
+    # Whether columns outside the working set are checked through a float32 copy of X.
     checks_roughly: bool
     # Whether the λ are given as shares of λ_max.
     lams_are_shares: bool = False
@@ -119,7 +122,7 @@ def make_plan(data: Data, name: str, screening: str) -> Plan:
 def for_a_batch(plan: Plan, data: Data) -> Plan:
     """An interior point pays for its compilation on many lone λ with few columns."""
     n, p = data.X.shape
-    suits = data.lams.shape[-1] == 1 and p <= 128 and n >= max(600, 10 * p)
+    suits = data.lams.shape[-1] == 1 and p <= _INTERIOR_COLUMNS and n >= max(_INTERIOR_ROWS, 10 * p)
     # It needs the two sides of each kink to be of like steepness.
     if not suits or data.signs is not None or data.sides is not None:
         return plan

@@ -26,6 +26,7 @@ from jaxqr.joint.solving import fit_jointly
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives import warning
+from jaxqr.primitives.meshes import outside_any_mesh
 from jaxqr.primitives.transfers import on_device
 from jaxqr.selection.reweighting import Penalty, convex_part
 
@@ -41,7 +42,7 @@ class ConvergenceWarning(warning.ConvergenceWarning, exceptions.ConvergenceWarni
 @contextmanager
 def fitting() -> Iterator[None]:
     """Compute in float64, and report all failures to converge in one warning."""
-    with in_float64(), jax.set_mesh(None), warning.one_warning(ConvergenceWarning):
+    with in_float64(), outside_any_mesh(), warning.one_warning(ConvergenceWarning):
         yield
 
 

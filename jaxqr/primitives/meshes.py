@@ -4,6 +4,7 @@ Inside, every axis of a mesh is automatic: XLA's partitioner decides what goes w
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
@@ -52,6 +53,11 @@ def composable(function: Callable[Parameters, Result]) -> Callable[Parameters, R
             return function(*args, **kwargs)
 
     return call
+
+
+def outside_any_mesh() -> AbstractContextManager[None]:
+    """For work on host arrays, which a mesh would only copy to every device."""
+    return nullcontext() if is_transformed() else jax.set_mesh(None)
 
 
 def _directly(run: Callable[[list[Any]], Result], leaves: list[Any]) -> Result:

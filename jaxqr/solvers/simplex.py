@@ -229,11 +229,7 @@ class _Program(NamedTuple):
         coef = jnp.where(jnp.abs(refined) > noise, refined * self.coef_units, 0)
 
         def dual_at(prices: ByNonbasic) -> ByBasic:
-            inside = (
-                self.mean_weight
-                * self.row_scales
-                * take(prices, jnp.abs(places[:m] - m) % prices.size)
-            )
+            inside = self.mean_weight * self.row_scales * pick(prices, jnp.abs(places[:m] - m))
             return jnp.where(places[:m] < m, sub.loss.side(residuals), inside)
 
         # A residual's slope is its dual value by definition, so only a coefficient's can be off.
