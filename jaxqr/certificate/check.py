@@ -93,7 +93,8 @@ def check(
         is_met = penalty.violations(lam, sizes) <= SOLVING_UNITS * errors.of_entries * norms
         most = jnp.where(penalty.throughout(is_narrow & is_met | (norms == 0)), 0, most)
     is_boxed = ~some(dual != loss.clipped(dual))
-    factors = into_dual_set(penalty, lam, most, sizes - doubts)
+    least = sizes - jnp.maximum(doubts, errors.usual * norms)
+    factors = into_dual_set(penalty, lam, most, least)
     shrink, mildest = (jnp.where(is_boxed, factor, 0) for factor in factors)
 
     units = 1 + min(coef.size, n) ** 0.5 / 8

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxqr.certificate.audit import audit
 from jaxqr.certificate.check import Findings, check, correlate
+from jaxqr.certificate.feasibility import Errors, into_box
 from jaxqr.certificate.gap import is_within, status
 from jaxqr.engine.choosing import Choice
 from jaxqr.engine.plan import Size
@@ -56,9 +57,12 @@ def check_attempts(
         dual, loss = choice.band.on_all_rows(dual), problem.loss
         # A band that has missed proves nothing, but its own θ best tells which columns matter.
         has_missed = size.rows is not None and some(loss.room(dual) < -_MISSED * loss.weights)
-        return select(
-            has_missed & ~is_null, dual, loss.clipped(select(is_null, problem.null.dual, dual))
-        )
+        # A vertex leaves the box only by rounding. An iterate must shrink, to keep its equalities.
+        boxed = dual
+        if not size.solver.is_exact:
+            boxed = into_box(loss, dual, Errors.of(loss, dual, sub.root_weight))
+        boxed = loss.clipped(jnp.where(is_null, problem.null.dual, boxed))
+        return jnp.where(has_missed & ~is_null, dual, boxed)
 
     def multiply_group(first: Count) -> Array:
         assert rough is not None
@@ -149,7 +153,7 @@ def _verdict(
         otherwise=Stage.OPEN,
     )
     # A fit that has broken down leaves NaN.
-    again = Tries(tries.n_all + 1, n_idle, certificate.strict_gap + 0 * certificate.objective)
+    again = Tries(tries.n_all + 1, n_idle, found.best_case + 0 * certificate.objective)
     return stage, select(stage == int(Stage.OPEN), again, Tries.none(old.gap))
 
 

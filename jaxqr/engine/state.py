@@ -109,7 +109,10 @@ class Record(NamedTuple):
 
 
 class Tries(NamedTuple):
-    """How the first open λ has fared in this pass. An idle try gains nothing."""
+    """How the first open λ has fared in this pass. An idle try gains nothing.
+
+    `last_gap` is the latest try's, with its rounding excused.
+    """
 
     n_all: Count
     n_idle: Count

@@ -9,7 +9,7 @@ from jaxqr.certificate.feasibility import Errors, into_box, into_dual_set
 from jaxqr.certificate.gap import Certificate, Evidence, measure_gap
 from jaxqr.certificate.projection import project
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import epsilon, when
+from jaxqr.primitives.numerics import epsilon, indices, when
 from jaxqr.primitives.shapes import ByRow, BySlot, Flag, Scalar
 
 # A constraint this narrow, against a typical |X_jᵀθ|, is treated as an equality.
@@ -32,26 +32,25 @@ def check_iterate(
 
     The projection is dear, so it waits until the gap is small but for infeasibility.
     """
-    first, _ = _estimate(sub, lam, coef, dual)
+    first = _estimate(sub, lam, coef, dual)
 
     def repair(state: tuple[Array, Array]) -> tuple[Array, Array]:
         projected = _onto_equalities(sub, lam, coef, state[0])
-        second, boxed = _estimate(sub, lam, coef, projected)
-        return boxed, second.strict_gap <= tol
+        return projected, _estimate(sub, lam, coef, projected).strict_gap <= tol
 
     is_near = first.best_case <= tol
     dual, is_done = when(is_near | is_last, repair, (dual, jnp.zeros_like(is_near)))
     return Checked(dual, first.objective, is_done)
 
 
-def _estimate(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> tuple[Certificate, ByRow]:
-    """Shrink `dual` until it looks feasible, and measure its gap. Also return it in its box."""
+def _estimate(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> Certificate:
+    """Shrink `dual` until it looks feasible, and measure its gap."""
     errors = Errors.of(sub.loss, dual, sub.root_weight)
     dual = into_box(sub.loss, dual, errors)
     correlation, residual = sub.operator.rmatvec(dual), sub.loss.y - sub.operator.matvec(coef)
     magnitudes = sub.penalty.magnitudes(correlation) - errors.usual * sub.norms
     (shrink,) = into_dual_set(sub.lipschitz_norm(coef), lam, magnitudes)
-    return measure_gap(sub, lam, coef, Evidence(residual, dual, correlation, shrink)), dual
+    return measure_gap(sub, lam, coef, Evidence(residual, dual, correlation, shrink))
 
 
 def _onto_equalities(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> ByRow:
@@ -71,5 +70,8 @@ def _onto_equalities(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) ->
     mobility = jnp.maximum(loss.room(dual), 0) + _LEAST_ROOM * loss.weights / sub.inflation
     if loss.by_row is not None:
         mobility = jnp.where(loss.right == 0, jnp.maximum(loss.room(dual), 0), mobility)
+    if sub.sample is not None:
+        # A band's first row is its linear term, and no row of X.
+        mobility = jnp.where(indices(dual.size) == 0, 0, mobility)
     target = errors.usual * sub.norms / 4
     return dual - project(sub, excess, is_held, mobility, target, _MAX_PROJECTION_STEPS)[0]

@@ -92,3 +92,17 @@ def test_signed_dummies_that_add_up_to_the_intercept_are_certified():
     outcomes = list(check_model(Shape(120, 12), 17, "signs"))
     assert outcomes[0].label.startswith("one-hot X")
     assert all(each.converged and not each.faults for each in outcomes)
+
+
+@pytest.mark.stress
+@pytest.mark.parametrize(("shape", "seed"), [(Shape(20_000, 8), 4), (Shape(3000, 20), 30)])
+def test_admm_on_a_band_meets_the_equalities_of_unpenalised_columns(shape, seed):
+    outcomes = list(check(shape, seed, ["admm, float64", "admm, float32"]))
+    assert all(each.converged and not each.faults for each in outcomes)
+
+
+@pytest.mark.stress
+def test_a_band_that_misses_among_ties_is_not_taken_for_optimal():
+    outcomes = list(check(Shape(3000, 20), 4, ["auto, float64"]))
+    assert outcomes[0].label.startswith("tied X, binary y")
+    assert all(each.converged and not each.faults for each in outcomes)
