@@ -221,7 +221,7 @@ def _null_start(problem: Problem) -> Iterate:
 
 def _null_record(problem: Problem, lams: ByLam, n_kept: Int[Array, "lams"]) -> Record:
     """Start every λ at the null fit, with nothing proved."""
-    zeros = jnp.full_like(lams, jnp.where(problem.valid, 0, jnp.nan))
+    zeros = jnp.where(problem.valid, jnp.zeros_like(lams), jnp.nan)
     solution = Solution(
         coef=jnp.broadcast_to(zeros[:, None], (lams.size, problem.norms.size)),
         intercept=zeros + problem.null.intercept,
