@@ -106,7 +106,7 @@ SETTINGS = {
 # Each cell compiles, so all but these run under `make stress`.
 QUICK = {
     ("regress", "jit, data captured"),
-    ("solve", "a mesh of one"),
+    ("lambda_max", "a mesh of one"),
     ("levels", "set_mesh"),
     ("lambda_max", "set_mesh, jit, by column"),
     ("lambda_max", "by row"),

@@ -131,6 +131,7 @@ def test_timestamps_and_columns_that_sum_to_another_do_not_warn(solver):
     assert np.abs(fit.coef).max() < 100
 
 
+@pytest.mark.stress
 def test_rounding_to_float32_warns_only_if_it_changes_the_answer():
     years, noise = np.linspace(1995, 2025, 120), _normal(0, 120, 12)
     curve = ((years - 2010) / 10) ** 3 + 0.1 * noise[:, 0]
@@ -149,6 +150,15 @@ def test_rounding_to_float32_warns_only_if_it_changes_the_answer():
         assert solve(np.float32(twins), np.float32(noise[:, 1] - noise[:, 2])).converged
         with pytest.warns(RuntimeWarning, match="Rounding X and y to float32 changed 1 of 1"):
             fit = solve(twins, noise[:, 1] - noise[:, 2] + 0.1 * curve)
+    assert (fit.status, fit.gap > 0.5) == (jaxqr.Status.STALLED, True)
+
+
+def test_a_fit_that_rounding_has_changed_is_not_converged():
+    noise = _normal(0, 60, 7)
+    with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="float32 changed 1 of 1"):
+        fit = jaxqr.solve(
+            np.round(noise[:, :1]) + 0.5 + 1e-10 * noise, noise[:, 1] - noise[:, 2], 0.5, 0.0
+        )
     assert (fit.status, fit.gap > 0.5) == (jaxqr.Status.STALLED, True)
 
 

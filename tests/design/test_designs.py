@@ -50,6 +50,7 @@ def test_every_scipy_format(kind):
     np.testing.assert_allclose(fits.predict(sparse), fits.predict(X), atol=1e-12)
 
 
+@pytest.mark.stress
 def test_a_bcoo_with_repeats_and_padding_under_jit():
     X, y = _sparse_problem()
     values, *places = _scrambled(X)

@@ -5,8 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import jaxqr
-from jaxqr.engine import plan, rounds
-from tests.oracle import assert_optimal
+from experiments import conic
+from jaxqr.engine import choosing, plan, rounds
+from tests.oracle import assert_optimal, assert_solves
 from tests.problems import pick, regression
 
 BANDED = (5000, 4)
@@ -57,7 +58,11 @@ def test_an_extreme_level_is_reached_from_cold(tau, sizes_used):
 
 
 @pytest.mark.stress
-def test_sparse_columns_and_rows_turn_over_together(monkeypatch, sizes_used):
+@pytest.mark.parametrize("copies", [True, False])
+def test_sparse_columns_and_rows_turn_over_together(monkeypatch, sizes_used, copies):
+    # The two sizes differ, so that the cases share no program.
+    monkeypatch.setattr(plan, "_SPARSE_BAND_PER_ROOT", 22 + copies)
+    monkeypatch.setattr(choosing, "_LARGEST_COPY", np.inf if copies else 0)
     monkeypatch.setattr(plan, "_WIDTHS", (48,))
     rng = np.random.default_rng(0)
     X = sp.random(4000, 200, 0.01, "csr", random_state=rng, data_rvs=rng.standard_normal)
@@ -67,6 +72,15 @@ def test_sparse_columns_and_rows_turn_over_together(monkeypatch, sizes_used):
     assert np.count_nonzero(fits.coef[-1]) >= 10
     assert all(size.rows for size in sizes_used)
     assert sizes_used[0].columns == 48
+
+
+@pytest.mark.stress
+def test_a_band_is_drawn_from_a_stacked_design_in_place(monkeypatch, sizes_used):
+    monkeypatch.setattr(choosing, "_LARGEST_COPY", 0)
+    (X, y), levels = regression((900, 6)), np.array([0.2, 0.5, 0.7])
+    fits = jaxqr.joint.composite(X, y, levels, 20.0)
+    assert_solves(conic.program(X, y, levels, 20.0, shared=True), fits)
+    assert all(size.rows for size in sizes_used)
 
 
 def test_an_interior_point_leaves_few_pivots_at_each_level():

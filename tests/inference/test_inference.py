@@ -169,6 +169,7 @@ def test_clusters_add_up_their_scores_within_and_across_levels():
         assert_same(fit(X, y, clusters=labels), result)
 
 
+@pytest.mark.stress
 def test_the_bootstrap_is_the_covariance_of_seeded_refits():
     (X, y), key = simulated(), jax.random.key(3)
     weights = np.random.default_rng(0).uniform(1, 3, N)

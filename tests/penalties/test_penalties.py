@@ -84,6 +84,7 @@ def test_a_path_starts_at_lambda_max_and_no_rule_discards_what_it_uses(name):
     assert keep[-1].mean() < 0.5
 
 
+@pytest.mark.stress
 def test_groups_enter_whole_whatever_their_labels():
     X, y = regression()
     codes = _labels(WIDE[1])

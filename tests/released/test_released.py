@@ -37,6 +37,7 @@ def test_pickles_open_whole(release):
     assert stored["tuned"].fit.converged
 
 
+@pytest.mark.stress
 def test_opened_objects_can_be_used_again(release):
     stored, _, X, y = _opened(release)
     fits = jaxqr.path(X, y, [0.3, 0.7], [4.0, 1.0], init=stored["solution"])

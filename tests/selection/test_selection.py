@@ -142,6 +142,7 @@ def test_the_adaptive_lasso_has_no_units_and_never_loses_its_penalty():
     assert_optimal(X, y, 0.37, 1.0, pick(fits, 0), penalty_factor=factors)
 
 
+@pytest.mark.stress
 def test_weights_count_as_rows_everywhere():
     X, y = regression(TALL)
     counts = np.random.default_rng(0).integers(0, 8, 60)
