@@ -120,7 +120,7 @@ def check_attempts(
 
     last, is_retry = jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts), tries.n_all > 0
     is_limited = (size.columns or p) < (min(n, p) if size.solver.is_exact else p)
-    is_full = is_limited & (count(last.end.coef != 0) > _FULL_SHARE * last.coef.size)
+    is_full = is_limited & (count(last.end.coef != 0) > int(_FULL_SHARE * last.coef.size))
     # More room does not help a basis that rounding has stalled, unless it lacks rows.
     is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
     state = state._replace(
