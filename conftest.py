@@ -27,6 +27,7 @@ jax.config.update("jax_disable_most_optimizations", True)
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _programs = tempfile.TemporaryDirectory()
     os.environ["JAXQR_TEST_PROGRAMS"] = _programs.name
+os.environ["JAXQR_CACHE_DIR"] = os.environ["JAXQR_TEST_PROGRAMS"]
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXQR_TEST_PROGRAMS"])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 # Much of the rest is tracing, whose short-lived objects keep the collector busy.

@@ -11,6 +11,7 @@ from jax import Array
 from jaxqr.design import Matrix, uncentered
 from jaxqr.inputs.arrays import MatrixLike, as_matrix, cast, check_finite
 from jaxqr.primitives.meshes import composable
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.warning import ConvergenceWarning as ConvergenceWarning
 
 
@@ -83,7 +84,7 @@ class Solution:
         return _predict(self.coef, self.intercept, self.tau, matrix, bool(rearrange))
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(stored, static_argnums=(4,))
 def _predict(coef: Array, intercept: Array, tau: Array, X: Matrix, rearrange: bool) -> Array:
     *leading, p = coef.shape
     fitted = uncentered(X).matvec(coef.reshape(-1, p)).reshape(*leading, X.shape[0])

@@ -1,7 +1,8 @@
 """Tune the penalty by gradient descent on a validation loss."""
 
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,8 @@ from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix, cas
 from jaxqr.inputs.checks import check_count, check_flag, levels, positive
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.meshes import composable
-from jaxqr.primitives.numerics import pinball
+from jaxqr.primitives.numerics import pinball, select
+from jaxqr.primitives.store import stored
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
 from jaxqr.solution import Solution
@@ -38,6 +40,15 @@ class Tuned(NamedTuple):
     penalty_factor: Array
     fit: Solution
     losses: Array
+
+
+class _Schedule(NamedTuple):
+    """What a descent's program is made for. A stored one must not outlive its optax."""
+
+    optimizer: Any
+    per_feature: bool
+    n_steps: int
+    optax_version: str
 
 
 class _Descent(NamedTuple):
@@ -116,14 +127,9 @@ def tune(
     plan = options.plan(data)
     limits = options.limits(plan)
     originals = Originals.if_narrowed(X, y, data)
-    tuned, fits, smoothing = _descend(
-        optimizer or _default_optimizer(),
-        check_flag("per_feature", per_feature),
-        check_count("n_steps", n_steps),
-        data,
-        validation,
-        options.given_limits(limits),
-    )
+    per_feature, n_steps = check_flag("per_feature", per_feature), check_count("n_steps", n_steps)
+    schedule = _Schedule(optimizer, per_feature, n_steps, version("optax"))
+    tuned, fits, smoothing = _descend(schedule, data, validation, options.given_limits(limits))
     data = replace(data, smoothing=smoothing, penalty_factor=tuned.penalty_factor)
     report_failures(data, fits, plan, limits)
     if originals is None:
@@ -131,18 +137,9 @@ def tune(
     return tuned._replace(fit=held_to_originals(tuned.fit, data, originals, limits.tol))
 
 
-@cache
-def _default_optimizer() -> Any:
-    import optax
-
-    return optax.adam(0.1)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(stored, static_argnums=(0,))
 def _descend(
-    optimizer: Any,
-    per_feature: bool,
-    n_steps: int,
+    schedule: _Schedule,
     data: Data,
     validation: tuple[Matrix, Array],
     limits: tuple[Array | None, Array],
@@ -150,7 +147,9 @@ def _descend(
     """Also return every step's fit, without its dual, and the smoothing."""
     import optax  # Here, since it would slow every `import jaxqr` down.
 
-    optimizer, options = optax.with_extra_args_support(optimizer), Options("auto", "auto", *limits)
+    given, per_feature, n_steps, _ = schedule
+    optimizer = optax.with_extra_args_support(given or optax.adam(0.1))
+    options = Options("auto", "auto", *limits)
     assert data.smoothing is not None
     default = _SMOOTHING_SHARE * prepare(data).y_unit
     smoothing = jnp.where(data.smoothing == 0, default, data.smoothing)
@@ -174,9 +173,9 @@ def _descend(
         )  # fmt: skip
         # After a failed fit stay put: the next one continues from where it stopped.
         moved = optax.apply_updates(state.logs, updates), optimizer_state
-        logs, optimizer_state = _choose(jnp.isfinite(loss + gradient.sum()), moved, state[:2])
+        logs, optimizer_state = select(jnp.isfinite(loss + gradient.sum()), moved, state[:2])
         is_best = (loss < state.best[0]) | jnp.isnan(state.best[0])
-        best = _choose(is_best, (loss, state.logs, fit), state.best)
+        best = select(is_best, (loss, state.logs, fit), state.best)
         return _Descent(logs, optimizer_state, fit, best), (loss, replace(fit, dual=fit.dual[:0]))
 
     logs = jnp.zeros_like(data.factors if per_feature else data.lams)
@@ -185,7 +184,3 @@ def _descend(
     end, (losses, fits) = lax.scan(step, start, length=n_steps)
     _, logs, fit = end.best
     return Tuned(fit.lam, problem_at(logs).factors, fit, losses), fits, smoothing
-
-
-def _choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)

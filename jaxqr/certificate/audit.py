@@ -6,7 +6,6 @@ Nothing that centring or a long sum loses can reach it.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -18,7 +17,7 @@ from jaxqr.design.precise import Pair, exact_product, exact_sum, precise_dot, pr
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, intercept_column, whole
-from jaxqr.primitives.numerics import argmax, divide, epsilon, indices, pick
+from jaxqr.primitives.numerics import argmax, divide, epsilon, indices, pick, select
 from jaxqr.primitives.reductions import largest, least, length, some, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
 
@@ -185,7 +184,7 @@ def _feasible(
             nearest = jnp.where(is_tight & (n_done == 2), 0, nearest)
         new = _repaired(sub, lam, dual, correlation, nearest, doubts, errors, is_held)
         is_better = new.shrink > best.shrink
-        return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), new, best), n_done + 1
+        return select(is_better, new, best), n_done + 1
 
     def goes_on(state: tuple[_Repair, Array]) -> Array:
         is_dear, n_done = state[0].shrink < 1 - _SHRINK_SHARE * tol, state[1]

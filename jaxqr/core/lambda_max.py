@@ -19,6 +19,7 @@ from jaxqr.inputs.checks import check_choice
 from jaxqr.model.problem import Data, Problem, prepare
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.meshes import composable
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import on_host
 from jaxqr.screening.base import grid_top, tight_lambda_max
 
@@ -91,7 +92,7 @@ def _penalises_all(data: Data) -> bool:
     return (factors is None or factors.all()) and (curved is None or curved.is_penalised.all())
 
 
-@jax.jit
+@stored
 def _shutting_out_penalised(data: Data) -> dict[str, Array]:
     problem = prepare(lax.stop_gradient(replace(data, tau=data.tau.ravel()[0])))
     # By Cauchy-Schwarz, no θ in the box reaches this.
@@ -100,7 +101,7 @@ def _shutting_out_penalised(data: Data) -> dict[str, Array]:
     return {"lams": unreachable[None], "penalty_factor": factors}
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stored, static_argnums=(1,))
 def _lambda_max(data: Data, bound: str) -> Array:
     def at_level(data: Data) -> Array:
         problem = prepare(data)
@@ -139,6 +140,6 @@ def default_grid(data: Data, size: int = GRID_SIZE, is_wide: bool | None = None)
     )
 
 
-@jax.jit
+@stored
 def _scaled(shares: Array, top: Array) -> Array:
     return top[..., None] * shares

@@ -17,6 +17,7 @@ from jaxqr.inputs.checks import check_choice
 from jaxqr.model.problem import Data, prepare
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.meshes import composable
+from jaxqr.primitives.store import stored
 from jaxqr.screening.base import Reference, Rule, kept, null_point
 from jaxqr.screening.box import box_rule
 from jaxqr.screening.gap import gap_rule
@@ -71,7 +72,7 @@ def screening_bounds(
         3.77
     """
     options = penalty, sign, fit_intercept, penalty_factor, sample_weight
-    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, as_mask=False)
+    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, False)
 
 
 @composable
@@ -100,7 +101,7 @@ def screen(
         [True, False]
     """
     options = penalty, sign, fit_intercept, penalty_factor, sample_weight
-    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, as_mask=True)
+    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, True)
 
 
 def _checked(
@@ -129,7 +130,7 @@ def _checked(
     return data if rule == "none" else with_unpenalised_dual(data)
 
 
-@partial(jax.jit, static_argnames=("rule", "as_mask"))
+@partial(stored, static_argnums=(2, 3))
 def _bounds(data: Data, init: Solution | None, rule: str, as_mask: bool) -> Array:
     def at_level(data: Data) -> Array:
         problem, lams = prepare(data), data.lams.ravel()

@@ -26,11 +26,15 @@ from jaxqr.engine.state import Hints
 from jaxqr.model.problem import Data, View, make_view, prepare
 from jaxqr.primitives.numerics import entry, indices, with_entry
 from jaxqr.primitives.reductions import some
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.transfers import is_traced, on_device
 from jaxqr.reports.progress import progress_bar
 from jaxqr.screening.base import grid_top
 from jaxqr.solution import Solution
+
+# So many levels of a direct call are not worth other programs than a lone fit's.
+_FEW_LEVELS = 16
 
 
 def fit_path(plan: Plan, data: Data, hints: Hints, *, progress: bool = False) -> Solution:
@@ -71,15 +75,19 @@ def _levels_in_turn(
     """Fit the levels of a direct call, in rising order, with a run of them for each core."""
     by_level, size = jax.tree.map(np.asarray, _by_level(data)), data.tau.size
     threads, shares = n_threads(size, data), _shares_starts(plan, hints, size)
-    if size > 1:
-        plan, data = for_a_batch(plan, data), replace(data, view=_view(data))
+
+    def level_at(index: int) -> Data:
+        return replace(data, **jax.tree.map(lambda field: field[index], by_level))
+
+    if size > _FEW_LEVELS:
+        plan, data = for_a_batch(plan, data), replace(data, view=_view(level_at(0)))
     cold = hints._replace(neighbour=_no_fits(data)) if shares else hints
     fits: list[Any] = [None] * size
 
     def fit_run(members: np.ndarray) -> None:
         start = cold
-        for index in members:
-            level = replace(data, **jax.tree.map(lambda a, index=index: a[index], by_level))
+        for index in members.tolist():
+            level = level_at(index)
             found = fit_level(plan, level, start, partial(watch, index))
             if start is not cold and np.asarray(found.status).any():
                 found = fit_level(plan, level, cold, partial(watch, index))
@@ -113,7 +121,7 @@ def _no_fits(data: Data) -> Solution:
     return Solution(*fields)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(stored, static_argnums=(0, 1))
 def _across_devices(plan: Plan, sharding: NamedSharding, data: Data, hints: Hints) -> Solution:
     """Give each device its own levels. The partitioner would have every device fit them all."""
     by_level = _by_level(data)
@@ -128,7 +136,7 @@ def _across_devices(plan: Plan, sharding: NamedSharding, data: Data, hints: Hint
     )(by_level, replace(data, **blanks), hints)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(stored, static_argnums=(0,))
 def _fit_levels(plan: Plan, data: Data, hints: Hints) -> Solution:
     inner = replace(plan, lams_are_shares=False)
     fit = differentiable(_looping(inner) if plan.is_sequential else partial(fit_level, inner))

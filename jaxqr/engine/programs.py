@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import wraps
 from typing import Any
 
 import jax
@@ -14,43 +14,12 @@ from jaxqr.engine.kernels import with_merged_kernels
 from jaxqr.engine.plan import Plan
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import LONG_SUM, numpy_promotion
-from jaxqr.primitives.transfers import is_transformed
+from jaxqr.primitives.store import Options, stored
 
 # A direct call comes up for air, and for Ctrl-C, about this often. Pivoting first does so when its
 # rounds have read about so many entries of X.
 _PAUSE_SECONDS, _FIRST_PAUSE_ENTRIES = 0.5, 2**25
 _SKIPPED_PASSES = ("simplify-while-loops", "while-loop-invariant-code-motion")
-
-
-def _quick_options(scatters: bool, needs_tree_sums: bool) -> dict[str, Any]:
-    """Together these more than halve the compile time, and the program runs as fast."""
-    skipped = _SKIPPED_PASSES + (() if needs_tree_sums else ("tree_reduction_rewriter",))
-    return {
-        # Only the fusion emitters have a fast scatter.
-        "xla_cpu_use_fusion_emitters": scatters,
-        "xla_backend_optimization_level": 0
-        if jax.config.read("jax_disable_most_optimizations")
-        else 1,
-        "xla_cpu_parallel_codegen_split_count": 1,
-        "xla_llvm_disable_expensive_passes": True,
-        "xla_disable_hlo_passes": ",".join(skipped),
-    }
-
-
-@cache
-def _known_options() -> set[str]:
-    """XLA drops options between releases, and then refuses them."""
-    with jax.default_device(jax.local_devices(backend="cpu")[0]):
-        trivial = jax.jit(lambda x: x).lower(np.int32(0))
-
-    def is_known(name: str, value: Any) -> bool:
-        try:
-            trivial.compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name for name, value in _quick_options(False, False).items() if is_known(name, value)}
 
 
 def program(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
@@ -63,23 +32,27 @@ def program(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]
                 return with_merged_kernels(function, data, *arguments)
             return function(data, *arguments)
 
-    @cache
-    def compiled(*kind: bool) -> Callable[..., Any]:
-        wanted = _quick_options(*kind) if kind else {}
-        options = {name: value for name, value in wanted.items() if name in _known_options()}
-        return jax.jit(traced, compiler_options=options or None, **settings)
+    return stored(traced, options=_quick_options, **settings)
 
-    def call(data: Data, *arguments: Any) -> Any:
-        # Only an outermost program may carry options.
-        if not data.on_cpu or is_transformed():
-            return compiled()(data, *arguments)
-        # Summed in order, many float32 terms lose too many digits.
-        needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32
-        is_sparse = isinstance(data.X.X if isinstance(data.X, Stacked) else data.X, Coo)
-        has_groups = data.curved is not None and not data.curved.is_separable
-        return compiled(is_sparse or has_groups, needs_tree_sums)(data, *arguments)
 
-    return call
+def _quick_options(data: Data, *_: Any) -> Options:
+    """Together these more than halve the compile time, and the program runs as fast."""
+    if not data.on_cpu:
+        return ()
+    # Summed in order, many float32 terms lose too many digits.
+    needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32
+    skipped = _SKIPPED_PASSES + (() if needs_tree_sums else ("tree_reduction_rewriter",))
+    is_sparse = isinstance(data.X.X if isinstance(data.X, Stacked) else data.X, Coo)
+    has_groups = data.curved is not None and not data.curved.is_separable
+    is_optimised = not jax.config.read("jax_disable_most_optimizations")
+    return (
+        # Only the fusion emitters have a fast scatter.
+        ("xla_cpu_use_fusion_emitters", is_sparse or has_groups),
+        ("xla_backend_optimization_level", int(is_optimised)),
+        ("xla_cpu_parallel_codegen_split_count", 1),
+        ("xla_llvm_disable_expensive_passes", True),
+        ("xla_disable_hlo_passes", ",".join(skipped)),
+    )
 
 
 class Pacer:

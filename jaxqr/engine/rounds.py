@@ -73,7 +73,7 @@ def _audit(task: Task, plan: Plan, step: int, state: State) -> State:
     return state._replace(record=record, n_passes=n_passes, size=size)
 
 
-@partial(program, static_argnums=(1, 2), donate_argnums=5)
+@partial(program, static_argnums=(1, 2), donate_argnums=(5,))
 def _take_step(
     data: Data, plan: Plan, step: int, task: Task, n_rounds: Array | None, state: State
 ) -> State:

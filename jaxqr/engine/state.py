@@ -148,7 +148,7 @@ class State(NamedTuple):
         return self._replace(step=step)
 
 
-@partial(program, static_argnums=1)
+@partial(program, static_argnums=(1,))
 def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
     """Centre the problem, screen every λ, and record the null fit."""
     problem, lams = prepare(data), data.lams

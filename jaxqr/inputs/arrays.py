@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqr.design import Coo, Matrix
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import is_traced
 from jaxqr.primitives.warning import warn
 
@@ -125,7 +126,7 @@ def warn_if_rounded_away(name: str, array: Matrix, dtype: DTypeLike) -> None:
         )
 
 
-@jax.jit
+@stored
 def _all_finite(array: Array) -> Array:
     # A sum over rows needs no mask the size of X, and is finite only if every term is.
     return jnp.isfinite(jnp.sum(array, axis=0)).all()

@@ -23,7 +23,8 @@ from jaxqr.joint.stacking import Stack, as_start, constants, stack
 from jaxqr.joint.unstacking import unstack
 from jaxqr.model.loss import Sides
 from jaxqr.model.problem import Data, prepare
-from jaxqr.primitives.numerics import divide
+from jaxqr.primitives.numerics import divide, select
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import is_traced, on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import with_true_gaps
@@ -83,12 +84,12 @@ def fit_jointly(
     return with_true_gaps(fits, np.full(fits.gap.shape, gap), limits.tol)
 
 
-@jax.jit
+@stored
 def _apart(data: Data) -> Data:
     return lax.stop_gradient(replace(data, lams=data.lams.reshape(-1, 1)))
 
 
-@partial(program, static_argnums=3)
+@partial(program, static_argnums=(3,))
 def _stacked(
     data: Data, at: Any, apart: Solution | None, shares_slopes: bool
 ) -> tuple[Stack, _Try]:
@@ -131,14 +132,14 @@ def _by_interior_point(data: Data, state: _Try, limits: Limits) -> _Try:
     return _Try(left, jax.tree.map(lambda field: field[None], found), state.n_tries, goes_on)
 
 
-@jax.jit
+@stored
 def _prepared(data: Data, state: _Try, limits: Limits) -> tuple[Data, Limits]:
     assert data.sides is not None
     budget = limits._replace(max_iter=limits.max_iter - state.fit.n_iter[0])
     return replace(data, sides=data.sides._replace(left=state.left)), budget
 
 
-@jax.jit
+@stored
 def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
     loss, n_iter = data.loss, state.fit.n_iter + fit.n_iter
     is_barrier = (loss.right == 0) & (loss.weights > 0)
@@ -146,7 +147,7 @@ def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
     goes_on = is_strained & (state.n_tries < _MAX_RAISES) & (n_iter[0] < limits.max_iter)
     # Only the interior point can have been audited and still be the better fit.
     keeps = (state.n_tries == 0) & (state.fit.status[0] != 0) & (state.fit.gap[0] < fit.gap[0])
-    best = jax.tree.map(partial(jnp.where, keeps & ~fit.converged[0]), state.fit, fit)
+    best = select(keeps & ~fit.converged[0], state.fit, fit)
     fit = replace(best, status=fit.status, n_iter=n_iter)
     return _Try(jnp.where(is_barrier, _RAISE, 1) * loss.left, fit, state.n_tries + 1, goes_on)
 
@@ -157,7 +158,7 @@ def _unstacked(data: Data, stacked: Stack, fit: Solution, limits: Limits) -> Sol
     return unstack(data, stacked, jax.tree.map(lambda field: field[0], fit), limits)
 
 
-@partial(program, static_argnums=3)
+@partial(program, static_argnums=(3,))
 def _gap_on_originals(
     data: Data, at: Any, found: tuple[Solution, _Try, Limits], shares_slopes: bool
 ) -> Array:

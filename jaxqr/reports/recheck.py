@@ -12,6 +12,7 @@ from jaxqr.certificate.audit import audit
 from jaxqr.design.placement import in_float64, platform_of
 from jaxqr.engine.programs import program
 from jaxqr.model.problem import Data, prepare
+from jaxqr.primitives.store import stored
 from jaxqr.solution import Solution
 
 
@@ -45,6 +46,6 @@ def audited_gap(data: Data, fit: Solution, tol: Array) -> Array:
     return audit(problem, fit.lam, centered, fit.dual, tol).certificate.gap
 
 
-@jax.jit
+@stored
 def dual_norm(data: Data, norms: Array) -> Array:
     return data.penalty.dual_norm(norms)

@@ -3,7 +3,6 @@
 import math
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +13,7 @@ from jaxqr.model.problem import Data
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import dot, pinball
 from jaxqr.primitives.reductions import count
+from jaxqr.primitives.store import stored
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 
@@ -64,7 +64,7 @@ def information_criterion(
     return _criterion(data, fits, size, kind)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(stored, static_argnums=(3,))
 def _criterion(data: Data, fits: Solution, max_size: Array | None, kind: str) -> Array:
     weights, dtype = data.loss.weights, data.y.dtype
     residual = data.y - fits.predict(data.X).astype(dtype)

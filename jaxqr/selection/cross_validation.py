@@ -18,6 +18,7 @@ from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import divide, dot, pinball
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.primitives.warning import one_warning
@@ -77,7 +78,7 @@ class CrossValidation:
         )
 
 
-@jax.jit
+@stored
 def _moments(result: CrossValidation) -> tuple[Array, Array]:
     shares = result.fold_weight / jnp.sum(result.fold_weight)
     losses = jnp.moveaxis(result.fold_loss, 0, -1)
@@ -86,7 +87,7 @@ def _moments(result: CrossValidation) -> tuple[Array, Array]:
     return mean, jnp.sqrt(divide(variance, jnp.sum(jnp.sign(shares)) - 1))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(stored, static_argnums=(1,))
 def _best_index(result: CrossValidation, rule: str) -> Array:
     loss, error = _moments(result)
     is_sound = result.converged & jnp.isfinite(loss)
@@ -183,20 +184,20 @@ def score_fold(
     )
 
 
-@jax.jit
+@stored
 def _training_part(data: Data, train: Array) -> tuple[Array, Array]:
     weights = data.loss.weights * train
     return weights, data.lams * jnp.sum(weights) / jnp.sum(data.loss.weights)
 
 
-@jax.jit
+@stored
 def _held_out(data: Data, fits: Solution, test: Array) -> tuple[Array, Array, Array]:
     weights = data.loss.weights * test
     losses = pinball(data.y - fits.predict(data.X), fits.tau[..., None])
     return divide(dot(losses, weights), jnp.sum(weights)), jnp.sum(weights), fits.converged
 
 
-@jax.jit
+@stored
 def summarise(data: Data, losses: Array, weights: Array, converged: Array) -> CrossValidation:
     lams = jnp.broadcast_to(data.lams, losses.shape[1:])
     return CrossValidation(lams, data.tau, losses, weights, converged.all(axis=0))

@@ -15,6 +15,7 @@ from jaxqr.inputs.checks import check_count, levels, positive
 from jaxqr.model.problem import Data, entry_penalty, prepare
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import divide, dot
+from jaxqr.primitives.store import stored
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 
 # Draws are multiplied by X in batches with about this many entries.
@@ -73,7 +74,7 @@ def pivotal_lambda(
     )
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(stored, static_argnums=(4,))
 def _simulate(data: Data, key: Array, confidence: Array, multiplier: Array, n_draws: int) -> Array:
     n, p = data.X.shape
     entries = max(n, p, data.X.values.size if isinstance(data.X, Coo) else 0)

@@ -17,6 +17,7 @@ from jaxqr.penalties.base import Choice
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import first_crossing
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import on_device
 from jaxqr.primitives.warning import one_warning
 from jaxqr.reports.diagnosis import report_failures
@@ -170,7 +171,7 @@ class Penalty(NamedTuple):
         return fits
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(stored, static_argnums=(0, 1))
 def _reweight(
     penalty: Penalty,
     solver: str,

@@ -1,15 +1,15 @@
 """Standardisation as penalty factors: X is never copied, and coefficients keep their units."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import centered, column_norms
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, usual_rounding
+from jaxqr.primitives.store import stored
 
 
-@jax.jit
+@stored
 def column_spreads(data: Data) -> Array:
     """Return each column's weighted standard deviation, or one if it is constant."""
     shares = data.loss.weights / jnp.sum(data.loss.weights)

@@ -11,12 +11,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxqr.primitives.numerics import divide, dot
+from jaxqr.primitives.numerics import divide, dot, select
 from jaxqr.primitives.reductions import maxima, totals
 
 _MAX_STEPS = 25
@@ -115,7 +114,7 @@ def follow_path(
         gap = point.gap
         # Where rounding has broken a step, the search ends at the point before it.
         return (
-            jax.tree.map(partial(jnp.where, jnp.isfinite(gap)), point, state[0]),
+            select(jnp.isfinite(gap), point, state[0]),
             gap,
             state[2] + 1,
         )
