@@ -10,6 +10,8 @@ from jax import Array
 from jaxqr.certificate.gap import Limits
 from jaxqr.core.data import build_data
 from jaxqr.core.lambda_max import GRID_SIZE, grid_shares, with_unpenalised_dual
+from jaxqr.core.padding import padded, padded_start, trimmed
+from jaxqr.design.placement import platform_of
 from jaxqr.engine.batches import fit_path
 from jaxqr.engine.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.engine.state import Hints
@@ -18,7 +20,7 @@ from jaxqr.inputs.checks import check_choice, check_flag, iteration_limit, posit
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.meshes import composable
-from jaxqr.primitives.transfers import on_device
+from jaxqr.primitives.transfers import is_transformed, is_unplaced, on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
 from jaxqr.solution import Solution
@@ -188,22 +190,27 @@ def fit_checked(
     progress: bool = False,
 ) -> Solution:
     """Fit what `build_data` has checked, and report a failure if the call is eager."""
+    given, shares = data, grid_shares(data) if on_default_grid else None
+    check_init(init, data)
+    data = padded(data, is_path=data.lams.shape[-1] > 1) if is_unplaced((init, options)) else data
+    is_padded = data is not given
+    if is_padded and init is not None:
+        init = padded_start(init, given, data)
     data = on_device(data)
     plan = options.plan(data)
     limits = options.limits(plan)
-    check_init(init, data)
     if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
-    if on_default_grid:
+    if shares is not None:
         # Such a path starts at the null fit, and has no use for a neighbour's.
         plan = replace(plan, lams_are_shares=True, shares_starts=False)
-        data = replace(data, lams=grid_shares(data))
+        data = replace(data, lams=shares)
     solution = fit_path(plan, data, Hints(limits, init), progress=progress)
-    checked = solution
+    checked = solution = trimmed(solution, given) if is_padded else solution
     if options.originals is not None:
-        checked = held_to_originals(solution, data, options.originals, limits.tol)
+        checked = held_to_originals(solution, given, options.originals, limits.tol)
     # The fits that only the rounding has spoilt have had their warning.
-    report_failures(data, replace(checked, status=solution.status), plan, limits)
+    report_failures(given, replace(checked, status=solution.status), plan, limits)
     return checked
 
 
@@ -216,6 +223,10 @@ def check_init(init: Solution | None, data: Data) -> None:
         raise ValueError(f"init has {init.coef.shape[-1]} columns, but X has {data.X.shape[1]}.")
 
 
-@jax.jit
-def only_lam(solution: Solution) -> Solution:
-    return jax.tree.map(lambda field: field.squeeze(solution.lam.ndim - 1), solution)
+def only_lam(fits: Solution) -> Solution:
+    """Drop the axis of λ. On the host if that is where the fits are, since it compiles nothing."""
+    is_here = is_unplaced(fits) and not is_transformed() and platform_of(fits) == "cpu"
+    squeezed = jax.tree.map(
+        lambda field: (np.asarray(field) if is_here else field).squeeze(fits.lam.ndim - 1), fits
+    )
+    return jax.device_put(squeezed) if is_here else squeezed

@@ -16,8 +16,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from jaxqr import solution
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options
+from jaxqr.core.padding import padded
 from jaxqr.design.placement import in_float64
-from jaxqr.estimators.padding import padded
 from jaxqr.estimators.summary import summary_table
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_count, check_flag, levels
@@ -106,7 +106,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         return tags
 
     def _checked(
-        self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None
+        self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None, *, is_path: bool
     ) -> tuple[Data, Penalty, Options]:
         """Return the problem, padded, with an axis of levels even if there is only one."""
         check_frame("X", X)
@@ -136,7 +136,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
                 )
         solver = "auto" if self.solver in _LP_SOLVERS else self.solver
         self._n_rows = n
-        return on_device(padded(data)), penalty, Options(solver, "auto", *self._limits())
+        return (
+            on_device(padded(data, is_path=is_path)),
+            penalty,
+            Options(solver, "auto", *self._limits()),
+        )
 
     def _store_in_order(
         self, data: Data, penalty: Penalty, options: Options, alphas: np.ndarray

@@ -96,7 +96,7 @@ class QuantileLassoCV(QuantileModel):
         check_choice("rule", self.rule, RULES)
         is_silent = not check_flag("progress", self.progress)
         with fitting():
-            data, penalty, options = self._checked(X, y, sample_weight)
+            data, penalty, options = self._checked(X, y, sample_weight, is_path=True)
             splits = self._splits(X, y, groups)
             total = np.asarray(data.sample_weight).sum()
             alphas = self._grid(data, penalty, total)
@@ -106,7 +106,8 @@ class QuantileLassoCV(QuantileModel):
             result = summarise(data, *map(np.stack, zip(*scores, strict=True)))
             if not np.asarray(result.fold_weight).any():
                 raise ValueError("cv holds out no row with a positive sample_weight.")
-            result = replace(result, converged=result.converged & fits.converged)
+            converged: Any = np.asarray(result.converged) & (np.asarray(fits.status) == 0)
+            result = replace(result, converged=converged)
             positions = np.asarray(result.best_index(rule=self.rule))
             self._store(fits, positions, alphas[np.arange(len(positions)), positions])
             if self.non_crossing:

@@ -5,8 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from jaxqr.core.padding import extended
 from jaxqr.estimators.base import QuantileModel, fitting
-from jaxqr.estimators.padding import extended
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_flag, non_negative
 from jaxqr.model.problem import Data
@@ -82,7 +82,7 @@ class QuantileLasso(QuantileModel):
     def fit(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> Self:
         """Fit to an array, a sparse matrix, or a pandas or polars frame."""
         with fitting():
-            data, penalty, options = self._checked(X, y, sample_weight)
+            data, penalty, options = self._checked(X, y, sample_weight, is_path=self.non_crossing)
             alphas = self._alphas(data)
             if self.non_crossing:
                 if self.warm_start:

@@ -1,6 +1,6 @@
 """Labels of any kind, as cluster numbers."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr.core.padding import extended
 from jaxqr.primitives.transfers import is_traced
 
 
@@ -42,7 +43,12 @@ class Clusters:
             raise ValueError("clusters has missing labels. Label those rows, or drop them.")
         fields: Any = np.array(numbers, np.int32), np.True_
         # Rounded up, so that similar data shares a compilation.
-        return cls(fields[0], fields[1], min(n, 1 << max(6, (len(found) - 1).bit_length())))
+        return cls(fields[0], fields[1], 1 << max(6, (len(found) - 1).bit_length()))
+
+    def padded(self, n: int) -> "Clusters":
+        """Rows without weight may join any cluster."""
+        numbers = self.numbers if n == self.numbers.size else extended(self.numbers, n)
+        return replace(self, numbers=numbers, room=min(n, self.room))
 
     def sums(self, rows: Array) -> Array:
         return jax.ops.segment_sum(rows, self.numbers, self.room)

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked, only_lam
+from jaxqr.core.padding import padded
 from jaxqr.design import uncentered
 from jaxqr.engine.programs import program
 from jaxqr.inference import controls, density
@@ -24,7 +25,7 @@ from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.model.problem import Data, weighted_quantile
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.numerics import dot, indices
-from jaxqr.primitives.transfers import is_traced, on_device, on_host
+from jaxqr.primitives.transfers import is_traced, is_unplaced, on_device, on_host
 from jaxqr.solution import Status as FitStatus
 
 # By default there is room for so many controls per √n, and at least for so many.
@@ -89,8 +90,12 @@ def debiased(
     room = room if max_controls is None else check_count("max_controls", max_controls)
     room = max(1, min(room, p - 1, (n - least_rows(1 + data.fit_intercept)) // 2))
 
+    # Columns are not added, since their number sets the evidence that a control needs.
+    data = padded(data, is_path=False, adds_columns=False) if is_unplaced((ids, tuning)) else data
     data, ids = on_device((data, ids))
     result, fatal = select_and_refit(data, ids, tuning, room)
+    if data.y.size > n:
+        result = replace(result, _root=jax.device_put(np.asarray(result._root)[..., :n]))
     if (codes := on_host(fatal)) is not None:
         weights, size = data.sample_weight, 1 + data.fit_intercept
         rows = n if weights is None else np.count_nonzero(weights)
@@ -211,4 +216,4 @@ def _select_and_refit(
     return results if data.tau.ndim else jax.tree.map(lambda field: field[0], results)
 
 
-select_and_refit = program(_select_and_refit, static_argnums=3)
+select_and_refit = program(_select_and_refit, static_argnums=(3,))

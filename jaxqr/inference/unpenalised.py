@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked
+from jaxqr.core.padding import extended, padded
 from jaxqr.engine.programs import program
 from jaxqr.inference import covariance
 from jaxqr.inference.bootstrap import N_DRAWS, as_key, with_intercept
@@ -25,7 +26,7 @@ from jaxqr.inputs.frames import check_frame, column_labels
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
 from jaxqr.primitives.meshes import composable
-from jaxqr.primitives.transfers import is_traced, on_device, on_host
+from jaxqr.primitives.transfers import is_traced, is_unplaced, on_device, on_host
 from jaxqr.reports.narrowing import Originals
 from jaxqr.solution import Solution
 from jaxqr.solution import Status as FitStatus
@@ -100,13 +101,18 @@ def regress(
     options = Options("auto" if data.on_cpu else "simplex")
     options = options._replace(originals=Originals.if_narrowed(X, y, data))
     facts = _check_size(data)
-    data, groups = on_device((data, Clusters.of(clusters, data.y.size)))
+    given, groups = data, Clusters.of(clusters, data.y.size)
+    # A column of zeros would be a coefficient that no row decides.
+    data = padded(data, is_path=False, adds_columns=False) if is_unplaced((groups, key)) else data
+    data, groups = on_device((data, groups and groups.padded(data.y.size)))
 
     design = _examine(data, groups, method)
     if not is_traced(design):
         facts["clusters"] = None if design.n_clusters is None else int(design.n_clusters)
         _raise_if_void(design, data, column_labels(X), facts)
-    fits = fit_checked(replace(data, tau=design.levels), options)
+    fits = fit_checked(replace(given, tau=design.levels), options)
+    if data.y.size != given.y.size:
+        fits = replace(fits, dual=extended(fits.dual, data.y.size))
     result = _infer(data, design, groups, fits, key, method, n_draws)
     # A fit that fell short has had its own warning.
     status, fitted = on_host(result.status), on_host(fits.status)
@@ -215,5 +221,5 @@ def _infer_levels(
     return lax.map(at_level, arguments) if data.tau.ndim else at_level(arguments)
 
 
-_examine = program(_examine_design, static_argnums=2)
+_examine = program(_examine_design, static_argnums=(2,))
 _infer = program(_infer_levels, static_argnums=(5, 6))

@@ -36,6 +36,12 @@ def on_host(array: Array) -> np.ndarray | None:
     return None if is_remote and not array.is_fully_replicated else np.asarray(array)
 
 
+def is_unplaced(tree: object) -> bool:
+    """Whether no array is traced or was put on its device on purpose, so that all may be moved."""
+    leaves = jax.tree.leaves(tree)
+    return not is_traced(leaves) and not any(getattr(leaf, "committed", False) for leaf in leaves)
+
+
 def on_device(tree: Tree) -> Tree:
     """Copy host arrays over once. Inside a `jit`, make every array traced, even if captured."""
     if is_transformed():

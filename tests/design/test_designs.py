@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCOO
 import jaxqr
 from jaxqr.design import dense
 from jaxqr.design.operators import Block
-from jaxqr.engine import plan
+from jaxqr.engine import batches, plan
 from tests.oracle import assert_optimal
 from tests.problems import pick, regression
 
@@ -100,6 +100,7 @@ def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
 def test_a_matrix_too_large_to_copy_is_centred_in_blocks(monkeypatch, offset):
     monkeypatch.setattr(dense, "COPY_BYTES", 0)
     monkeypatch.setattr(dense, "block_entries", lambda on_cpu: 0)
+    monkeypatch.setattr(batches, "_FEW_LEVELS", 1)
     X, y = regression((20, 700))
     X = X[:, ::-1] + offset
     # Several levels share the view of X.

@@ -85,8 +85,8 @@ def test_a_band_is_drawn_from_a_stacked_design_in_place(monkeypatch, sizes_used)
 
 def test_an_interior_point_leaves_few_pivots_at_each_level():
     X, y = regression(BANDED)
-    levels = np.array([0.9, 0.05, 0.5, 0.51])
+    levels = np.array([0.9, 0.05, 0.5, 0.51, *np.linspace(0.1, 0.8, 13)])
     fits = jaxqr.solve(X, y, levels, 30.0)
-    for index, tau in enumerate(levels):
+    for index, tau in enumerate(levels[:4]):
         assert_optimal(X, y, tau, 30.0, pick(fits, index))
     assert fits.n_iter.max() < 15
