@@ -16,41 +16,20 @@ from tqdm import tqdm
 
 from experiments import reporting, workloads
 from experiments.calls import jaxqr_call
+from experiments.first_calls import JITTED, job
 from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, timed
 
 _ROOT = Path(__file__).resolve().parents[1]
-FIRST_CALLS = ("README", "QuantileLasso", "jit(vmap(solve))", "jit(grad(solve))", "jit(solve)")
+FIRST_CALLS = ("README", "QuantileLasso", *JITTED)
 # Later calls take turns for this long.
 _SECONDS = 8
-
-
-def _simulated(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, p))
-    return X, 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_t(2, n)
 
 
 @cache
 def _call(source: str, name: str) -> Callable[[], Any]:
     sys.path.insert(0, source)
-    import jax
-
-    jaxqr = import_jaxqr()
-    assert Path(jaxqr.__file__).is_relative_to(source)
-    if name == "README":
-        return partial(jaxqr.path, *_simulated(100, 2000), 0.5)
-    if name == "QuantileLasso":
-        return partial(jaxqr.estimators.QuantileLasso().fit, *_simulated(442, 20))
-    if name == "jit(vmap(solve))":
-        at_levels = jax.vmap(lambda X, y, tau: jaxqr.solve(X, y, tau, 20.0), (None, None, 0))
-        return partial(jax.jit(at_levels), *_simulated(100, 2000), np.linspace(0.1, 0.9, 9))
-    if name == "jit(solve)":
-        return partial(jax.jit(lambda X, y: jaxqr.solve(X, y, 0.5, 20.0)), *_simulated(20_000, 30))
-    if name == "jit(grad(solve))":
-        jax.config.update("jax_enable_x64", False)
-        gradient = jax.grad(lambda X, y: (jaxqr.solve(X, y, 0.5, 5.0).coef ** 2).sum(), (0, 1))
-        return partial(jax.jit(gradient), *map(np.float32, _simulated(100, 300)))
-    return jaxqr_call(workloads.named(name))
+    assert Path(import_jaxqr().__file__).is_relative_to(source)
+    return job(name) if name in FIRST_CALLS else jaxqr_call(workloads.named(name))
 
 
 def _measured(source: str, name: str) -> tuple[float, float]:

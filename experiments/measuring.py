@@ -39,10 +39,18 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
+def store_programs_in(folder: str) -> None:
+    os.environ["JAXQR_CACHE_DIR"] = folder
+
+
 @contextmanager
-def fresh_process(*, one_core: bool) -> Iterator[ProcessPoolExecutor]:
-    """A process of its own, for an honest first call and an honest peak of memory."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+def fresh_process(*, one_core: bool, programs: str = "") -> Iterator[ProcessPoolExecutor]:
+    """A process of its own, for an honest first call and an honest peak of memory.
+
+    jaxqr stores its programs in the folder `programs`, and by default nowhere.
+    """
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, store_programs_in, (programs,)) as process:
         if one_core and hasattr(os, "sched_setaffinity"):
             # The child inherits this, so its libraries size their thread pools for one core.
             cores = os.sched_getaffinity(0)

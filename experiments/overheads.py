@@ -95,11 +95,10 @@ def _alone(
 
 def compilation() -> list[Row]:
     with tempfile.TemporaryDirectory() as cache:
-        cold, cached = _alone(first_call, cache), _alone(first_call, cache)
-    jitted = _alone(first_call, jitted=True)
+        jitted, cached = (_alone(first_call, cache, jitted=True) for _ in range(2))
     return [
-        ("first call, cached", cached, "the first call", cold),
-        ("first call under `jit`", jitted, "the first call", cold),
+        ("first call under `jit`", jitted, "a direct first call", _alone(first_call)),
+        ("the same with JAX's cache", cached, "without it", jitted),
     ]
 
 

@@ -26,6 +26,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 def _cell(value: Any) -> str:
     if not isinstance(value, float):
         return "" if value is None else str(value)
+    if value != value:
+        return ""
     if value and abs(value) < 1e-3:
         return f"{value:.0e}"
     return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"

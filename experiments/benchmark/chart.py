@@ -7,7 +7,8 @@ from experiments import reporting, workloads
 # Label: method, measure, marker, colour, whether the marker is filled.
 _SERIES = {
     "jaxqr": ("jaxqr", "seconds", "o", "C0", True),
-    "jaxqr, first call": ("jaxqr", "first", "o", "C0", False),
+    "jaxqr, stored": ("jaxqr", "stored seconds", "o", "C0", False),
+    "jaxqr, first call": ("jaxqr", "first", "d", "C0", False),
     "warm HiGHS": ("warm HiGHS", "seconds", "s", "C1", True),
     "HiGHS": ("HiGHS", "seconds", "s", "C1", False),
     "cvxpy": ("cvxpy", "seconds", "X", "C7", True),

@@ -1,6 +1,7 @@
 """Time jaxqr and its peers, each in a process of its own, on one core and in turn."""
 
 import json
+import tempfile
 from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
@@ -36,8 +37,6 @@ _RIVALS = {
     "groups": ("cvxpy", "conquer"),
     **dict.fromkeys(("ordered tall", "ordered wide"), ("HiGHS", "HiGHS, interior point")),
 }
-# Here the first call is close to a peer's time, so it is a median over fresh processes.
-_REPEATED_FIRST_CALLS = ("paper", "wide")
 _EXACT = 1e-5
 
 _workload = cache(workloads.named)
@@ -59,25 +58,29 @@ def _take_turn(method: str, name: str, quick: bool, is_first: bool) -> dict[str,
 
 def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str, dict[str, Any]]:
     results: dict[str, list[dict[str, Any]]] = {method: [] for method in methods}
-    firsts = []
     with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
         processes = {
-            method: stack.enter_context(fresh_process(one_core="all cores" not in method))
+            method: stack.enter_context(
+                fresh_process(
+                    one_core="all cores" not in method, programs=folder * (method == "jaxqr")
+                )
+            )
             for method in methods
         }
+        stored = []
         for turn, method in tqdm([(t, m) for t in range(turns + 1) for m in methods], name):
-            if turn and _is_finished(method, results[method]):
-                continue
-            call = processes[method].submit(_take_turn, method, name, quick, turn == 0)
-            results[method].append(call.result())
-            if turn and method == "jaxqr" and name in _REPEATED_FIRST_CALLS and not quick:
-                with fresh_process(one_core=True) as process:
-                    firsts.append(process.submit(_take_turn, method, name, quick, True).result())
+            if turn and method == "jaxqr" and not quick:
+                with fresh_process(one_core=True, programs=folder) as process:
+                    stored.append(process.submit(_take_turn, method, name, quick, True).result())
+            if not turn or not _is_finished(method, results[method]):
+                call = processes[method].submit(_take_turn, method, name, quick, turn == 0)
+                results[method].append(call.result())
     optimum = results["jaxqr"][0]["values"]
     slack = 1e-6 if name in workloads.MODELS else 1e-8
     summaries = {method: _summary(each, optimum, slack) for method, each in results.items()}
-    first_calls = [summaries["jaxqr"]["first"], *(turn["seconds"] for turn in firsts)]
-    summaries["jaxqr"]["first"] = float(np.median(first_calls))
+    for key in ("seconds", "peak") if stored else ():
+        summaries["jaxqr"][f"stored {key}"] = float(np.median([turn[key] for turn in stored]))
     return summaries
 
 
@@ -105,18 +108,18 @@ def _rows(name: str, results: dict[str, dict[str, Any]]) -> list[list[Any]]:
     rows = []
     for method, result in results.items():
         if "note" in result:
-            rows.append([name, method, *[None] * 5, result["note"]])
+            rows.append([name, method, *[None] * 7, result["note"]])
             continue
         ratio, excess = result["seconds"] / results["jaxqr"]["seconds"], result["excess"]
         note = "approximate" if excess is not None and excess > _EXACT else None
-        rows.append(
-            [name, method, result["seconds"], ratio, result["first"], result["peak"], excess, note]
-        )
+        rest = map(result.get, ("first", "stored seconds", "peak", "stored peak"))
+        rows.append([name, method, result["seconds"], ratio, *rest, excess, note])
     return rows
 
 
 def report(results: dict[str, Any], folder: Path) -> None:
-    header = ["workload", "method", "s", "× jaxqr", "first call, s", "peak MB", "excess", "note"]
+    header = ["workload", "method", "s", "× jaxqr", "first call, s", "stored, s"]
+    header += ["peak MB", "stored, peak MB", "excess", "note"]
     rows = [
         row for name in workloads.NAMES if name in results for row in _rows(name, results[name])
     ]

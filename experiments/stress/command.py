@@ -3,15 +3,18 @@
 import json
 import multiprocessing
 import os
+import tempfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
 import numpy as np
+from joblib import cpu_count
 from tqdm import tqdm
 
 from experiments import reporting
+from experiments.measuring import store_programs_in
 from experiments.stress.checks import METHODS, Outcome, check
 from experiments.stress.conic_checks import check_model
 from experiments.stress.models import MODELS
@@ -99,7 +102,12 @@ def main(argv: list[str] | None = None) -> None:
     # One process a core is faster than threads that share the cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(None, context, max_tasks_per_child=1) as pool:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(
+            cpu_count(), context, store_programs_in, (folder,), max_tasks_per_child=1
+        ) as pool,
+    ):
         parts = pool.map(partial(_run, arguments=arguments), _jobs(arguments))
         outcomes = [outcome for part in parts for outcome in part]
 
