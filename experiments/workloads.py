@@ -17,7 +17,7 @@ PATHS = {
     "large": (2000, 10_000, 0.1),
 }
 BATCHES = ("levels", "process", "bootstrap", "folds")
-MODELS = ("elastic net", "groups", "ordered tall", "ordered wide")
+MODELS = ("elastic net", "groups", "tall groups", "ordered tall", "ordered wide")
 LASSOS = ("paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall", *PATHS, *BATCHES)
 NAMES = (*LASSOS, *MODELS)
 _TRUE_COEF = (2, 0, 1.5, 0, 0, 0.8, 0, 0, 1, 0, 1.75, 0, 0, 0.75, 0, 0, 0.3)
@@ -126,12 +126,19 @@ def _batch(name: str) -> Workload:
     return long_path(2000, 100, 0.001, tau=0.9)._replace(n_folds=5)
 
 
+def _in_groups(work: Workload) -> Workload:
+    pulls = (work.X.T @ _null_dual(work.y, work.tau, True)).reshape(-1, 5)
+    top = np.sqrt(np.mean(pulls**2, axis=1).max())
+    return work._replace(lams=work.lams * (top / work.lams[0]), group_size=5)
+
+
 def _model(name: str, wide: Workload, quick: bool) -> Workload:
     if name == "elastic net":
         return wide._replace(lams=2 * wide.lams, l1_ratio=0.5)
     if name == "groups":
-        pulls = (wide.X.T @ _null_dual(wide.y, wide.tau, True)).reshape(-1, 5)
-        return wide._replace(lams=LOG_GRID * np.sqrt(np.mean(pulls**2, axis=1).max()), group_size=5)
+        return _in_groups(wide)
+    if name == "tall groups":
+        return _in_groups(long_path(200 if quick else 5000, 100, 0.01))
     if name == "ordered wide":
         return wide._replace(tau=np.arange(1, 10) / 10, lams=np.array([8.0]), is_ordered=True)
     X, y = _as_wide(40 if quick else 2000, 20)
