@@ -148,7 +148,8 @@ class WithIntercept(NamedTuple):
         return coef[..., :1] * self.ones + self.operator.matvec(coef[..., 1:])
 
     def rmatvec(self, dual: Array) -> Array:
-        sums = total(dual * self.ones)[..., None]
+        # Not `total`, which reverse mode cannot transpose when `dual` is a tangent.
+        sums = long_dot(dual, self.ones)[..., None]
         return jnp.concatenate([sums, self.operator.rmatvec(dual)], axis=-1)
 
     def take_rows(self, rows: Array) -> Array:
