@@ -22,7 +22,7 @@ from jaxqr.solvers.base import Iterate, Request
 
 # An inexact solver aims at this share of the tolerance, and lower by the second in each pass.
 _FIRST_AIM, _TIGHTENING = 0.8, 0.6
-# While its subproblem may be the wrong one, it starts at this gap and gains two digits a round.
+# While its subproblem may be the wrong one, it starts at this gap, and doubles its digits.
 _ROUGH_AIM = 1e-3
 # An exact solver has y perturbed less by this factor in each pass.
 _PERTURBATION_DECAY = 0.03
@@ -87,7 +87,7 @@ def _next_lams(task: Task, size: Size, state: State) -> tuple[Int[Array, "ahead"
         budgets = jnp.minimum(budgets, _PIVOTS_PER_SLOT * (min(n, size.columns or p) + 100))
     elif size.rows is not None or (size.columns or p) < p:
         rough = _ROUGH_AIM * 0.5 ** state.tries.n_all.astype(lams.dtype)
-        tol = jnp.fmax(aim, jnp.fmin(rough, state.tries.last_gap / 100))
+        tol = jnp.fmax(aim, jnp.fmin(rough, state.tries.last_gap**2 / 2))
     # A band's objective includes the linear term's.
     share = 1 if size.rows is None else 1 - REST_SHARE
     return places, Request(lams, budgets, n_lams, share * tol), tol <= aim

@@ -180,8 +180,7 @@ def _iterative_sizes(data: Data, solver: Solver, screening: str, least: int = 0)
         widths = sorted({*_widths(data, min(p, 2 * n + 64)), min(p, 6 * n + 64), p})
     has_band = solver.name == "admm" and data.smoothing is None and not least
     sizes = [
-        # Its rounds are dearer than pivoting's, so its band is wider.
-        Size(solver, width, _band(data, width, 2) if has_band else None)
+        Size(solver, width, _band(data, width) if has_band else None)
         for width in widths
         if least <= width <= entries / n
     ]
@@ -208,11 +207,11 @@ def _widths(data: Data, widest: int) -> list[int]:
     return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]
 
 
-def _band(data: Data, width: int, stretch: int = 1) -> int | None:
+def _band(data: Data, width: int) -> int | None:
     n, is_sparse = data.y.size, isinstance(data.X, Coo)
     per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
     # One step along a path can take a sixtieth of the rows across the fit.
-    rows = int(stretch * (_BAND_PER_COLUMN * width + max(per_root * n**0.5, n / 60)))
+    rows = int(_BAND_PER_COLUMN * width + max(per_root * n**0.5, n / 60))
     # Spread over the levels of a joint fit, a band is too thin to lead it.
     is_unfit = _has_pairs(data) or (not is_sparse and shard_count(data.X) > 1)
     return None if is_unfit or n < _MIN_BANDED_ROWS or rows > _MAX_BAND_SHARE * n else rows

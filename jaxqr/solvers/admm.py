@@ -15,24 +15,29 @@ A restart begins a new epoch, and moves γ towards the ratio of the distances th
 travelled. An epoch works on the move from where it began, so its rounding shrinks with that move,
 as in iterative refinement. Where N is too dear, a smaller map takes its place, which converges
 too, more slowly.
+
+On a linear program ADMM gains its digits slowly, so it ends in *leaps* (Rockafellar's proximal
+method of multipliers). A leap of reach σ goes from w₀ to the saddle point, over z in the subspace
+and u in its complement, of the problem with ‖z - z₀‖² / (2σγ) - γ‖u - u₀‖² / (2σ) added. Newton's
+method finds that point in the smaller of the two subspaces, and σ grows after each easy solve.
+If the leaps fail, ADMM goes on from the last that landed, and tries them again later.
 """
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxqr.design.dense import Chunks
-from jaxqr.design.operators import Block, Operator, WithIntercept, squared_norm
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, dot, epsilon, select
-from jaxqr.primitives.reductions import count, length, total
+from jaxqr.primitives.numerics import divide, dot, epsilon, first_true, select
+from jaxqr.primitives.reductions import length
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Flag, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request
+from jaxqr.solvers.metric import Metric, build_metric
+from jaxqr.solvers.newton import Root, find_root
 from jaxqr.solvers.stopping import check_iterate
 
 _CHECK_EVERY = 32
@@ -46,15 +51,13 @@ _LONGEST_EPOCH = 0.3
 _MAX_STEP_CHANGE = 4.0
 # Give up after this many checks at which the step was within one rounding of the iterate.
 _MAX_IDLE_CHECKS = 32
-# The largest matrix that is factorised.
-_MAX_FACTOR_SIZE = 4200
-# Without a factorisation, the columns' share of the metric relative to the rows'.
-_COLUMN_SHARE = 4.0
-# A column's scale is at least eps to this power times its norm. With less, two columns that
-# repeat each other would drift apart on their rounding.
-_LEAST_SCALE = 0.35
-# A column's squared scale is at most this multiple of its penalty.
-_PENALTY_SCALE = 30.0
+# A leap's reach at first. At the longest, the ridge of its Hessian is this many roundings.
+_FIRST_REACH, _LEAST_RIDGE = 100.0, 30.0
+# The reach grows tenfold after at most so many Newton steps, or threefold after so many.
+_EASY, _FAIR = 3, 10
+# Leaps aim at a gap of eps to this power: 1e-11 in float64.
+_EXACT = 0.7
+_MAX_LEAPS, _MAX_NEWTON_STEPS = 30, 50
 
 
 @dataclass(frozen=True)
@@ -65,15 +68,6 @@ class Admm:
 
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
         return _solve(sub, request.lams[0], start, request.tol, request.budgets[0]).stacked()
-
-
-class _Metric(NamedTuple):
-    """A zero scale switches its variable off. `is_exact` says that `normal` is a projection."""
-
-    scales: Array
-    normal: Callable[[Array], Array]
-    dual_length: Callable[[Array], Array]
-    is_exact: bool
 
 
 class _Point(NamedTuple):
@@ -109,7 +103,7 @@ class _Splitting(NamedTuple):
     """Values are in units of y, and slopes are per unit of weight."""
 
     sub: Subproblem
-    metric: _Metric
+    metric: Metric
     lam: Array
 
     @property
@@ -126,6 +120,16 @@ class _Splitting(NamedTuple):
             jnp.pad(jnp.full_like(loss.y, loss.smoothing), (0, self.sub.norms.size))
             / self.sub.y_unit
         )
+
+    @property
+    def cost_of_leaps(self) -> float:
+        """About how many of ADMM's steps take as long as all the leaps, as measured on a CPU."""
+        if self.metric.basis is None:
+            return math.inf
+        n_variables, size = self.metric.basis.shape
+        # A curved penalty keeps most columns in the Hessian.
+        n_active = size + (0 if self.sub.penalty.is_linear else 3 * self.sub.norms.size)
+        return 0.6 * size**1.5 * n_active / n_variables
 
     def begin(self, coef: BySlot, dual: ByRow, step: Scalar, misfit: Array) -> _Epoch:
         """Begin where the variables are `misfit` away from `coef` and its fitted values."""
@@ -155,19 +159,37 @@ class _Splitting(NamedTuple):
         steps = divide(epoch.step * self.sub.y_unit, self.metric.scales[epoch.dual.size :])
         return self.sub.penalty.proximal_move(self.lam, by_column, epoch.correlation, scales, steps)
 
-    def apply(self, epoch: _Epoch, point: _Point) -> _Point:
-        """Return one ADMM step from `point`."""
+    def _slopes(self, epoch: _Epoch, point: _Point) -> Array:
         by_row, by_column = self._to_kinks(epoch, point)
-        slopes = jnp.clip(by_row, epoch.lower, epoch.upper), -self._allowed(epoch, by_column)
-        move = epoch.step * (jnp.concatenate(slopes) - point.dual)
-        correction = self.metric.normal(point.primal + 2 * move)
+        by_row = jnp.clip(by_row, epoch.lower, epoch.upper)
+        return jnp.concatenate([by_row, -self._allowed(epoch, by_column)])
+
+    def apply(self, epoch: _Epoch, point: _Point, overshoot: Array | int = 2) -> _Point:
+        """Return one ADMM step from `point`. A leap lands by one that does not overshoot."""
+        move = epoch.step * (self._slopes(epoch, point) - point.dual)
+        correction = self.metric.normal(point.primal + overshoot * move)
         return _Point(point.primal + move, point.dual + correction / epoch.step)
+
+    def leap(self, epoch: _Epoch, reach: Scalar, budget: Count) -> tuple[Scalar, _Point, Root]:
+        """Return the step and the point from which a leap lands."""
+        (_, _, _, basis, is_wide), zeros = self.metric, jnp.zeros_like(self.metric.scales)
+        assert basis is not None
+        step = epoch.step * (reach if is_wide else 1 / reach)
+
+        def proximal(shift: Array) -> Array:
+            move = step * self._slopes(epoch._replace(step=step), _Point(shift, zeros))
+            return shift + move if is_wide else -move
+
+        n_alone = zeros.size if self.sub.penalty.is_separable else epoch.dual.size
+        root = find_root(basis, proximal, n_alone, reach**-2, budget)
+        point = _Point(zeros, -root.point / step) if is_wide else _Point(root.point, zeros)
+        return step, point, root
 
     def read(self, epoch: _Epoch, point: _Point, image: _Point) -> _Reading:
         loss, n = self.sub.loss, epoch.dual.size
         by_row, by_column = self._to_kinks(epoch, point)
         primal = image.primal
-        if self.metric.is_exact:
+        if self.metric.basis is not None:
             # The proximal step knows the zeros, but overshoots with a column that is almost free.
             primal -= self.metric.normal(primal)
         change = divide(primal[n:], self.metric.scales[n:]) * self.sub.y_unit
@@ -220,27 +242,62 @@ class _Run(NamedTuple):
     last_residual: Array
 
 
+class _Leaps(NamedTuple):
+    """With no `reach` it is ADMM's turn, at least until iteration `next_try`."""
+
+    reach: Array
+    n_left: Array
+    next_try: Array
+    first_gap: Array
+    least_gap: Array
+
+    def after_steps(self, gap: Scalar, n_iter: Count, cost: float) -> "_Leaps":
+        """Begin to leap if ADMM, at its rate so far, would take longer."""
+        first = jnp.where(n_iter <= _CHECK_EVERY, gap, self.first_gap)
+        least, spent = jnp.fmin(gap, self.least_gap), (n_iter - _CHECK_EVERY).astype(gap.dtype)
+        to_go = jnp.log(least / Admm.tolerances[gap.dtype == jnp.float32])
+        is_slow = (spent * to_go >= cost * jnp.log(first / least)) | (spent > cost)
+        reach = jnp.where(is_slow & (n_iter >= self.next_try), _FIRST_REACH, self.reach)
+        return _Leaps(reach, jnp.int32(_MAX_LEAPS), self.next_try, first, least)
+
+    def after_leap(self, gap: Scalar, n_iter: Count, root: Root) -> "_Leaps":
+        longest = (_LEAST_RIDGE * epsilon(gap.dtype)) ** -0.5
+        growth = first_true((root.n_steps <= _EASY, 10), (root.n_steps <= _FAIR, 3), otherwise=1)
+        reach = self.reach * jnp.where(root.is_found, growth.astype(gap.dtype), 0.1)
+        is_stalled = (self.reach >= longest) & ~((gap > 0) & (gap < self.least_gap / 2))
+        goes_on = (reach > 2) & (self.n_left > 0) & ~is_stalled
+        reach = jnp.where(goes_on, jnp.minimum(reach, longest), 0)
+        return _Leaps(reach, self.n_left - 1, 2 * n_iter + 1000, self.first_gap, gap)
+
+
 class _State(NamedTuple):
     run: _Run
+    leaps: _Leaps
     best: Attempt
     best_objective: Array
     n_idle: Array
 
 
 def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: Count) -> Attempt:
-    splitting = _Splitting(sub, _build_metric(sub, lam), lam)
+    splitting = _Splitting(sub, build_metric(sub, lam), lam)
 
     def block(state: _State) -> _State:
-        size = jnp.clip(max_iter - state.best.n_iter, 1, _CHECK_EVERY)
-        n_iter = state.best.n_iter + size
-        run, reading, is_idle = _advance(splitting, state.run, size, n_iter)
+        reach, n_iter = state.leaps.reach, state.best.n_iter
+        run, reading, root, size, is_idle = _advance(splitting, state.run, reach, n_iter, max_iter)
+        n_iter += size
         is_last = (n_iter >= max_iter) | (state.n_idle >= _MAX_IDLE_CHECKS)
-        checked = check_iterate(sub, lam, reading.coef, reading.dual_in_box, tol, is_last=is_last)
+        aim = jnp.where(reach > 0, jnp.minimum(tol, epsilon(lam.dtype) ** _EXACT), tol)
+        checked = check_iterate(sub, lam, reading.coef, reading.dual_in_box, aim, is_last=is_last)
         is_best = checked.is_done | (checked.objective < state.best_objective)
         coef = jnp.where(is_best, reading.coef, state.best.coef)
         is_finished = checked.is_done | is_last | jnp.isnan(run.last_residual)
+        leaps, gap = state.leaps, checked.best_case
+        if root is not None:
+            waiting = leaps.after_steps(gap, n_iter, splitting.cost_of_leaps)
+            leaps = select(reach > 0, leaps.after_leap(gap, n_iter, root), waiting)
         return _State(
             run=run,
+            leaps=leaps,
             best=Attempt(coef, Iterate(coef, checked.dual, run.epoch.step), n_iter, is_finished),
             best_objective=jnp.fmin(checked.objective, state.best_objective),
             n_idle=state.n_idle + is_idle,
@@ -249,22 +306,35 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
     zero, coef = jnp.zeros_like(lam), jnp.where(sub.norms > 0, start.coef, 0)
     epoch = splitting.begin(coef, start.dual, start.step, jnp.zeros_like(splitting.metric.scales))
     run = _Run(epoch, epoch.anchor, jnp.int32(0), zero, zero)
+    first_try = jnp.int32(min(splitting.cost_of_leaps / 8, 2 * _CHECK_EVERY))
+    leaps = _Leaps(zero, jnp.int32(0), first_try, zero, zero + jnp.inf)
     untried = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
-    first = _State(run, untried, zero + jnp.inf, jnp.int32(0))
+    first = _State(run, leaps, untried, zero + jnp.inf, jnp.int32(0))
     return lax.while_loop(lambda state: ~state.best.is_finished, block, first).best
 
 
 def _advance(
-    splitting: _Splitting, run: _Run, size: Count, n_iter: Count
-) -> tuple[_Run, _Reading, Flag]:
-    """Take `size` steps, and restart if that is due. Also say if the last was mere rounding."""
-    epoch, length = run.epoch, run.length + size
+    splitting: _Splitting, run: _Run, reach: Scalar, n_iter: Count, max_iter: Count
+) -> tuple[_Run, _Reading, Root | None, Count, Flag]:
+    """Take a block of steps or a leap, and restart if that is due.
+
+    Also return the iterations that it took, and whether the last was mere rounding.
+    """
+    epoch, is_leap = run.epoch, reach > 0
+    size = jnp.where(is_leap, 1, jnp.clip(max_iter - n_iter, 1, _CHECK_EVERY))
+    length = run.length + size
 
     def iterate(k: Array, point: _Point) -> _Point:
-        return _halpern(epoch.anchor, point, splitting.apply(epoch, point), k)
+        return _halpern(run.epoch.anchor, point, splitting.apply(run.epoch, point), k)
 
-    point = lax.fori_loop(run.length, length - 1, iterate, run.point)
-    image = splitting.apply(epoch, point)
+    point, lands, root = lax.fori_loop(run.length, length - 1, iterate, run.point), False, None
+    if splitting.metric.basis is not None:
+        budget = is_leap * jnp.clip(max_iter - n_iter, 1, _MAX_NEWTON_STEPS)
+        step, far, root = splitting.leap(epoch, reach, budget)
+        lands, size = root.is_found, jnp.maximum(size, root.n_steps)
+        step, point = select(lands, (step, far), (epoch.step, point))
+        epoch = epoch._replace(step=step)
+    image = splitting.apply(epoch, point, 2 - jnp.asarray(lands, reach.dtype))
     reading, residual = (
         splitting.read(epoch, point, image),
         splitting.residual(epoch.step, point, image),
@@ -276,11 +346,13 @@ def _advance(
 
     noise = splitting.noise(reading.coef, reading.dual)
     step = _retuned(epoch.step, splitting.lengths(epoch.anchor, image), noise)
-    fresh = splitting.begin(reading.coef, reading.dual, step, reading.misfit)
+    # The first moves show how far off the start was, not how the two sides balance.
+    step = jnp.where(is_leap | (n_iter <= _CHECK_EVERY), run.epoch.step, step)
+    fresh = splitting.begin(reading.coef, reading.dual, step, jnp.where(lands, 0, reading.misfit))
     restarted = onward._replace(epoch=fresh, point=fresh.anchor, length=jnp.int32(0))
-    is_due = _is_due(onward, run.last_residual, n_iter)
+    is_due = is_leap | _is_due(onward, run.last_residual, n_iter + size)
     is_idle = residual <= noise[0] / jnp.sqrt(epoch.step) + noise[1] * jnp.sqrt(epoch.step)
-    return select(is_due, restarted, onward), reading, is_idle
+    return select(is_due, restarted, onward), reading, root, size, is_idle & ~is_leap
 
 
 def _is_due(run: _Run, residual_before: Array, n_iter: Array) -> Array:
@@ -310,85 +382,3 @@ def _retuned(step: Scalar, travel: tuple[Array, Array], noise: tuple[Array, Arra
     return jnp.clip(
         step * jnp.clip(change, 1 / _MAX_STEP_CHANGE, _MAX_STEP_CHANGE), 1 / reach, reach
     )
-
-
-def _build_metric(sub: Subproblem, lam: Scalar) -> _Metric:
-    n, columns = sub.loss.y.size, _dense_columns(sub.operator)
-    by_row = jnp.sqrt(sub.loss.weights / total(sub.loss.weights))
-    spreads = sub.norms / sub.root_weight
-    if columns is None or min(columns.shape) > _MAX_FACTOR_SIZE:
-        return _diagonal(sub, by_row, sub.penalty.evened(spreads))
-    # Many columns share the weight of the rows, or they would drown them.
-    n_rows, n_columns = (count(sizes > 0).astype(lam.dtype) for sizes in (by_row, spreads))
-    share = jnp.maximum(n_columns, 1) / n_rows
-    if len(columns) >= n:
-        return _by_rows(sub, columns, by_row, sub.penalty.evened(spreads) * jnp.sqrt(share))
-    # A column with little penalty is left almost free, which also undoes any collinearity.
-    strengths = divide(sub.lipschitz_norm(0.0).strengths(lam) / total(sub.loss.weights), spreads)
-    if sub.penalty.signs is not None:
-        # A constraint can push back as hard as any penalty, and a group has one scale.
-        strengths = jnp.where(sub.penalty.throughout(sub.penalty.signs == 0), strengths, jnp.inf)
-    least = epsilon(lam.dtype) ** (2 * _LEAST_SCALE)
-    shares = jnp.maximum(jnp.minimum(share, _PENALTY_SCALE * strengths), least)
-    roots = jnp.sqrt(shares)
-    if not sub.penalty.is_separable:
-        roots = divide(sub.penalty.evened(spreads * roots), spreads, otherwise=roots)
-    return _by_columns(columns, by_row, spreads, roots)
-
-
-def _dense_columns(operator: Operator) -> Array | None:
-    if isinstance(operator, Block):
-        return operator.values
-    if isinstance(operator, WithIntercept) and isinstance(operator.operator, Chunks):
-        return jnp.concatenate([operator.ones[None], *operator.operator.chunks])
-    return None
-
-
-def _by_columns(columns: Array, by_row: ByRow, spreads: BySlot, roots: BySlot) -> _Metric:
-    """Take an orthonormal basis of the subspace, whose rounding does not grow with the rows."""
-    scaled = columns * divide(1.0, spreads)[:, None] * by_row
-    basis = jnp.linalg.qr(jnp.concatenate([scaled, jnp.diag(roots)], axis=1).T)[0].T
-
-    def normal(vector: Array) -> Array:
-        return vector - dot(dot(basis, vector), basis)
-
-    return _Metric(jnp.concatenate([by_row, spreads * roots]), normal, length, True)
-
-
-def _by_rows(sub: Subproblem, columns: Array, by_row: ByRow, by_column: BySlot) -> _Metric:
-    """An explicit inverse, since a product is far faster in a loop than two triangular solves."""
-    scaled = columns * divide(1.0, by_column)[:, None] * by_row
-    gram, identity = dot(scaled.T, scaled), jnp.eye(by_row.size, dtype=by_row.dtype)
-    # Rounding must not leave the matrix below the true one, or the iteration diverges.
-    ridge = 1 + 4 * epsilon(gram.dtype) * jnp.trace(gram)
-    root = solve_triangular(jnp.linalg.cholesky(gram + ridge * identity), identity, lower=True)
-    inverse = dot(root.T, root)
-    normal = _through_rows(sub.operator, by_row, by_column, lambda vector: dot(inverse, vector))
-    return _Metric(jnp.concatenate([by_row, by_column]), normal, length, True)
-
-
-def _diagonal(sub: Subproblem, by_row: ByRow, spreads: BySlot) -> _Metric:
-    operator, inverses = sub.operator, divide(1.0, spreads)
-    largest = squared_norm(
-        lambda v: by_row * operator.matvec(inverses * (inverses * operator.rmatvec(by_row * v))),
-        by_row,
-    )
-    by_column = spreads * jnp.sqrt(largest / _COLUMN_SHARE)
-    return _Metric(
-        jnp.concatenate([by_row, by_column]),
-        _through_rows(operator, by_row, by_column, lambda vector: vector / (1 + _COLUMN_SHARE)),
-        lambda dual: length(dual[: by_row.size]) * (1 + _COLUMN_SHARE) ** 0.5,
-        False,
-    )
-
-
-def _through_rows(
-    operator: Operator, by_row: ByRow, by_column: BySlot, solve: Callable[[Array], Array]
-) -> Callable[[Array], Array]:
-    n, inverses = by_row.size, divide(1.0, by_column)
-
-    def normal(vector: Array) -> Array:
-        dual = solve(vector[:n] - by_row * operator.matvec(inverses * vector[n:]))
-        return jnp.concatenate([dual, -inverses * operator.rmatvec(by_row * dual)])
-
-    return normal

@@ -68,7 +68,7 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
         size = jnp.minimum(_CHECK_EVERY, max_iter - n_iter)
         state = lax.fori_loop(0, size, iterate, state)
         is_last = n_iter + size >= max_iter
-        dual, _, is_done = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
+        dual, _, is_done, _ = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
         end = Iterate(state.coef, dual, start.step)
         return state, Attempt(state.coef, end, n_iter + size, is_done | is_last)
 

@@ -23,6 +23,7 @@ class Checked(NamedTuple):
     dual: Array
     objective: Array
     is_done: Array
+    best_case: Array
 
 
 def check_iterate(
@@ -40,7 +41,7 @@ def check_iterate(
 
     is_near = first.best_case <= tol
     dual, is_done = when(is_near | is_last, repair, (dual, jnp.zeros_like(is_near)))
-    return Checked(dual, first.objective, is_done)
+    return Checked(dual, first.objective, is_done, first.best_case)
 
 
 def _estimate(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> Certificate:
