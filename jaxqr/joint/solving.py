@@ -13,14 +13,14 @@ from jaxqr.certificate.audit import audit
 from jaxqr.certificate.gap import Limits, is_within, status
 from jaxqr.core.fit import Options
 from jaxqr.derivatives.tangent import differentiable
-from jaxqr.design import Coo
+from jaxqr.design import Coo, Stacked
 from jaxqr.engine.batches import fit_path
 from jaxqr.engine.programs import program
 from jaxqr.engine.state import Hints
 from jaxqr.inputs.arrays import cast
 from jaxqr.joint import interior
 from jaxqr.joint.stacking import Stack, as_start, constants, stack
-from jaxqr.joint.unstacking import unstack
+from jaxqr.joint.unstacking import parallel_where_close, unstack
 from jaxqr.model.loss import Sides
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.numerics import divide, select
@@ -63,12 +63,19 @@ def fit_jointly(
     still, plan = lax.stop_gradient(stacked.data), options.plan(stacked.data)
     limits = options.limits(plan)
     aims = limits._replace(tol=limits.tol * limits.tol.dtype.type(_STACKED_SHARE))
+    may_merge = not shares_slopes and data.y.dtype == np.float32
     if starts_inside:
         last = _by_interior_point(still, last, aims)
+    elif may_merge:
+        fit, goes_on = _made_parallel(still, last.fit, aims)
+        last = last._replace(fit=fit, goes_on=goes_on)
 
     def again(state: _Try) -> _Try:
         raised, budget = _prepared(still, state, aims)
-        return _after(raised, state, fit_path(plan, raised, Hints(budget, state.fit)), limits)
+        fit = fit_path(plan, raised, Hints(budget, state.fit))
+        if may_merge:
+            fit, _ = _made_parallel(raised, fit, budget)
+        return _after(raised, state, fit, limits)
 
     if is_traced(still):
         last = lax.while_loop(lambda state: state.goes_on, again, last)
@@ -137,6 +144,26 @@ def _prepared(data: Data, state: _Try, limits: Limits) -> tuple[Data, Limits]:
     assert data.sides is not None
     budget = limits._replace(max_iter=limits.max_iter - state.fit.n_iter[0])
     return replace(data, sides=data.sides._replace(left=state.left)), budget
+
+
+@program
+def _made_parallel(data: Data, fit: Solution, limits: Limits) -> tuple[Solution, Array]:
+    """Give levels the same slopes if only rounding parts them, and if the audit agrees.
+
+    Parallel fits cannot cross, so they need none of the margin that float32 can ill afford.
+    Also return whether anything is left that could cross.
+    """
+    problem, lam = prepare(data), data.lams[0]
+    assert isinstance(data.X, Stacked)
+    coef = jnp.pad(parallel_where_close(data.X, fit.coef[0], problem.norms), (1, 0))
+    coef, dual, _, found = audit(problem, lam, coef, fit.dual[0], limits.tol)
+    is_proved = is_within(found.strict_gap, 0.0, limits) & problem.valid
+    fields = {"coef": coef[1:], "dual": dual, "objective": found.objective, "gap": found.gap}
+    fields |= {"status": status(is_proved=is_proved), "lam": lam}
+    fields["n_kept"] = jnp.where(fit.n_kept[0] > 0, fit.n_kept[0], problem.norms.size)
+    parallel = replace(fit, **{name: value[None] for name, value in fields.items()})
+    slopes = data.X.split_columns(coef[1:])[1]
+    return select(is_proved, parallel, fit), ~is_proved | jnp.any(slopes != slopes[0])
 
 
 @stored

@@ -18,12 +18,15 @@ from jaxqr.certificate.gap import (
     is_within,
     status,
 )
-from jaxqr.design import Coo, uncentered
+from jaxqr.design import Coo, Stacked, uncentered
 from jaxqr.design.precise import Pair, exact_sum, precise_dot
 from jaxqr.joint.stacking import Stack, constants
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, dot, epsilon, pinball
 from jaxqr.solution import Solution, Status
+
+# Slopes that differ by eps to this power of the largest count as the same.
+_CLOSE = 0.6
 
 
 def unstack(data: Data, stack: Stack, stacked: Solution, limits: Limits) -> Solution:
@@ -112,6 +115,16 @@ def _separations(stack: Stack, coef: Array, lost: Array, margins: Array) -> Arra
         shifts = jnp.cumsum(jnp.pad(steps, (1, 0)))
         return shifts - shifts[design.n_levels // 2]
     return jnp.zeros_like(centered)
+
+
+def parallel_where_close(design: Stacked, coef: Array, norms: Array) -> Array:
+    """Give a run of levels whose slopes nearly agree its middle one's, and order its intercepts."""
+    (intercepts, slopes), (_, sizes) = design.split_columns(coef), design.split_columns(norms)
+    noise = epsilon(coef.dtype) ** _CLOSE * jnp.max(jnp.abs(slopes) * sizes)
+    differs = jnp.any(jnp.abs(jnp.diff(slopes, axis=0)) * sizes[1:] > noise, axis=1)
+    runs = jnp.cumsum(jnp.pad(differs, (1, 0)))
+    slopes = slopes[jnp.sum(runs < runs[:, None], 1) + jnp.sum(runs == runs[:, None], 1) // 2]
+    return jnp.append(_in_order_where_parallel(intercepts, slopes), slopes)
 
 
 def _differs(slopes: Array) -> Array:
