@@ -327,14 +327,15 @@ def _advance(
     def iterate(k: Array, point: _Point) -> _Point:
         return _halpern(run.epoch.anchor, point, splitting.apply(run.epoch, point), k)
 
-    point, lands, root = lax.fori_loop(run.length, length - 1, iterate, run.point), False, None
+    point = lax.fori_loop(run.length, length - 1, iterate, run.point)
+    lands, root = jnp.bool_(False), None
     if splitting.metric.basis is not None:
         budget = is_leap * jnp.clip(max_iter - n_iter, 1, _MAX_NEWTON_STEPS)
         step, far, root = splitting.leap(epoch, reach, budget)
         lands, size = root.is_found, jnp.maximum(size, root.n_steps)
         step, point = select(lands, (step, far), (epoch.step, point))
         epoch = epoch._replace(step=step)
-    image = splitting.apply(epoch, point, 2 - jnp.asarray(lands, reach.dtype))
+    image = splitting.apply(epoch, point, 2 - lands.astype(reach.dtype))
     reading, residual = (
         splitting.read(epoch, point, image),
         splitting.residual(epoch.step, point, image),

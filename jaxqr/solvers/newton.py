@@ -99,5 +99,5 @@ def _line_search(slope_at: Map, descent: Scalar) -> Scalar:
         return jnp.where(goes_on, guess, length), low, high, goes_on * (n_left - 1)
 
     one, eps = jnp.ones_like(descent), epsilon(descent.dtype)
-    start = one, one * eps, one / eps, jnp.int32(_MAX_TRIALS)
+    start: tuple[Array, ...] = one, one * eps, one / eps, jnp.int32(_MAX_TRIALS)
     return lax.while_loop(lambda state: state[3] > 0, trial, start)[0]
