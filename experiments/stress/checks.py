@@ -79,7 +79,7 @@ def check(shape: Shape, seed: int, methods: Sequence[str]) -> Iterator[Outcome]:
             for place, optimum in enumerate(optima):
                 fit = jax.tree.map(lambda field, place=place: field[place], fits)
                 excess, faults = _judge(case, fit, optimum, METHODS[name], smoothing)
-                if np.any(optimum.penalties[discarded[place]] > 1e-9 * optimum.best.value):
+                if _is_needed(case, fit, optimum, discarded[place]):
                     faults.append("unsafe discard")
                 yield Outcome(
                     shape, seed, case.label, name, place, case.is_hard, bool(fit.converged),
@@ -137,6 +137,14 @@ def discarded_by(rule: str, case: Case, shape: Shape, **options: Any) -> np.ndar
     with jax.enable_x64(case.dtype == np.float64):
         arguments = arguments_of(case, shape) | options
         return ~np.asarray(jaxqr.screen(**arguments, lam=case.lams, rule=rule))
+
+
+def _is_needed(case: Case, fit: Any, optimum: oracle.Optimum, discarded: np.ndarray) -> bool:
+    """HiGHS's columns are no evidence where it proved nothing, and the fit is plainly better."""
+    coef, best = fit.coef.astype(float), optimum.best.value
+    reached = oracle.objective(case, float(fit.lam), coef, float(fit.intercept), 0.0).value
+    is_outdone = not optimum.is_proved and reached < best * (1 - 1e-6)
+    return not is_outdone and bool(np.any(optimum.penalties[discarded] > 1e-9 * best))
 
 
 def _judge(
