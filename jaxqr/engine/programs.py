@@ -19,6 +19,7 @@ from jaxqr.primitives.store import Options, stored
 # A direct call comes up for air, and for Ctrl-C, about this often. Pivoting first does so when its
 # rounds have read about so many entries of X.
 _PAUSE_SECONDS, _FIRST_PAUSE_ENTRIES = 0.5, 2**25
+_ONE_THREAD_ENTRIES = 2**21
 _SKIPPED_PASSES = ("simplify-while-loops", "while-loop-invariant-code-motion")
 
 
@@ -45,7 +46,11 @@ def _quick_options(data: Data, *_: Any) -> Options:
     is_sparse = isinstance(data.X.X if isinstance(data.X, Stacked) else data.X, Coo)
     has_groups = data.curved is not None and not data.curved.is_separable
     is_optimised = not jax.config.read("jax_disable_most_optimizations")
+    # Small kernels lose by being handed between threads, and independent fits want the cores.
+    is_small = math.prod(data.X.shape) <= _ONE_THREAD_ENTRIES
+    skipped += ("cpu-parallel-task-assigner",) * is_small
     return (
+        ("xla_cpu_multi_thread_eigen", not is_small),
         # Only the fusion emitters have a fast scatter.
         ("xla_cpu_use_fusion_emitters", is_sparse or has_groups),
         ("xla_backend_optimization_level", int(is_optimised)),
