@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxqr.design import uncentered
 from jaxqr.inference import density
-from jaxqr.inference.bootstrap import refits, with_intercept
+from jaxqr.inference.bootstrap import Refits, with_intercept
 from jaxqr.inference.clusters import Clusters
 from jaxqr.inference.status import Faults, Status
 from jaxqr.inference.whitening import Basis, inverse_hessian
@@ -103,10 +103,8 @@ def _unit_rows(matrix: Array) -> Array:
     return divide(scaled, jnp.linalg.norm(scaled, axis=1, keepdims=True))
 
 
-def resampled(
-    data: Data, clusters: Clusters | None, fit: Solution, key: Array, n_draws: int
-) -> Spread:
-    draws, converged = refits(data, clusters, key, n_draws)
+def resampled(data: Data, clusters: Clusters | None, fit: Solution, refits: Refits) -> Spread:
+    draws, converged = refits
     count = jnp.sum(converged, dtype=draws.dtype)
     estimate = with_intercept(fit.intercept, fit.coef, data.fit_intercept)
     moves = jnp.where(converged[:, None], draws - estimate[None], 0)
@@ -118,7 +116,7 @@ def resampled(
     noise = 8 * epsilon(draws.dtype) * dot(reach, jnp.abs(estimate))
     faults = {
         Status.NO_DENSITY: jnp.any(reach * jnp.abs(moves).max(axis=0) <= noise),
-        Status.NOT_CONVERGED: count < (1 - _MOST_FAILED_DRAWS) * n_draws,
+        Status.NOT_CONVERGED: count < (1 - _MOST_FAILED_DRAWS) * len(draws),
     }
     rank = count if clusters is None else jnp.minimum(count, clusters.count(data.loss.weights))
     return Spread(moves.T * jnp.sqrt(divide(1.0, count - 1, otherwise=jnp.nan)), rank - 1, faults)

@@ -13,7 +13,7 @@ from jaxqr.core.fit import Options, fit_checked
 from jaxqr.core.padding import extended, padded
 from jaxqr.engine.programs import program
 from jaxqr.inference import covariance
-from jaxqr.inference.bootstrap import N_DRAWS, as_key, with_intercept
+from jaxqr.inference.bootstrap import N_DRAWS, Refits, as_key, refits, with_intercept
 from jaxqr.inference.clusters import Clusters
 from jaxqr.inference.density import bandwidth
 from jaxqr.inference.limits import least_rows, shortages
@@ -113,7 +113,8 @@ def regress(
     fits = fit_checked(replace(given, tau=design.levels), options)
     if data.y.size != given.y.size:
         fits = replace(fits, dual=extended(fits.dual, data.y.size))
-    result = _infer(data, design, groups, fits, key, method, n_draws)
+    draws = None if key is None else refits(data, groups, key, n_draws)
+    result = _infer(data, design, groups, fits, draws, method)
     # A fit that fell short has had its own warning.
     status, fitted = on_host(result.status), on_host(fits.status)
     if status is not None and fitted is not None:
@@ -183,17 +184,16 @@ def _infer_levels(
     design: _Design,
     clusters: Clusters | None,
     fits: Solution,
-    key: Array,
+    draws: Refits | None,
     method: str,
-    n_draws: int,
 ) -> Inference:
     hidden: Any = clusters and covariance.hidden_shares(design.basis, clusters)
 
-    def at_level(arguments: tuple[Array, Array, Array, Solution]) -> Inference:
-        tau, fatal, doubtful, fits = arguments
+    def at_level(arguments: tuple[Array, Array, Array, Solution, Refits | None]) -> Inference:
+        tau, fatal, doubtful, fits, draws = arguments
         level, fit = replace(data, tau=tau), jax.tree.map(lambda field: field[0], fits)
-        if method == "bootstrap":
-            spread = covariance.resampled(level, clusters, fit, key, n_draws)
+        if draws is not None:
+            spread = covariance.resampled(level, clusters, fit, draws)
         else:
             spread = covariance.sandwich(level, design.basis, clusters, fits, method)
         df = design.df
@@ -217,9 +217,9 @@ def _infer_levels(
 
     # The axis of λ, which has one entry, becomes that of the fits behind a level.
     fits = jax.tree.map(lambda a: a.reshape(*data.tau.shape, -1, *a.shape[2:]), fits)
-    arguments = data.tau, design.fatal, design.doubtful, fits
+    arguments = data.tau, design.fatal, design.doubtful, fits, draws
     return lax.map(at_level, arguments) if data.tau.ndim else at_level(arguments)
 
 
 _examine = program(_examine_design, static_argnums=(2,))
-_infer = program(_infer_levels, static_argnums=(5, 6))
+_infer = program(_infer_levels, static_argnums=(5,))
