@@ -1,4 +1,4 @@
-"""What gradients, batches, cross-validation and the compilation cache cost, as ratios."""
+"""What gradients, batches, cores, cross-validation and the compilation cache cost, as ratios."""
 
 import tempfile
 from collections.abc import Callable
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from experiments import datasets, reporting, workloads
+from experiments.calls import jaxqr_call
 from experiments.measuring import fresh_process, import_jaxqr, medians_in_turn, timed
 
 Row = tuple[str, float, str, float]
@@ -51,6 +52,21 @@ def levels() -> list[Row]:
         ("nine τ as an array", array, "a loop", loop),
         ("`vmap` over nine τ", mapped, "a loop", loop),
     ]
+
+
+def _later_call(name: str) -> float:
+    work = workloads.named(name)
+    resample = partial(import_jaxqr().inference.regress, *work[:3], method="bootstrap")
+    return medians_in_turn([resample if name == "bootstrap" else jaxqr_call(work)], _REPEATS)[0]
+
+
+def cores() -> list[Row]:
+    rows = []
+    for name in ("process", "bootstrap", "levels", "folds"):
+        one, every = (_alone(_later_call, name, one_core=is_pinned) for is_pinned in (True, False))
+        label = '`regress(method="bootstrap")`' if name == "bootstrap" else f"*{name}*"
+        rows.append((f"{label}, all cores", every, "one core", one))
+    return rows
 
 
 def cross_validation() -> list[Row]:
@@ -105,8 +121,7 @@ def compilation() -> list[Row]:
 def main(argv: list[str] | None = None) -> None:
     arguments = reporting.parser(__doc__, quick=False).parse_args(argv)
     rows = [*_alone(gradients), *_alone(levels)]
-    rows += [(f"{name}, all cores", *rest) for name, *rest in _alone(levels, one_core=False)]
-    rows += [*compilation(), *_alone(cross_validation)]
+    rows += [*cores(), *compilation(), *_alone(cross_validation)]
     text = reporting.table(
         ["what", "s", "against", "s", "ratio"], [[*row, row[1] / row[3]] for row in rows]
     )

@@ -18,6 +18,8 @@ _SERIES = {
     "conquer (approximate)": ("conquer", "seconds", "^", "C4", True),
     "hdqr (approximate)": ("hdqr", "seconds", "<", "C6", True),
     "hqreg (approximate)": ("hqreg", "seconds", ">", "C8", True),
+    "MPAX": ("MPAX", "seconds", "h", "C2", False),
+    "pyfixest (approximate)": ("pyfixest", "seconds", "p", "C5", False),
     "skglm": ("skglm", "seconds", "v", "C5", True),
 }
 

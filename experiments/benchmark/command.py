@@ -24,17 +24,17 @@ _SMOOTHERS = ("hdqr", "hqreg")
 # Who races on each workload. The rest cannot do it, or would take many minutes.
 _RIVALS = {
     "paper": ("warm HiGHS",),
-    "wide": ("warm HiGHS", *_SMOOTHERS, "conquer", "jaxqr admm", "jaxqr admm, float32"),
+    "wide": ("warm HiGHS", *_SMOOTHERS, "conquer", "MPAX", "jaxqr admm", "jaxqr admm, float32"),
     **dict.fromkeys(("medium", *workloads.GENE_SETS), ("warm HiGHS", *_SMOOTHERS)),
     **dict.fromkeys(datasets.TEXT_SETS, ("warm HiGHS",)),
     "tall": ("quantreg", "conquer", "jaxqr admm, float32"),
     **dict.fromkeys(workloads.PATHS, _SMOOTHERS),
-    "levels": (*_SMOOTHERS, "jaxqr vmap", "jaxqr, all cores"),
-    "process": ("quantreg", "conquer"),
-    "bootstrap": ("quantreg", "jaxqr, all cores"),
-    "folds": (*_SMOOTHERS, "jaxqr, all cores"),
+    "levels": (*_SMOOTHERS, "jaxqr vmap"),
+    "process": ("quantreg", "conquer", "pyfixest"),
+    "bootstrap": ("quantreg",),
+    "folds": _SMOOTHERS,
     "elastic net": (*_SMOOTHERS, "hdqr, one ridge", "ReHLine"),
-    "groups": ("cvxpy", "conquer"),
+    **dict.fromkeys(("groups", "tall groups"), ("cvxpy", "conquer")),
     **dict.fromkeys(("ordered tall", "ordered wide"), ("HiGHS", "HiGHS, interior point")),
 }
 _EXACT = 1e-5
@@ -62,9 +62,7 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
         folder = stack.enter_context(tempfile.TemporaryDirectory())
         processes = {
             method: stack.enter_context(
-                fresh_process(
-                    one_core="all cores" not in method, programs=folder * (method == "jaxqr")
-                )
+                fresh_process(one_core=True, programs=folder * (method == "jaxqr"))
             )
             for method in methods
         }

@@ -6,7 +6,7 @@ import tempfile
 import time
 import warnings
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -104,6 +104,54 @@ def skglm(work: Workload) -> Run:
     return sampled(work, fit)
 
 
+def pyfixest(work: Workload) -> Run:
+    """Its fastest way to many levels, which takes one step from each to the next."""
+    if work.lams.any() or work.weights is not None or work.is_ordered:
+        raise Unavailable("has no penalty, weights or constraints")
+    import pandas as pd
+    from pyfixest import quantreg
+
+    frame = pd.DataFrame(work.X).add_prefix("x")
+    formula, levels = f"y ~ {' + '.join(frame)}", np.ravel(work.tau).tolist()
+    options: dict[str, Any] = {"vcov": "iid", "method": "pfn", "multi_method": "cfm2", "seed": 0}
+    with warnings.catch_warnings(action="ignore"):
+        seconds, fits = timed(quantreg, formula, frame.assign(y=work.y), quantile=levels, **options)
+    coef = np.array([fit.coef() for fit in sorted(fits.to_list(), key=lambda fit: fit._quantile)])
+    return Run(seconds, np.arange(len(coef)), coef[:, 1:], coef[:, 0])
+
+
+@cache
+def _mpax_solver() -> Callable[..., Any]:
+    import jax
+    import jax.numpy as jnp
+    from mpax import create_lp, r2HPDHG
+
+    jax.config.update("jax_enable_x64", True)
+
+    @jax.jit
+    def solve(X: Any, y: Any, tau: Any, lam: Any) -> Any:
+        ones, bounds = jnp.ones_like(y), jnp.full(2 * X.shape[1], -lam)
+        rows = ones[None], jnp.zeros(1), jnp.vstack([X.T, -X.T]), bounds
+        program = create_lp(-y, *rows, (tau - 1) * ones, tau * ones, use_sparse_matrix=False)
+        return r2HPDHG(eps_abs=1e-6, eps_rel=1e-6).optimize(program).dual_solution
+
+    return solve
+
+
+def mpax(work: Workload) -> Run:
+    """A first-order LP solver in JAX. It gets the dual, and ADMM's tolerance."""
+    if sp.issparse(work.X) or not work.fit_intercept:
+        raise Unavailable("is run only on a dense X with an intercept")
+
+    def fit(lam: float) -> tuple[np.ndarray, float]:
+        multipliers = np.asarray(_mpax_solver()(work.X, work.y, work.tau, lam))
+        below, above = multipliers[1:].reshape(2, -1)
+        return above - below, -multipliers[0]
+
+    fit(work.lams[0])  # Compiled off the clock.
+    return sampled(work, fit)
+
+
 def r_package(package: str, work: Workload, variant: str = "") -> Run:
     if sp.issparse(work.X) or not work.fit_intercept:
         raise Unavailable(
@@ -149,13 +197,14 @@ def floor(work: Workload) -> Run:
 
 METHODS: dict[str, Callable[[Workload], Run]] = {
     "jaxqr": jaxqr_fits,
-    "jaxqr, all cores": jaxqr_fits,
     "jaxqr vmap": partial(jaxqr_fits, as_vmap=True),
     "jaxqr admm": partial(jaxqr_fits, solver="admm"),
     "jaxqr admm, float32": partial(jaxqr_fits, solver="admm", dtype=np.float32),
     "warm HiGHS": warm_highs,
     "scikit-learn": scikit_learn,
     "skglm": skglm,
+    "pyfixest": pyfixest,
+    "MPAX": mpax,
     "quantreg": partial(r_package, "quantreg"),
     "conquer": partial(r_package, "conquer"),
     "hdqr": partial(r_package, "hdqr"),
