@@ -45,6 +45,14 @@ def merged_kernels_change_no_value():
         assert 'inlineable="false"' in merged.as_text()
 
 
+def constants_do_not_abort_the_compiler():
+    """Its limits and levels are constants, which XLA once copied into a merged kernel."""
+    rng = np.random.default_rng(0)
+    with jax.enable_x64(True):
+        result = jaxqr.inference.debiased(rng.normal(size=(300, 60)), rng.normal(size=300), 0.5, 0)
+    assert result.status == 0
+
+
 def a_slice_of_the_stress_run():
     from experiments.stress.checks import check
     from experiments.stress.problems import Shape

@@ -78,17 +78,22 @@ def _merged(value: Any) -> Any:
 
 
 def _as_one_kernel(stretch: list[Any], outputs: list[Any], debug_info: Any) -> list[Any]:
-    """The call returns its inputs too, and a barrier keeps them: so none can go unused."""
+    """No input may go unused, so the call returns them too, to a barrier.
+
+    Another barrier hides those that are constants, which XLA would copy into the call.
+    """
     made = {var for each in stretch for var in each.outvars}
     used = dict.fromkeys(var for each in stretch for var in _variables(each.invars))
     inputs = [var for var in used if var not in made]
     body = core.Jaxpr((), inputs, outputs + inputs, stretch, debug_info=debug_info)
-    results, marked, spare = (
-        [core.Var(var.aval) for var in each] for each in (outputs + inputs, outputs[:1], inputs)
+    hidden, results, marked, spare = (
+        [core.Var(var.aval) for var in each]
+        for each in (inputs, outputs + inputs, outputs[:1], inputs)
     )
     (mark, barrier), call = _templates(), {"call_jaxpr": core.ClosedJaxpr(body, ())}
     return [
-        mark.replace(invars=inputs, outvars=results, primitive=closed_call_p, params=call),
+        *[barrier.replace(invars=inputs, outvars=hidden)] * bool(inputs),
+        mark.replace(invars=hidden, outvars=results, primitive=closed_call_p, params=call),
         mark.replace(invars=results[:1], outvars=marked),
         barrier.replace(invars=marked + results[1:], outvars=outputs + spare),
     ]

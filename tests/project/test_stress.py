@@ -45,6 +45,7 @@ def test_the_checks_notice_a_wrong_fit_and_a_wrong_discard(monkeypatch):
     [
         "importing_changes_nothing",
         "merged_kernels_change_no_value",
+        pytest.param("constants_do_not_abort_the_compiler", marks=pytest.mark.stress),
         pytest.param("a_slice_of_the_stress_run", marks=pytest.mark.stress),
     ],
 )
