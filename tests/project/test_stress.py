@@ -83,6 +83,13 @@ def test_joint_fits_keep_their_promises_to_the_last_digit(model, seed):
 
 
 @pytest.mark.stress
+@pytest.mark.parametrize("seed", [7, 13, 19])
+def test_levels_that_coincide_converge_in_float32(seed):
+    outcomes = check_model(Shape(30, 100), seed, "non-crossing")
+    assert all(each.converged and not each.faults for each in outcomes)
+
+
+@pytest.mark.stress
 def test_groups_of_signed_and_free_columns_converge_without_a_penalty():
     outcomes = check_model(Shape(600, 40, is_sparse=True), 6, "sparse group lasso, signs")
     assert all(each.converged and not each.faults for each in outcomes)

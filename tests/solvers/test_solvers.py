@@ -12,6 +12,7 @@ from jaxqr.model.problem import prepare
 from jaxqr.model.subproblem import working_set
 from jaxqr.solvers.admm import Admm
 from jaxqr.solvers.base import Iterate, Request
+from jaxqr.solvers.newton import find_root
 from jaxqr.solvers.padmm import ProximalAdmm
 from jaxqr.solvers.simplex import Simplex
 from tests.oracle import dual_violation, highs, objective
@@ -93,6 +94,39 @@ def test_an_iterative_solver_reaches_its_tolerance(solver, shape):
         options = {"penalty_factor": np.ones(shape[1]), "sample_weight": np.ones(shape[0])}
         found = _solve(solver, X, y, 0.3, lams, **options)
         _assert_solved(X, y, 0.3, lams, found, 2 * solver.tolerances[0])
+
+
+@pytest.mark.parametrize("shape", [WIDE, TALL])
+def test_admm_leaps_to_the_exact_answer_of_degenerate_problems(shape):
+    iterations = []
+    for seed in range(30):
+        X, y, tau, _, options = awkward(shape, seed)
+        found = _solve(Admm(), X, y, tau, np.array([2.0]), **options)
+        _assert_solved(X, y, tau, [2.0], found, 2e-6, **options)
+        iterations.append(found[0].n_iter[0])
+    assert np.median(iterations) < 150
+    (X, y), ones = regression(shape), jax.tree.map(np.ones_like, options)
+    _assert_solved(X, y, 0.3, [2.0], _solve(Admm(), X, y, 0.3, np.array([2.0]), **ones), 1e-10)
+
+
+@pytest.mark.parametrize("n_alone", [40, 25])
+def test_newton_steps_find_the_root_of_a_proximal_map(n_alone):
+    rng = np.random.default_rng(0)
+    basis, shift = np.linalg.qr(rng.standard_normal((40, 6)))[0], rng.standard_normal(40)
+
+    def proximal(point):
+        alone, tied = jnp.split(point + shift, [n_alone])
+        return jnp.append(jnp.clip(alone, -0.1, 0.3), tied / jnp.sqrt(1 + jnp.sum(tied**2)))
+
+    def slopes(point):
+        return np.linalg.norm(basis.T @ (proximal(point) + 1e-4 * point))
+
+    find = jax.jit(partial(find_root, basis, proximal, n_alone, jnp.asarray(1e-4)))
+    root = find(jnp.int32(50))
+    assert root.is_found
+    assert slopes(root.point) < 0.3 * slopes(np.zeros(40))
+    np.testing.assert_allclose(basis @ (basis.T @ root.point), root.point, atol=1e-12)
+    assert not find(jnp.int32(0)).is_found
 
 
 @pytest.mark.parametrize(("solver", "size"), [(Simplex(), 3), (Admm(), 1), (ProximalAdmm(), 1)])
