@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import Matrix, uncentered
-from jaxqr.inputs.arrays import MatrixLike, as_matrix, cast, check_finite
+from jaxqr.inputs.arrays import MatrixLike, as_array, as_matrix, cast, check_finite
+from jaxqr.inputs.frames import library_of
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.store import stored
 from jaxqr.primitives.warning import ConvergenceWarning as ConvergenceWarning
@@ -70,10 +71,14 @@ class Solution:
         """Return the fitted quantiles of the rows of `X`, with shape `[..., rows]`.
 
         Args:
-            X: A dense or sparse matrix with the columns of the fit.
+            X: A dense or sparse matrix with the columns of the fit. One row drops that axis.
             rearrange: Sort each row's predictions along the axis on which `tau` varies,
                 so that a higher level never gets a lower prediction.
         """
+        p = self.coef.shape[-1]
+        # With one column, a series is that column.
+        if getattr(X, "shape", None) == (p,) and (p > 1 or not library_of(X)):
+            return self.predict(as_array("X", X)[None], rearrange=rearrange)[..., 0]
         matrix = as_matrix(X, allow_empty=True)
         if matrix.shape[1] != self.coef.shape[-1]:
             raise ValueError(

@@ -15,12 +15,15 @@ from jaxqr.inputs.arrays import (
     VectorLike,
     as_array,
     as_matrix,
+    as_vector,
     cast,
     check_finite,
     warn_if_rounded_away,
     working_dtype,
 )
 from jaxqr.inputs.checks import check_flag, check_length, check_values, levels, non_negative
+from jaxqr.inputs.frames import as_frame, column_labels
+from jaxqr.inputs.labels import by_column, warn_of_other_orders
 from jaxqr.inputs.memory import check_memory
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice, Curved
@@ -30,7 +33,7 @@ from jaxqr.primitives.transfers import is_traced, on_host
 def _weights(name: str, value: VectorLike, dtype: DTypeLike, size: int, axis: str) -> Array | None:
     if value is None:
         return None
-    array = as_array(name, value)
+    array = as_vector(name, value)
     if array.ndim == 0 and axis == "row":
         array = (jnp if is_traced(array) else np).full(size, array)
     check_length(name, array, size, axis)
@@ -66,6 +69,17 @@ def _signs(value: VectorLike, dtype: DTypeLike, p: int) -> Array | None:
     return None if known is not None and not known.any() else cast(array, dtype)
 
 
+def by_name(
+    labels: list[Any] | None, penalty: Any, sign: Any, factors: Any
+) -> tuple[Any, Any, Any]:
+    """Put in the order of X's columns whatever was given by their names."""
+    return (
+        penalty.for_columns(labels) if isinstance(penalty, Choice) else penalty,
+        by_column("sign", sign, labels, 0),
+        by_column("penalty_factor", factors, labels, 1),
+    )
+
+
 def build_data(
     X: MatrixLike,
     y: VectorLike,
@@ -82,7 +96,10 @@ def build_data(
     lam_ndims: Sequence[int] = (0,),
 ) -> Data:
     """Return checked arrays of one dtype. `tau` and `lams` keep the rank that they came with."""
-    matrix, target = as_matrix(X), as_array("y", y)
+    warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
+    X = as_frame(X)
+    penalty, sign, penalty_factor = by_name(column_labels(X), penalty, sign, penalty_factor)
+    matrix, target = as_matrix(X), as_vector("y", y)
     n, p = matrix.shape
     check_length("y", target, n, "row")
     dtype = working_dtype(X, y, (matrix, target))

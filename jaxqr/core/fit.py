@@ -61,7 +61,8 @@ def solve(
         lam: The penalty λ ≥ 0, against the *sum* of the losses.
         penalty: One of `jaxqr.penalties`, in place of the lasso.
         sign: +1 keeps a coefficient at or above zero, -1 at or below, and 0 leaves it free.
-            One value for all columns, or one each.
+            One value for all columns, or one each. Like `penalty_factor`, it may be a dict or a
+            pandas series by a frame's column names.
         fit_intercept: Whether to fit $b$, which is not penalised.
         penalty_factor: The $w_j \ge 0$, all one by default. Zero leaves a column unpenalised.
         sample_weight: The $s_i \ge 0$, or one for all rows; one by default. Zero leaves a row out.

@@ -14,14 +14,15 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxqr import solution
-from jaxqr.core.data import build_data
+from jaxqr.core.data import build_data, by_name
 from jaxqr.core.fit import Options
 from jaxqr.core.padding import padded
 from jaxqr.design.placement import in_float64
 from jaxqr.estimators.summary import summary_table
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_count, check_flag, levels
-from jaxqr.inputs.frames import check_frame, column_labels
+from jaxqr.inputs.frames import as_column, as_frame, check_frame, column_labels
+from jaxqr.inputs.labels import warn_of_other_orders
 from jaxqr.joint.solving import fit_jointly
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
@@ -63,6 +64,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
     def predict(self, X: MatrixLike) -> np.ndarray:
         """Return `[n]` predictions, or `[n, quantiles]` for a list, sorted so that none cross."""
         check_is_fitted(self, "coef_")
+        X = as_frame(X)
         labels = column_labels(X)
         check_frame("X", X)
         X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, reset=False)
@@ -79,6 +81,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
 
         A perfect fit scores one, and the best constant zero.
         """
+        warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
         columns = np.atleast_2d(self.predict(X).T)
         if sample_weight is not None and np.ndim(sample_weight) == 0:
             sample_weight = np.full(columns.shape[1], sample_weight)
@@ -109,9 +112,12 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None, *, is_path: bool
     ) -> tuple[Data, Penalty, Options]:
         """Return the problem, padded, with an axis of levels even if there is only one."""
+        warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
+        X, y = as_frame(X), as_column(y)
         check_frame("X", X)
         check_frame("y", y)
-        self._column_labels = column_labels(X)
+        self._column_labels = labels = column_labels(X)
+        choice, sign, factors = by_name(labels, self.penalty, self.sign, self.penalty_factor)
         X, y = validate_data(
             self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, y_numeric=True
         )
@@ -120,10 +126,10 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             X,
             y.astype(np.float64),
             np.atleast_1d(levels("quantile", self.quantile, np.float64)),
-            penalty=convex_part(self.penalty),
-            sign=self.sign,
+            penalty=convex_part(choice),
+            sign=sign,
             fit_intercept=self.fit_intercept,
-            penalty_factor=np.ones(p) if self.penalty_factor is None else self.penalty_factor,
+            penalty_factor=np.ones(p) if factors is None else factors,
             sample_weight=np.ones(n) if sample_weight is None else sample_weight,
         )
         penalty = Penalty.checked(data, self.penalty, self.concavity, None, self.standardize)

@@ -13,6 +13,7 @@ from jaxqr.core.lambda_max import default_grid
 from jaxqr.estimators.base import QuantileModel, fitting
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, non_negative
+from jaxqr.inputs.labels import warn_of_other_orders
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.threads import map_on_cores, n_threads
@@ -97,6 +98,7 @@ class QuantileLassoCV(QuantileModel):
         is_silent = not check_flag("progress", self.progress)
         with fitting():
             data, penalty, options = self._checked(X, y, sample_weight, is_path=True)
+            warn_of_other_orders(X=X, groups=groups)
             splits = self._splits(X, y, groups)
             total = np.asarray(data.sample_weight).sum()
             alphas = self._grid(data, penalty, total)

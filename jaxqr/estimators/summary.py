@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxqr.reports.text import aligned
+from jaxqr.reports.text import aligned, one_line
 
 
 class Table(str):
@@ -32,7 +32,10 @@ def summary_table(
         [f"selected of {len(names)}", *map(str, np.count_nonzero(coef, axis=1))],
     ]
     body = [["(intercept)", *(f"{value:.4g}" for value in intercepts)]]
-    body += [[names[j], *(f"{value:.4g}" if value else "." for value in coef[:, j])] for j in shown]
+    body += [
+        [one_line(names[j]), *(f"{value:.4g}" if value else "." for value in coef[:, j])]
+        for j in shown
+    ]
     lines = [aligned(head, body)]
     if len(shown) < len(selected):
         lines.append(f"... and {len(selected) - len(shown)} more")

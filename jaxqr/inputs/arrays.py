@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqr.design import Coo, Matrix
+from jaxqr.inputs.frames import as_column, as_frame
 from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import is_traced
 from jaxqr.primitives.warning import warn
@@ -43,6 +44,10 @@ def as_array(name: str, value: VectorLike) -> Array:
     return array
 
 
+def as_vector(name: str, value: VectorLike) -> Array:
+    return as_array(name, as_column(value))
+
+
 def as_matrix(X: MatrixLike, *, allow_empty: bool = False, name: str = "X") -> Matrix:
     if isinstance(X, Coo):
         return X
@@ -52,11 +57,11 @@ def as_matrix(X: MatrixLike, *, allow_empty: bool = False, name: str = "X") -> M
     from_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
     from_jax = jax_sparse is not None and isinstance(X, jax_sparse.JAXSparse)
     if not (from_scipy or from_jax):
-        X = as_array(name, X)
+        X = as_array(name, as_frame(X))
     if len(X.shape) != 2:
         raise ValueError(
             f"{name} must have shape (rows, columns), not {X.shape}. "
-            "For one feature, pass x[:, None]."
+            "For one feature, pass x[:, None]; for one row, x[None]."
         )
     if 0 in X.shape and not allow_empty:
         raise ValueError(f"{name} must have at least one row and one column, not shape {X.shape}.")

@@ -172,6 +172,10 @@ class Choice(ABC):
     def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
         """Return None if this is known to be the plain lasso."""
 
+    def for_columns(self, labels: list[Any] | None) -> Self:
+        """Put anything that was given by column name in the order of these `labels`."""
+        return self
+
 
 def checked_ratio(value: VectorLike, dtype: np.dtype) -> Any:
     ratio = numbers("l1_ratio", value, dtype, [0])

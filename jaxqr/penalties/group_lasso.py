@@ -4,7 +4,7 @@ A group is in the dual set if the part of its magnitudes beyond the lasso's box 
 """
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Self
 
 import jax
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxqr.inputs.arrays import VectorLike
 from jaxqr.inputs.groups import as_labels, group_codes, weights_by_column
+from jaxqr.inputs.labels import Named
 from jaxqr.penalties.base import Choice, Curved, checked_ratio, extended
 from jaxqr.primitives.numerics import divide, epsilon, pick
 from jaxqr.primitives.segments import group_lengths, group_maxima, group_sums, relabelled
@@ -31,7 +32,8 @@ class GroupLasso(Choice):
     + (1 - a) \sqrt{|g|}\, \lVert \beta_g \rVert_2 \right)$$
 
     Args:
-        groups: A label of any kind for each column. A group's columns need not be adjacent.
+        groups: A label of any kind for each column, in order or by a frame's column names.
+            A group's columns need not be adjacent.
         l1_ratio: The $a$. Above zero, columns can also drop out within a group. It may be traced.
         weights: The $v_g \ge 0$, one by default; zero leaves a group unpenalised. Either a dict
             by label, or an array in the order of the sorted labels.
@@ -50,22 +52,30 @@ class GroupLasso(Choice):
     l1_ratio: VectorLike = 0.0
     _: KW_ONLY
     weights: Mapping[Any, VectorLike] | VectorLike | None = None
+    _named: Named | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "groups", as_labels(self.groups))
+        named = Named.of(self.groups)
+        groups = as_labels(self.groups if named is None else named.values)
+        vars(self).update(groups=groups, _named=named and named._replace(values=groups))
+
+    def for_columns(self, labels: list[Any] | None) -> Self:
+        if self._named is None:
+            return self
+        return replace(self, groups=self._named.in_order("groups", labels))
 
     def tree_flatten(self) -> tuple[tuple[Any, ...], Any]:
         """Known labels are static, so that they may be strings, and `grad` passes them over."""
         known, traced = (
             (self.groups, None) if isinstance(self.groups, tuple) else (None, self.groups)
         )
-        return (traced, self.l1_ratio, self.weights), known
+        return (traced, self.l1_ratio, self.weights), (known, self._named)
 
     @classmethod
-    def tree_unflatten(cls, known: Any, leaves: tuple[Any, ...]) -> Self:
-        result = object.__new__(cls)
+    def tree_unflatten(cls, static: Any, leaves: tuple[Any, ...]) -> Self:
+        result, (known, named) = object.__new__(cls), static
         groups = leaves[0] if known is None else known
-        vars(result).update(groups=groups, l1_ratio=leaves[1], weights=leaves[2])
+        vars(result).update(groups=groups, l1_ratio=leaves[1], weights=leaves[2], _named=named)
         return result
 
     def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Groups | None":
