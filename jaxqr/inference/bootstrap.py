@@ -67,10 +67,15 @@ def _batches(
 ) -> Refits:
     n, weights = data.y.size, data.loss.weights
 
-    def refit(tau: Array, index: Array) -> Refits:
+    def exponentials(key: Array) -> Array:
         # Drawn in float32, so that both dtypes get the same resamples.
-        draws = jax.random.exponential(jax.random.fold_in(key, index), (n,), jnp.float32)
-        draws = draws if clusters is None else draws[clusters.numbers]
+        return jax.random.exponential(key, (n,), jnp.float32)
+
+    def refit(tau: Array, index: Array) -> Refits:
+        own = jax.random.fold_in(key, index)
+        draws = exponentials(own) if clusters is None else exponentials(own)[clusters.numbers[0]]
+        if clusters is not None and len(clusters.numbers) > 1:
+            draws = (draws + exponentials(jax.random.fold_in(own, 1))[clusters.numbers[1]]) / 2
         resample = replace(data, tau=tau, sample_weight=weights * draws.astype(weights.dtype))
         fit = only_lam(fit_checked(resample, Options("simplex")))
         return Refits(with_intercept(fit.intercept, fit.coef, data.fit_intercept), fit.converged)

@@ -14,13 +14,11 @@ from jax.scipy.stats import norm
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.inference.span import Columns, Span
 from jaxqr.model.problem import Data
-from jaxqr.primitives.numerics import divide, dot, epsilon, indices
+from jaxqr.primitives.numerics import divide, dot, epsilon, indices, select
 from jaxqr.solution import Status
 
 # The t statistic that a control needs to be worth one of the spare places.
 _LEAST_SCORE = 2.0
-# A control that leaves less than this share of the target's remainder is taken in any case.
-_DECISIVE = 0.1
 
 
 class Tuning(NamedTuple):
@@ -34,32 +32,42 @@ class Tuning(NamedTuple):
     scale: Array | float = 1.0
 
 
-def for_target(columns: Columns, column: Array, tuning: Tuning, room: int) -> Span:
+def for_target(columns: Columns, column: Array, tuning: Tuning, room: int) -> tuple[Span, Span]:
     """Add the control that best predicts what is left of the target, again and again.
 
-    The span has at most `room + 1` members, and a place for the target.
+    Return the span as it was after the last strong control, and at the end. It has at most
+    `room + 1` members, and a place for the target.
     """
     target, p = columns.unit(column), columns.lengths.size
-    n_spare = tuning.spare * jnp.sum(columns.weights > 0, dtype=target.dtype) ** 0.5
+    n, level = (
+        jnp.sum(columns.weights > 0, dtype=target.dtype),
+        tuning.scale * _noise_level(p, target),
+    )
 
-    def step(state: tuple[Span, Array, Array]) -> tuple[Span, Array, Array]:
-        span, n_weak, _ = state
+    def step(state: tuple[Span, Span, Array, Array]) -> tuple[Span, Span, Array, Array]:
+        strong, span, n_weak, _ = state
         rest = span.remainder(target)
         is_candidate = ~span.is_member & (indices(p) != column)
         products = jnp.where(is_candidate, jnp.abs(columns.products(rest)) / span.left, 0)
-        # A dummy of few rows never gets a large t statistic, even if it is the target's twin.
-        is_decisive = divide(products, columns.lengths) ** 2 > (1 - _DECISIVE) * dot(rest, rest)
-        scores = jnp.where(is_decisive, jnp.inf, divide(products, columns.spreads(rest)))
+        # A dummy of k rows has a robust t statistic of at most √k, so the plain one counts too.
+        plain = divide(products, columns.lengths * jnp.sqrt(dot(rest, rest) / n))
+        scores = jnp.maximum(divide(products, columns.spreads(rest)), plain * (plain > level))
         best = jnp.argmax(scores)
-        is_strong = scores[best] > tuning.scale * _noise_level(p, target)
+        is_strong = scores[best] > level
         is_weak = scores[best] > tuning.scale * _LEAST_SCORE
-        is_weak &= (n_weak < n_spare) & (2 * span.size + 2 <= room)
+        is_weak &= (n_weak < tuning.spare * n**0.5) & (2 * span.size + 2 <= room)
         is_taken = (is_strong | is_weak) & (dot(rest, rest) > 256 * epsilon(rest.dtype) ** 2)
         span = span.with_columns(columns, is_taken & (indices(p) == best))
-        return span, n_weak + ~is_strong, is_taken & (span.size <= room)
+        return (
+            select(is_strong, span, strong),
+            span,
+            n_weak + ~is_strong,
+            is_taken & (span.size <= room),
+        )
 
-    start = Span.empty(columns, room + 2), jnp.zeros_like(n_spare), jnp.bool_(True)
-    return lax.while_loop(lambda state: state[2], step, start)[0]
+    empty = Span.empty(columns, room + 2)
+    start = empty, empty, jnp.zeros_like(n), jnp.bool_(True)
+    return lax.while_loop(lambda state: state[3], step, start)[:2]
 
 
 def for_response(data: Data, columns: Columns, span: Span, tuning: Tuning) -> tuple[Span, Array]:

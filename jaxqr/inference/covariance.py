@@ -74,6 +74,22 @@ def _scores(data: Data, basis: Basis, clusters: Clusters, dual: Array) -> Array:
     return clusters.sums(basis.rows * data.loss.slopes(dual)[:, None])
 
 
+def row_shares(basis: Basis) -> Array:
+    """Return each row's share of each coefficient's variance under least squares, `[n, m]`."""
+    return dot(basis.rows, _unit_rows(basis.back).T) ** 2
+
+
+def within_clusters(data: Data, clusters: Clusters, fit: Solution) -> Array:
+    """Return, by way, the correlation of the residuals' ranks between two rows of a cluster."""
+    is_used = data.loss.weights > 0
+    residuals = jnp.where(is_used, data.y - dot(dense(data), fit.coef), jnp.inf)
+    ranks = jnp.argsort(jnp.argsort(lax.stop_gradient(residuals))).astype(data.y.dtype)
+    ranks = is_used * (ranks - jnp.mean(ranks, where=is_used)) / jnp.std(ranks, where=is_used)
+    sizes = clusters.by_way(is_used.astype(ranks.dtype))
+    products = jnp.sum(clusters.by_way(ranks) ** 2 - clusters.by_way(ranks**2), axis=1)
+    return divide(products, jnp.sum(sizes * (sizes - 1), axis=1), otherwise=1.0).clip(max=1)
+
+
 def hidden_shares(basis: Basis, clusters: Clusters) -> Array:
     """Return the share of each variance that least squares would take out of the clusters' scores.
 
@@ -94,7 +110,7 @@ def for_few_clusters(
     most = clusters.count(data.loss.weights) - 1
     df = lax.stop_gradient(jnp.clip(divide(1.0, jnp.sum(parts**4, axis=1)), 1, most))
     root = spread.root / jnp.sqrt(1 - jnp.minimum(hidden, _MOST_HIDDEN))[:, None]
-    faults = {**spread.faults, Status.FEW_CLUSTERS: jnp.any(hidden > _MOST_HIDDEN)}
+    faults = {**spread.faults, Status.FEW_CLUSTERS: hidden > _MOST_HIDDEN}
     return Spread(root, spread.rank, faults), df
 
 
@@ -118,5 +134,7 @@ def resampled(data: Data, clusters: Clusters | None, fit: Solution, refits: Refi
         Status.NO_DENSITY: jnp.any(reach * jnp.abs(moves).max(axis=0) <= noise),
         Status.NOT_CONVERGED: count < (1 - _MOST_FAILED_DRAWS) * len(draws),
     }
+    # The mean of two ways' weights moves a fit half as far as their sum.
+    moves *= 1 if clusters is None else len(clusters.numbers)
     rank = count if clusters is None else jnp.minimum(count, clusters.count(data.loss.weights))
     return Spread(moves.T * jnp.sqrt(divide(1.0, count - 1, otherwise=jnp.nan)), rank - 1, faults)

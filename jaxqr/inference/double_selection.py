@@ -13,18 +13,18 @@ from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.core.padding import padded
 from jaxqr.design import uncentered
 from jaxqr.engine.programs import program
-from jaxqr.inference import controls, density
-from jaxqr.inference.limits import least_rows, shortages
+from jaxqr.inference import controls, density, sparsity
+from jaxqr.inference.limits import effective_count, few_rows_beyond, least_rows, shortages
 from jaxqr.inference.result import Inference, from_root
 from jaxqr.inference.span import Columns
-from jaxqr.inference.status import Status, highest, message, warn_of
+from jaxqr.inference.status import Status, column_name, highest, message, warn_of
 from jaxqr.inference.whitening import inverse_hessian, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_count, positive
-from jaxqr.inputs.frames import check_frame, column_labels
+from jaxqr.inputs.frames import as_frame, check_frame, column_epsilons, column_labels
 from jaxqr.model.problem import Data, weighted_quantile
 from jaxqr.primitives.meshes import composable
-from jaxqr.primitives.numerics import dot, indices
+from jaxqr.primitives.numerics import dot, indices, pick
 from jaxqr.primitives.transfers import is_traced, is_unplaced, on_device, on_host
 from jaxqr.solution import Status as FitStatus
 
@@ -76,6 +76,7 @@ def debiased(
     Warns:
         InferenceWarning: If a direct call's standard errors are in doubt.
     """
+    X = as_frame(X)
     check_frame("X", X)
     check_frame("y", y)
     data = build_data(
@@ -93,7 +94,9 @@ def debiased(
     # Columns are not added, since their number sets the evidence that a control needs.
     data = padded(data, is_path=False, adds_columns=False) if is_unplaced((ids, tuning)) else data
     data, ids = on_device((data, ids))
-    result, fatal = select_and_refit(data, ids, tuning, room)
+    result, fatal = select_and_refit(
+        data, ids, column_epsilons(X, p).astype(data.y.dtype), tuning, room
+    )
     if data.y.size > n:
         result = replace(result, _root=jax.device_put(np.asarray(result._root)[..., :n]))
     if (codes := on_host(fatal)) is not None:
@@ -107,7 +110,14 @@ def debiased(
             facts["column"] = position if labels is None else repr(labels[position])
             tau = f"{np.ravel(data.tau)[level]:g}"
             raise ValueError(message(codes.max(), tau=tau, room=room, **facts))
-        warn_of(result.status, data.tau, remedy="Add a little uniform noise to y.", **facts)
+        names = [column_name(j, labels) for j in np.asarray(ids).tolist()]
+        warn_of(
+            np.asarray(result._statuses),
+            data.tau,
+            names,
+            remedy="Add a little uniform noise to y.",
+            **facts,
+        )
     return result
 
 
@@ -137,14 +147,15 @@ class Refit(NamedTuple):
     doubtful: Array
 
 
-def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
+def refit(data: Data, column: Array, is_selected: Array, roundings: Array, room: int) -> Refit:
     """Fit the target and the selected controls without a penalty, with a kernel's error."""
     weights, is_selected = data.loss.weights, is_selected.at[column].set(False)
     ids = jnp.nonzero(is_selected, size=room, fill_value=is_selected.size)[0].astype(jnp.int32)
-    block = uncentered(data.X).take(jnp.append(ids, column)).T
+    ids = jnp.append(ids, column)
+    block, given = uncentered(data.X).take(ids).T, (data.fit_intercept, pick(roundings, ids))
     # Controls may repeat each other. The target comes last, so that it never displaces one.
-    is_dependent = whiten(*lax.stop_gradient((block, weights)), data.fit_intercept).is_dependent
-    basis = whiten(block, weights, data.fit_intercept, is_dependent)
+    is_dependent = whiten(*lax.stop_gradient((block, weights)), *given).is_dependent
+    basis = whiten(block, weights, *given, is_dependent)
     y = weights * (data.y - weighted_quantile(data.loss) if data.fit_intercept else data.y)
     is_used, size = weights > 0, jnp.sum(~basis.is_absent, dtype=y.dtype)
     whitened = replace(
@@ -162,7 +173,9 @@ def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
         Status.RANK_DEFICIENT: is_dependent[-1],
         Status.TOO_MANY_CONTROLS: (jnp.sum(is_selected) > room) | (2 * size > residuals.n),
     }
+    n_behind = effective_count(basis.rows[:, -1] ** 2)
     doubts_here = {
+        Status.FEW_BEYOND: few_rows_beyond(n_behind, data.tau, "debiased"),
         Status.LONE_ROW: jnp.max(basis.rows[:, -1] ** 2) > 0.9,
         Status.NO_DENSITY: is_singular | density.is_tied(data.y, residuals, data.tau),
         Status.NOT_CONVERGED: ~fit.converged,
@@ -177,7 +190,7 @@ def refit(data: Data, column: Array, is_selected: Array, room: int) -> Refit:
 
 
 def _select_and_refit(
-    data: Data, ids: Array, tuning: controls.Tuning, room: int
+    data: Data, ids: Array, roundings: Array, tuning: controls.Tuning, room: int
 ) -> tuple[Inference, Array]:
     """Return the result, and for each level and column the status that voids it, if any."""
     is_valid = (data.loss.weights >= 0).all() & (tuning.scale > 0) & jnp.isfinite(tuning.scale)
@@ -188,24 +201,27 @@ def _select_and_refit(
     columns, taus = Columns.of(fixed), jnp.atleast_1d(data.tau)
 
     def of_column(column: Array) -> Refit:
-        span = controls.for_target(columns, column, tuning, room).with_column(columns, column)
+        strong, span = controls.for_target(columns, column, tuning, room)
+        span = span.with_column(columns, column)
+        void = {Status.RANK_DEFICIENT: sparsity.is_spanned(columns, column, roundings.max())}
+        dense = {Status.NOT_SPARSE: sparsity.is_dense(columns, column, strong)}
 
         def at_level(tau: Array) -> Refit:
             level = replace(fixed, tau=lax.stop_gradient(tau))
             selected, status = controls.for_response(level, columns, span, tuning)
-            found = refit(replace(data, tau=tau), column, selected.is_member, room)
+            found = refit(replace(data, tau=tau), column, selected.is_member, roundings, room)
             is_invalid = ~is_valid | (column < 0) | (column >= data.X.shape[1])
             is_invalid |= status == int(FitStatus.INVALID_INPUT)
             failed = highest({Status.NOT_CONVERGED: status != int(FitStatus.CONVERGED)})
             return found._replace(
-                fatal=jnp.maximum(found.fatal, highest({Status.INVALID_INPUT: is_invalid})),
-                doubtful=jnp.maximum(found.doubtful, failed),
+                fatal=highest(found.fatal, void, {Status.INVALID_INPUT: is_invalid}),
+                doubtful=highest(found.doubtful, failed, dense),
             )
 
         return lax.map(at_level, taus)
 
     def gathered(found: Refit, tau: Array) -> tuple[Inference, Array]:
-        status = jnp.where(found.fatal.any(), found.fatal.max(), found.doubtful.max())
+        status = jnp.where(found.fatal > 0, found.fatal, found.doubtful)
         result = from_root(
             found.estimate, found.influence, found.df, tau, status,
             is_void=found.fatal > 0, rank=None, has_intercept=False,
@@ -216,4 +232,4 @@ def _select_and_refit(
     return results if data.tau.ndim else jax.tree.map(lambda field: field[0], results)
 
 
-select_and_refit = program(_select_and_refit, static_argnums=(3,))
+select_and_refit = program(_select_and_refit, static_argnums=(4,))

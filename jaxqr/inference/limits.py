@@ -1,11 +1,14 @@
 """How much data a normal approximation needs."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.scipy.special import entr
 
 from jaxqr.inference.status import Faults, Status
 
 _LEAST_IN_TAIL, _LEAST_CLUSTERS = 5, 10
+# By simulated coverage: the least effective clusters behind a coefficient, and beyond the level.
+_LEAST_BEHIND, _LEAST_CLUSTERS_BEYOND = 5.0, 1.5
 
 
 def least_rows(size: int) -> int:
@@ -25,3 +28,23 @@ def shortages(
         fatal[Status.FEW_CLUSTERS] = n_clusters < 2
         doubts[Status.FEW_CLUSTERS] = n_clusters < max(_LEAST_CLUSTERS, size + 1)
     return fatal, doubts
+
+
+def effective_count(shares: Array) -> Array:
+    """Return how many equal shares have the entropy of these, which add up to one on axis 0.
+
+    Unlike the inverse of their squares' sum, this is not decided by one far-out row.
+    """
+    return jnp.exp(jnp.sum(entr(lax.stop_gradient(shares)), axis=0))
+
+
+def few_rows_beyond(n_behind: Array, tau: Array, method: str) -> Array:
+    """A kernel needs twice as many, since in a tail it reaches into the bulk."""
+    return n_behind * jnp.minimum(tau, 1 - tau) < _LEAST_IN_TAIL * (2 if method == "ker" else 1)
+
+
+def few_clusters_beyond(n_behind: Array, tau: Array, correlation: Array) -> Array:
+    """Both are by way. The less alike a cluster's residuals, the more it counts for in a tail."""
+    beyond = n_behind * jnp.minimum(tau, 1 - tau)
+    is_few = beyond < _LEAST_CLUSTERS_BEYOND * jnp.maximum(correlation[:, None], 0) ** 2
+    return jnp.any(is_few | (n_behind < _LEAST_BEHIND), axis=0)

@@ -1,6 +1,7 @@
 """Estimates with their errors, and what follows from them: intervals and tests."""
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.inference.status import Status
+from jaxqr.inference.status import Status, worst
 from jaxqr.inference.tails import f_tail, t_critical
 from jaxqr.inputs.arrays import VectorLike
 from jaxqr.inputs.checks import levels
@@ -22,8 +23,8 @@ class SlopeTest(NamedTuple):
     Attributes:
         statistic: The F statistic.
         df: Its two degrees of freedom.
-        p_value: The chance of a larger one, if the slopes are equal.
-        status: The levels' highest `Status`; `RANK_DEFICIENT`, with NaN, if there is no test.
+        p_value: The chance of a larger one, if the hypothesis holds.
+        status: The coefficients' gravest `Status`; `RANK_DEFICIENT`, with NaN, if there is no test.
     """
 
     statistic: Array
@@ -47,7 +48,7 @@ class Inference:
         df: The degrees of freedom of each one's t distribution: the rows less the fitted
             coefficients, or the [effective number of clusters](inference.md#clusters).
         tau: The quantile level.
-        status: A `Status` code for each level.
+        status: A `Status` code for each level: the gravest of its coefficients'.
     """
 
     estimate: Array
@@ -62,6 +63,13 @@ class Inference:
     # covariance of the levels' indicators.
     _rank: Array | None = field(repr=False)
     _has_intercept: bool = field(metadata={"static": True}, repr=False)
+    # A status for each coefficient. Older pickles lack it.
+    _statuses: Array | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def in_doubt(self) -> Array:
+        """Whether each coefficient's interval is [in doubt](inference.md#in-doubt), `[..., m]`."""
+        return _statuses(self) != 0
 
     @property
     def p_value(self) -> Array:
@@ -103,7 +111,7 @@ class Inference:
         """
         joint, size = self.joint_covariance(), self.estimate.shape[1]
         chosen = _positions(columns, size - self._has_intercept) + self._has_intercept
-        xp, (joint, estimate, df, status) = _numbers(joint, self.estimate, self.df, self.status)
+        xp, (joint, estimate, df, status) = _numbers(joint, self.estimate, self.df, _statuses(self))
         n_levels, count = len(estimate), (len(estimate) - 1) * len(chosen)
         if n_levels < 2:
             raise ValueError("equal_slopes needs at least two levels.")
@@ -124,8 +132,30 @@ class Inference:
                 "differences. Test fewer levels or columns."
             )
         statistic = xp.where(is_regular, statistic, xp.nan)[()]
-        status = xp.maximum(status.max(), xp.where(is_regular, 0, int(Status.RANK_DEFICIENT)))
+        status = worst(xp.append(status[:, chosen], ~is_regular * np.int32(Status.RANK_DEFICIENT)))
         return SlopeTest(statistic, (count, below), f_tail(statistic, count, below), status)
+
+
+def zero_test(result: Inference, chosen: np.ndarray) -> SlopeTest:
+    """Test at each level that these coefficients are zero. The result must not be traced."""
+    estimate, count = np.asarray(result.estimate)[..., chosen], len(chosen)
+    covariance = np.asarray(result.covariance)[..., chosen[:, None], chosen]
+    walds = np.vectorize(partial(_wald, np), signature="(k),(k,k)->(),()")
+    wald, is_regular = walds(estimate, covariance)
+    # Hotelling's correction, for a covariance that rests on few clusters or draws.
+    below = np.asarray(result.df)[..., chosen].min(axis=-1)
+    rank = np.inf if result._rank is None else np.asarray(result._rank)
+    is_regular &= rank >= count
+    statistic: Any = np.where(is_regular, wald / count * (1 - (count - 1) / rank), np.nan)[()]
+    status: Any = worst(_statuses(result)[..., chosen], -1)
+    status = np.where(is_regular, status, int(Status.RANK_DEFICIENT))[()]
+    return SlopeTest(statistic, (count, below), f_tail(statistic, count, below), status)
+
+
+def _statuses(result: Inference) -> Any:
+    xp, (status,) = _numbers(result.status)
+    by_level = xp.broadcast_to(status[..., None], result.estimate.shape)
+    return by_level if result._statuses is None else xp.asarray(result._statuses)
 
 
 def from_root(
@@ -139,7 +169,7 @@ def from_root(
     rank: Array | None,
     has_intercept: bool,
 ) -> Inference:
-    """Assemble one level's result, with NaN for the coefficients that are void."""
+    """Assemble one level's result, with NaN where it is void. `status` may be by coefficient."""
     is_void = jnp.broadcast_to(is_void, estimate.shape)
     root = jnp.where(is_void[:, None], jnp.nan, root)
     scaled = root if rank is not None else root * jnp.sqrt(tau * (1 - tau))
@@ -151,10 +181,11 @@ def from_root(
         covariance=dot(scaled, scaled.T),
         df=jnp.broadcast_to(df, estimate.shape),
         tau=tau,
-        status=status,
+        status=worst(status),
         _root=root,
         _rank=rank,
         _has_intercept=has_intercept,
+        _statuses=jnp.broadcast_to(status, estimate.shape),
     )
 
 

@@ -39,6 +39,10 @@ class Columns(NamedTuple):
         vector *= self.weights
         return self.design.rmatvec(vector) - self.means * jnp.sum(vector)
 
+    def combination(self, coef: Array) -> Array:
+        fitted = self.design.matvec(coef) - dot(self.means, coef)
+        return jnp.where(self.weights > 0, self.weights * fitted, 0)
+
     def spreads(self, deviations: Array) -> Array:
         """Return the spread of each column's product with independent noise of these sizes."""
         variances = (self.weights * deviations) ** 2

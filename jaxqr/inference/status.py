@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.primitives.transfers import on_host
+from jaxqr.inputs.frames import listed
 from jaxqr.primitives.warning import warn
 
 
@@ -17,7 +17,7 @@ class InferenceWarning(UserWarning):
 
 
 class Status(IntEnum):
-    """The values of `Inference.status`. Of several causes, it gives the highest.
+    """The values of `Inference.status`. Of several causes, it gives the highest up to 10, if any.
 
     A direct call raises a `ValueError` where the results would all be NaN, and otherwise warns.
     """
@@ -45,6 +45,13 @@ class Status(IntEnum):
     """There are fewer than 2m + 2 rows with weight, for m coefficients. The results are NaN."""
     INVALID_INPUT = 10
     """A traced argument had a value that a direct call rejects. The results are NaN."""
+    FEW_BEYOND = 11
+    """Of the rows or clusters on which a coefficient rests, [too few](inference.md#in-doubt) lie
+    beyond the level."""
+    NOT_SPARSE = 12
+    """Many controls each predict a target of `debiased` too weakly to be selected."""
+    UNEQUAL_WEIGHTS = 13
+    """`"iid"` was given unequal weights, for which it holds only if they are precisions."""
 
 
 Faults = Mapping[Status, Array]
@@ -81,35 +88,58 @@ _MESSAGES = {
     ),
     Status.RANK_DEFICIENT: (
         "X is rank-deficient: column {column} is constant or a combination of other columns, "
-        "to the precision of {dtype}. Drop it, or one of those."
+        "to the precision of its numbers. Drop it, or one of those."
     ),
     Status.FEW_ROWS: (
         "Too few rows: {rows} with any weight, for {size} coefficients. Standard errors need at "
         "least {least}. For a few coefficients among many controls, use debiased."
     ),
     Status.INVALID_INPUT: "X, y or sample_weight is too large to square in {dtype}. Rescale it.",
+    Status.FEW_BEYOND: (
+        "At tau = {tau} too few of the rows or clusters behind {which} lie beyond the level, so "
+        "the interval may be far too short. Merge rare categories, trim extreme weights, or use "
+        "a level nearer to 0.5."
+    ),
+    Status.NOT_SPARSE: (
+        "Many controls each predict {which} a little, so the model is not sparse enough for "
+        "double selection, and the estimate may be biased. Combine them, or use regress."
+    ),
+    Status.UNEQUAL_WEIGHTS: (
+        'With unequal weights, method="iid" holds only if the noise of each row is inversely '
+        'proportional to its weight. For survey weights use "nid" or "bootstrap".'
+    ),
 }
 USE_BOOTSTRAP = 'Use method="bootstrap" of regress, or add a little uniform noise to a discrete y.'
 
 
-def highest(*groups: Faults) -> Array:
-    """Return the highest status among the faults that hold."""
-    status = jnp.int32(Status.OK)
-    for faults in groups:
-        for code, holds in faults.items():
-            status = jnp.maximum(status, jnp.where(holds, jnp.int32(code), 0))
-    return status
+def worst(codes: Any, axis: int | None = None) -> Any:
+    """Return the gravest status. Those above 10 rank below all other faults."""
+    is_grave = (codes > 0) & (codes <= int(Status.INVALID_INPUT))
+    return (codes + len(Status) * is_grave).max(axis).astype(codes.dtype) % len(Status)
+
+
+def highest(*groups: Faults | Array) -> Array:
+    """Return the gravest of these statuses, and of the faults that hold. They broadcast."""
+    codes = [jnp.int32(Status.OK)]
+    for each in groups:
+        faults = each.items() if isinstance(each, Mapping) else [(each, True)]
+        codes += [jnp.where(holds, jnp.int32(code), 0) for code, holds in faults]
+    return worst(jnp.stack(jnp.broadcast_arrays(*codes)), 0)
 
 
 def message(status: int, **facts: Any) -> str:
     return _MESSAGES[Status(status)].format(**facts)
 
 
-def warn_of(statuses: Array, tau: Array, **facts: Any) -> None:
-    """Give a direct call one warning for each cause, with the levels that it affects."""
-    codes = on_host(statuses)
-    if codes is None:
-        return
+def warn_of(statuses: np.ndarray, tau: Array, names: list[str], **facts: Any) -> None:
+    """Give one warning for each level's cause. There is a status by level and coefficient."""
+    codes = worst(statuses, -1)
     for code in np.unique(codes[codes != Status.OK]):
         affected = ", ".join(f"{level:g}" for level in np.asarray(tau)[codes == code])
-        warn(message(code, tau=affected, **facts), InferenceWarning)
+        is_hit = (statuses == code).reshape(-1, len(names)).any(axis=0)
+        which = listed([names[j] for j in np.flatnonzero(is_hit)])
+        warn(message(code, tau=affected, which=which, **facts), InferenceWarning)
+
+
+def column_name(position: int, labels: list[Any] | None) -> str:
+    return f"column {position}" if labels is None else f"column {labels[position]!r}"

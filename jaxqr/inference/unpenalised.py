@@ -14,15 +14,22 @@ from jaxqr.core.padding import extended, padded
 from jaxqr.engine.programs import program
 from jaxqr.inference import covariance
 from jaxqr.inference.bootstrap import N_DRAWS, Refits, as_key, refits, with_intercept
-from jaxqr.inference.clusters import Clusters
+from jaxqr.inference.clusters import Clusters, as_ways
 from jaxqr.inference.density import bandwidth
-from jaxqr.inference.limits import least_rows, shortages
+from jaxqr.inference.limits import (
+    effective_count,
+    few_clusters_beyond,
+    few_rows_beyond,
+    least_rows,
+    shortages,
+)
 from jaxqr.inference.result import Inference, from_root
-from jaxqr.inference.status import USE_BOOTSTRAP, Status, highest, message, warn_of
+from jaxqr.inference.status import USE_BOOTSTRAP, Status, column_name, highest, message, warn_of
 from jaxqr.inference.whitening import Basis, whiten
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count
-from jaxqr.inputs.frames import check_frame, column_labels
+from jaxqr.inputs.frames import as_frame, check_frame, column_epsilons, column_labels
+from jaxqr.inputs.labels import warn_of_other_orders
 from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
 from jaxqr.primitives.meshes import composable
@@ -34,7 +41,7 @@ from jaxqr.solution import Status as FitStatus
 METHODS = ("nid", "ker", "iid", "bootstrap")
 # Orthogonalising X holds about so many dense copies of it.
 _COPIES = 4
-_LONE_LEVERAGE = 0.9999
+_LONE_LEVERAGE, _LONE_SHARE = 0.9999, 0.05
 
 
 @composable
@@ -65,6 +72,7 @@ def regress(
         method: `"nid"`, `"ker"` or `"iid"`, as in R's quantreg, or `"bootstrap"`.
             [The guide](inference.md#methods) compares them.
         clusters: A label of any kind for each row. Rows with the same label may be dependent.
+            Two columns of labels [cluster in two ways](inference.md#clusters).
         fit_intercept: Whether to fit an intercept, which then comes first in the result.
         sample_weight: Survey or precision weights, as in R: their scale does not matter, so they
             do not count repeated rows. Zero leaves a row out.
@@ -90,6 +98,9 @@ def regress(
         raise ValueError(f'n_draws and key belong to method="bootstrap", not {method!r}.')
     n_draws = N_DRAWS if n_draws is None else check_count("n_draws", n_draws, least=2)
     key = as_key(key) if method == "bootstrap" else None
+    X = as_frame(X)
+    for way in as_ways(clusters):
+        warn_of_other_orders(X=X, clusters=way)
     check_frame("X", X)
     check_frame("y", y)
     data = build_data(
@@ -100,16 +111,18 @@ def regress(
     # ADMM ends near the rows that a vertex passes through, but the densities need them exactly.
     options = Options("auto" if data.on_cpu else "simplex")
     options = options._replace(originals=Originals.if_narrowed(X, y, data))
-    facts = _check_size(data)
+    facts, labels = _check_size(data), column_labels(X)
     given, groups = data, Clusters.of(clusters, data.y.size)
     # A column of zeros would be a coefficient that no row decides.
     data = padded(data, is_path=False, adds_columns=False) if is_unplaced((groups, key)) else data
     data, groups = on_device((data, groups and groups.padded(data.y.size)))
 
-    design = _examine(data, groups, method)
+    design = _examine(
+        data, groups, column_epsilons(X, data.X.shape[1]).astype(data.y.dtype), method
+    )
     if not is_traced(design):
         facts["clusters"] = None if design.n_clusters is None else int(design.n_clusters)
-        _raise_if_void(design, data, column_labels(X), facts)
+        _raise_if_void(design, data, labels, facts)
     fits = fit_checked(replace(given, tau=design.levels), options)
     if data.y.size != given.y.size:
         fits = replace(fits, dual=extended(fits.dual, data.y.size))
@@ -118,20 +131,26 @@ def regress(
     # A fit that fell short has had its own warning.
     status, fitted = on_host(result.status), on_host(fits.status)
     if status is not None and fitted is not None:
-        is_told = fitted.reshape(*status.shape, -1).any(axis=-1)
+        is_told = fitted.reshape(*status.shape, -1).any(axis=-1, keepdims=True)
         remedy = "Add a little uniform noise to y." if key is not None else USE_BOOTSTRAP
-        unreported: Any = np.where(is_told, Status.OK, status)
-        warn_of(unreported, data.tau, remedy=remedy, **facts)
+        names = [column_name(j, labels) for j in range(data.X.shape[1])]
+        names = ["the intercept"] * data.fit_intercept + names
+        unreported = np.asarray(result._statuses) * ~is_told
+        warn_of(unreported, data.tau, names, remedy=remedy, **facts)
     return result
 
 
 class _Design(NamedTuple):
-    """What is known before any fit. `fatal` and `doubtful` hold a status for each τ."""
+    """What is known before any fit. `fatal` has a status by τ, and `doubtful` by τ and coefficient.
+
+    `clusters_behind` counts them by way and coefficient.
+    """
 
     basis: Basis
     levels: Array
     df: Array
     n_clusters: Array | None
+    clusters_behind: Array | None
     fatal: Array
     doubtful: Array
 
@@ -153,21 +172,32 @@ def _check_size(data: Data) -> dict[str, Any]:
     return facts
 
 
-def _examine_design(data: Data, clusters: Clusters | None, method: str) -> _Design:
+def _examine_design(
+    data: Data, clusters: Clusters | None, roundings: Array, method: str
+) -> _Design:
     weights, tau = covariance.unit_weights(data), data.tau
-    basis = whiten(covariance.dense(data), weights, data.fit_intercept)
+    basis = whiten(covariance.dense(data), weights, data.fit_intercept, roundings)
     n, size = jnp.sum(weights > 0, dtype=tau.dtype), len(basis.back)
     n_clusters = None if clusters is None else clusters.count(weights)
     fatal, doubts = shortages(n, size, tau, n_clusters)
     others = {Status.RANK_DEFICIENT: basis.is_dependent.any()}
     if clusters is not None:
         others[Status.INVALID_INPUT] = ~clusters.is_valid
+    shares = covariance.row_shares(basis)
     # Far-out rows have a leverage near one too, but leave their mark on the residuals.
-    lone = {Status.LONE_ROW: jnp.sum(basis.rows**2, axis=1).max() > _LONE_LEVERAGE}
+    is_lone = jnp.sum(basis.rows**2, axis=1, keepdims=True) > _LONE_LEVERAGE
+    of_lone = jnp.sum(is_lone * shares, axis=0)
+    own = {
+        Status.LONE_ROW: is_lone.any() & (of_lone >= _LONE_SHARE * of_lone.max()),
+        Status.FEW_BEYOND: few_rows_beyond(effective_count(shares), tau[..., None], method),
+    }
+    if method == "iid":
+        own[Status.UNEQUAL_WEIGHTS] = jnp.any((weights > 0) & (weights < weights.max()))
+    behind = None if clusters is None else jax.vmap(effective_count)(clusters.by_way(shares))
     h = bandwidth(tau, n)
     levels = jnp.stack([tau, tau - h, tau + h], axis=-1) if method == "nid" else tau
-    statuses = highest(fatal, others), highest(doubts, lone)
-    return _Design(basis, levels.ravel(), n - size, n_clusters, *statuses)
+    statuses = highest(fatal, others), highest(highest(doubts)[..., None], own)
+    return _Design(basis, levels.ravel(), n - size, n_clusters, behind, *statuses)
 
 
 def _raise_if_void(design: _Design, data: Data, labels: Any, facts: dict[str, Any]) -> None:
@@ -197,7 +227,10 @@ def _infer_levels(
         else:
             spread = covariance.sandwich(level, design.basis, clusters, fits, method)
         df = design.df
-        if clusters is not None:
+        if clusters is not None and design.clusters_behind is not None:
+            alike = covariance.within_clusters(level, clusters, fit)
+            is_few = few_clusters_beyond(design.clusters_behind, tau, alike)
+            doubtful = highest(doubtful, {Status.FEW_BEYOND: is_few})
             spread, df = covariance.for_few_clusters(
                 spread, level, design.basis, clusters, fit, hidden
             )
@@ -209,7 +242,7 @@ def _infer_levels(
             spread.root,
             df,
             tau,
-            jnp.where(fatal > 0, fatal, jnp.maximum(doubtful, found)),
+            jnp.where(fatal > 0, fatal, highest(doubtful, found)),
             is_void=fatal > 0,
             rank=spread.rank,
             has_intercept=data.fit_intercept,
@@ -221,5 +254,5 @@ def _infer_levels(
     return lax.map(at_level, arguments) if data.tau.ndim else at_level(arguments)
 
 
-_examine = program(_examine_design, static_argnums=(2,))
+_examine = program(_examine_design, static_argnums=(3,))
 _infer = program(_infer_levels, static_argnums=(5,))

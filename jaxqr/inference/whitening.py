@@ -27,11 +27,18 @@ class Basis(NamedTuple):
 
 
 def whiten(
-    columns: Array, weights: Array, fit_intercept: bool, dropped: Array | None = None
+    columns: Array,
+    weights: Array,
+    fit_intercept: bool,
+    roundings: Array,
+    dropped: Array | None = None,
 ) -> Basis:
-    """Orthogonalise `[n, k]` columns in order, each row times its weight, after any intercept."""
+    """Orthogonalise `[n, k]` columns in order, each row times its weight, after any intercept.
+
+    `roundings` has the epsilon of each column as the user gave it.
+    """
     n, centers = len(columns), jnp.zeros_like(columns[0])
-    sizes = _lengths(weights[:, None] * columns)
+    sizes = _lengths(weights[:, None] * columns) * jnp.maximum(roundings, epsilon(columns.dtype))
     if fit_intercept:
         # Measured from a row that counts, a constant column is exactly zero.
         anchor = columns[jnp.argmax(weights)]
@@ -52,7 +59,7 @@ def whiten(
     eps, offsets = epsilon(r.dtype), sizes * scales
     # The columns that it depends on bring their rounding too.
     rounding = dot(offsets, jnp.abs(_combinations(lax.stop_gradient(r))))
-    is_dependent = ~(jnp.abs(jnp.diagonal(r)) > eps**_DEPENDENT + _ROUNDINGS * eps * rounding)
+    is_dependent = ~(jnp.abs(jnp.diagonal(r)) > eps**_DEPENDENT + _ROUNDINGS * rounding)
     return Basis(jnp.where(is_absent, 0, q[:n]), back, is_absent, is_absent | is_dependent)
 
 

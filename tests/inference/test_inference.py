@@ -25,6 +25,9 @@ from tests.problems import pick
 IN_R = json.loads(record_quantreg.FILE.read_text())
 SANDWICHES = ("nid", "ker", "iid")
 stress = partial(pytest.param, marks=pytest.mark.stress)
+ignore_weights_and_tails = pytest.mark.filterwarnings(
+    "ignore:.*too few of the rows or clusters behind", "ignore:With unequal weights"
+)
 ignore_crossing = pytest.mark.filterwarnings("ignore:.*cross on over")
 # With weights, star98's shape, so that all share its compilation.
 N, P = 303, 5
@@ -46,6 +49,7 @@ def assert_same(first, second, rtol=1e-7):
         np.testing.assert_allclose(getattr(first, name), getattr(second, name), rtol=rtol)
 
 
+@ignore_weights_and_tails
 @ignore_crossing
 @pytest.mark.parametrize("method", SANDWICHES)
 @pytest.mark.parametrize("name", ["engel", "star98", stress("barro")])
@@ -85,6 +89,7 @@ def _another_optimal_sparsity(X, y, expected, ratio):
 @settings(max_examples=15)
 @given(st.integers(0, 999), st.sampled_from(SANDWICHES), st.integers(-30, 30))
 @ignore_crossing
+@ignore_weights_and_tails
 def test_units_offsets_and_order_change_nothing(seed, method, power):
     (X, y), rng = simulated(seed), np.random.default_rng(seed)
     units, order, weights = 10 ** rng.uniform(-8, 8, P), rng.permutation(N), rng.uniform(1, 2, N)
@@ -103,6 +108,7 @@ def test_units_offsets_and_order_change_nothing(seed, method, power):
 
 @ignore_crossing
 @pytest.mark.parametrize("method", SANDWICHES)
+@ignore_weights_and_tails
 def test_a_row_without_weight_counts_for_nothing(method):
     X, y, _ = record_quantreg.load("engel")
     X, y = np.vstack([X, np.full((N - 235, 1), 1e9)]), np.append(y, np.full(N - 235, -7.0))
