@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxqr.inference import Inference, Summary
 from jaxqr.primitives.optional import require
+from jaxqr.reports.text import one_line
 from jaxqr.selection import CrossValidation
 from jaxqr.solution import Solution
 
@@ -25,6 +26,7 @@ __all__ = [
 
 _GREY = "0.75"
 _PANELS_IN_A_ROW = 4
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
 def coefficient_path(
@@ -108,6 +110,7 @@ def coefficient_bands(
     """Draw each coefficient against the quantile level, with its intervals, in a panel of its own.
 
     The band joins each level's own interval; it does not hold for all levels at once.
+    A cross marks an interval that is in doubt.
 
     Args:
         result: What `inference.summary`, `regress` or `debiased` returns for several levels.
@@ -139,8 +142,11 @@ def coefficient_bands(
     for ax, j in zip(panels, chosen, strict=True):
         ax.fill_between(tau[order], lower[:, j], upper[:, j], alpha=0.2)
         ax.plot(tau[order], estimate[order, j], marker="o", markersize=3, label=names[j])
+        if (doubted := np.asarray(found.in_doubt)[:, j]).any():
+            ax.plot(tau[doubted], estimate[doubted, j], "x", color="C3")
         # Zero is marked, but a band far from it is not squeezed to show it.
-        ax.set(ylim=ax.get_ylim(), title=names[j], xlabel="quantile level τ")
+        ax.set(ylim=ax.get_ylim(), xlabel="quantile level τ")
+        ax.set_title(one_line(names[j]), **_AS_TEXT)
         ax.axhline(0, color="black", linewidth=0.5)
     return panels
 
@@ -241,9 +247,11 @@ def _draw_features(
         ax.plot(x, coef[:, used[n_labelled:]], color=_GREY, linewidth=0.7)
     lines = [ax.plot(x, coef[:, j], label=names[j], **style)[0] for j in used[:n_labelled]]
     if lines:
-        ax.legend(
-            handles=lines, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1)
-        )
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+        # Set afterwards, since a legend skips a label that starts with an underscore.
+        legend = ax.legend(lines, [" "] * len(lines), frameon=False, fontsize="small", **place)
+        for text, j in zip(legend.get_texts(), used, strict=False):
+            text.set(text=one_line(names[j]), **_AS_TEXT)
 
 
 def _names(fits: Any, given: Sequence[str] | None, coef: np.ndarray) -> list[str]:
@@ -260,6 +268,8 @@ def _fitted(model: Any, *names: str) -> list[Any]:
 
 
 def _cv_fields(model: Any, quantile: float | None, *names: str) -> list[Any]:
+    if hasattr(model, "coef_") and not hasattr(model, "alphas_"):
+        raise ValueError(f"A {type(model).__name__} has one penalty. Fit a QuantileLassoCV.")
     return _at_level(quantile, *_fitted(model, "quantile_", "alphas_", *names))
 
 

@@ -3,7 +3,8 @@
 from jaxqr.inference.double_selection import debiased
 from jaxqr.inference.result import Inference, SlopeTest
 from jaxqr.inference.status import InferenceWarning, Status
-from jaxqr.inference.tables import Summary, summary
+from jaxqr.inference.summarising import summary
+from jaxqr.inference.tables import Summary
 from jaxqr.inference.unpenalised import regress
 
 __all__ = [

@@ -1,36 +1,41 @@
-"""From a data frame to a table of coefficients, in float64 and without JAX's arrays."""
+"""Named coefficients with their errors, and what follows from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from html import escape
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxqr.design.placement import in_float64
-from jaxqr.inference.double_selection import column_positions, debiased
-from jaxqr.inference.result import Inference
+from jaxqr.inference.result import Inference, SlopeTest, zero_test
 from jaxqr.inference.status import Status
-from jaxqr.inference.unpenalised import regress
-from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix
+from jaxqr.inference.tails import t_critical
 from jaxqr.inputs.checks import levels
-from jaxqr.inputs.frames import check_frame, column_labels, library_of, without_columns
-from jaxqr.reports.text import aligned
+from jaxqr.inputs.frames import as_frame, library_of, listed
+from jaxqr.reports.text import aligned, one_line
 
-_BY_ROW = ("clusters", "sample_weight")
+_DOUBT = "?"
+
+
+class Model(NamedTuple):
+    """What a whole regression leaves besides its coefficients. `recipe` makes its design's rows."""
+
+    recipe: Any
+    residuals: np.ndarray
+    goodness_of_fit: np.ndarray
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
     """Named coefficients with their errors. It prints as a table for each level.
 
-    `jaxqr.plot.coefficient_bands` draws it.
+    A `?` marks a coefficient whose interval is in doubt. `jaxqr.plot.coefficient_bands` draws them.
 
     Attributes:
         names: The coefficients' names.
         inference: The `Inference`, in NumPy arrays.
         level: The intervals' level.
-        title: How the standard errors were made.
+        title: What was fitted, and how the standard errors were made.
     """
 
     names: list[str]
@@ -38,27 +43,99 @@ class Summary:
     level: float
     title: str
     _library: str
+    # Older pickles lack these.
+    _terms: dict[str, list[int]] | None = field(default=None, kw_only=True)
+    _model: Model | None = field(default=None, kw_only=True)
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """The response less the fit, `[..., n]`, with NaN in the rows that were dropped."""
+        return self._whole("residuals").residuals
+
+    @property
+    def goodness_of_fit(self) -> np.ndarray:
+        """Koenker and Machado's R¹ at each level: the share of the loss that the slopes remove."""
+        return self._whole("goodness_of_fit").goodness_of_fit
 
     def to_frame(self) -> Any:
         """Return a row for each level and coefficient: in polars if X was, and else in pandas."""
-        tau = np.atleast_1d(self.inference.tau)
-        keys = {"quantile": tau.repeat(len(self.names)), "name": self.names * tau.size}
-        values = {name: column.ravel() for name, column in self._columns().items()}
-        return import_module(self._library).DataFrame(keys | values)
+        values = self._columns() | {"in_doubt": self.inference.in_doubt}
+        return self._long(self._library, "name", self.names, values)
+
+    def predict(self, X: Any, *, level: float | None = None) -> Any:
+        """Return a frame with each level's fitted quantile for each row of `X`, and its interval.
+
+        The interval is for the quantile itself, not for a new response. A row with a missing value
+        gets NaN.
+
+        Args:
+            X: New rows, with the columns that the fit read.
+            level: The intervals' level; by default the table's.
+        """
+        X, result = as_frame(X), self.inference
+        chance = levels("level", self.level if level is None else level, np.float64, [0])
+        rows = self._whole("predict").recipe.rows(X)
+        fitted = np.atleast_2d(result.estimate) @ rows.T
+        covariance = result.covariance.reshape(-1, *result.covariance.shape[-2:])
+        errors = np.sqrt(np.maximum(np.sum((rows @ covariance) * rows, axis=-1), 0))
+        reach = t_critical(chance, np.atleast_2d(result.df).min(axis=1, keepdims=True)) * errors
+        values = {"estimate": fitted, "standard_error": errors}
+        values |= {"lower": fitted - reach, "upper": fitted + reach}
+        labels = list(X.index) if library_of(X) == "pandas" else list(range(len(rows)))
+        return self._long(library_of(X) or self._library, "row", labels, values)
+
+    def wald_test(self, *terms: str) -> SlopeTest:
+        """Test, at each level, that all the coefficients of these terms are zero.
+
+        Args:
+            *terms: Terms of the formula, such as a factor or `"a:b"`, or coefficients' names.
+        """
+        known = {name: [j] for j, name in enumerate(self.names)} | (self._terms or {})
+        chosen = {j for term in terms for j in positions_of(term, known)}
+        if not chosen:
+            raise ValueError("wald_test needs at least one term.")
+        return zero_test(self.inference, np.array(sorted(chosen)))
 
     def __repr__(self) -> str:
+        blocks = [
+            f"{caption}\n{aligned([head], body)}" + (f"\n{foot}" if foot else "")
+            for caption, head, body, foot in self._blocks()
+        ]
+        return "\n\n".join([self.title, *blocks])
+
+    def _repr_html_(self) -> str:
+        def cells(tag: str, texts: list[str]) -> str:
+            # A dollar sign in an element of its own opens no mathematics.
+            safe = (escape(text).replace("$", "<span>$</span>") for text in texts)
+            return "".join(f"<{tag}>{text}</{tag}>" for text in safe)
+
+        parts = [cells("p", self.title.splitlines())]
+        for caption, head, body, foot in self._blocks():
+            rows = "".join(f"<tr>{cells('th', row[:1])}{cells('td', row[1:])}</tr>" for row in body)
+            top = f"{cells('caption', [caption])}<thead><tr>{cells('th', head)}</tr></thead>"
+            parts.append(
+                f"<table>{top}<tbody>{rows}</tbody></table>{cells('p', [foot] * bool(foot))}"
+            )
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+    def _blocks(self) -> list[tuple[str, list[str], list[list[str]], str]]:
+        """Return each level's caption, head, rows and foot."""
+        result, blocks = self.inference, []
         ends = (f"{50 + sign * 50 * self.level:g}%" for sign in (-1, 1))
-        head, blocks = ["", "estimate", "std. error", *ends, "p"], [self.title]
+        head = ["", "estimate", "std. error", *ends, "p"]
         by_level = np.stack(list(self._columns().values()), axis=-1)
-        statuses = np.atleast_1d(self.inference.status)
-        for tau, status, rows in zip(np.ravel(self.inference.tau), statuses, by_level, strict=True):
+        for k, (tau, status) in enumerate(np.broadcast(result.tau, result.status)):
+            marks = [
+                [_DOUBT * int(each)] * bool(status) for each in np.atleast_2d(result.in_doubt)[k]
+            ]
             body = [
-                [name, *(f"{value:.5g}" for value in row[:-1]), f"{row[-1]:.2g}"]
-                for name, row in zip(self.names, rows, strict=True)
+                [one_line(name), *(f"{value:.5g}" for value in row[:-1]), f"{row[-1]:.2g}", *mark]
+                for name, row, mark in zip(self.names, by_level[k], marks, strict=True)
             ]
             doubt = f" (in doubt: {Status(status).name})" if status else ""
-            blocks.append(f"quantile {tau:g}{doubt}\n{aligned([head], body)}")
-        return "\n\n".join(blocks)
+            foot = f"R1 = {np.ravel(self.goodness_of_fit)[k]:.3f}" if self._model else ""
+            blocks.append((f"quantile {tau:g}{doubt}", head + [""] * bool(status), body, foot))
+        return blocks
 
     def _columns(self) -> dict[str, np.ndarray]:
         result = self.inference
@@ -66,62 +143,29 @@ class Summary:
         names = "estimate", "standard_error", "lower", "upper", "p_value"
         return dict(zip(names, map(np.atleast_2d, (*values, result.p_value)), strict=True))
 
+    def _long(self, library: str, key: str, labels: list[Any], values: dict[str, Any]) -> Any:
+        tau = np.atleast_1d(self.inference.tau)
+        keys = {"quantile": tau.repeat(len(labels)), key: labels * tau.size}
+        return import_module(library).DataFrame(keys | {k: np.ravel(a) for k, a in values.items()})
 
-def summary(
-    X: MatrixLike,
-    y: VectorLike,
-    tau: VectorLike = 0.5,
-    *,
-    columns: Any = None,
-    level: float = 0.95,
-    **options: Any,
-) -> Summary:
-    """Fit a data frame, and return a table of estimates, standard errors, intervals and p-values.
-
-    It computes in float64, whatever JAX's settings, and cannot be transformed.
-
-    Args:
-        X: A pandas or polars frame of numbers, or anything that `regress` takes.
-        y: The response, or the name of its column, which is then no feature.
-        tau: A quantile level, or a list of them.
-        columns: If given, these columns alone are reported, by `debiased`.
-        level: The intervals' level.
-        **options: Those of `regress`, or of `debiased`. Like `y`, `clusters` and `sample_weight`
-            may name a column.
-    """
-    level = float(levels("level", level, np.float64, [0]))
-    given = {"y": y} | {name: options[name] for name in _BY_ROW if name in options}
-    named = {key: value for key, value in given.items() if isinstance(value, str)}
-    for key, name in named.items():
-        if name not in (column_labels(X) or []):
-            raise ValueError(f"{key} names the column {name!r}, which X does not have.")
-        given[key] = X[name]
-    X = without_columns(X, list(named.values())) if named else X
-    check_frame("y", given["y"])
-    y, labels = as_array("y", given.pop("y")), column_labels(X)
-    options |= given
-    with in_float64():
-        # An array on another device would keep the fit there.
-        X = _on_host(X)
-        options |= {name: _on_host(options[name]) for name in _BY_ROW if name in options}
-        if columns is None:
-            result = regress(X, np.asarray(y, np.float64), tau, **options)
-        else:
-            result = debiased(X, np.asarray(y, np.float64), tau, columns, **options)
-
-    p = as_matrix(X).shape[1] if labels is None else len(labels)
-    names = list(map(str, labels or (f"x{j}" for j in range(p))))
-    if columns is None:
-        names = ["(intercept)"] * (result.estimate.shape[-1] - p) + names
-        title = f"Quantile regression on {y.size} rows; {options.get('method', 'nid')} errors"
-        if options.get("clusters") is not None:
-            title += ", clustered"
-    else:
-        names = [names[j] for j in np.asarray(column_positions(columns, p, labels))]
-        title = f"Double selection among {p - 1} controls, on {y.size} rows"
-    return Summary(names, jax.tree.map(np.asarray, result), level, title, library_of(X) or "pandas")
+    def _whole(self, wanted: str) -> Model:
+        if self._model is None:
+            raise ValueError(
+                f"{wanted} needs the whole model, which this table does not hold. "
+                "Call summary again, without columns."
+            )
+        return self._model
 
 
-def _on_host(values: Any) -> Any:
-    is_here = isinstance(values, jax.Array) and values.is_fully_addressable
-    return np.asarray(values) if is_here else values
+def positions_of(term: Any, known: dict[str, list[int]]) -> list[int]:
+    """Neither spaces nor the order of an interaction's factors matter."""
+
+    def plain(name: Any) -> list[str]:
+        return sorted(str(name).replace(" ", "").split(":"))
+
+    matches = [term] if term in known else [name for name in known if plain(name) == plain(term)]
+    if not matches:
+        raise ValueError(
+            f"There is no term {term!r}. There are {listed([*map(repr, known)][::-1])}."
+        )
+    return known[matches[0]]

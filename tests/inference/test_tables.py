@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from jaxqr import plot
 from jaxqr.estimators import QuantileLasso
 from jaxqr.inference import InferenceWarning, summary
-from tests.inference.test_inference import IN_R
+from tests.inference.test_inference import IN_R, ignore_weights_and_tails
 from tests.originals.record_quantreg import TAUS, load
 from tests.problems import TALL, pick, regression
 
@@ -18,6 +18,7 @@ def households(library=pd):
     return library.DataFrame({"food": y, "income": X[:, 0]})
 
 
+@ignore_weights_and_tails
 @pytest.mark.parametrize("library", [pd, pl])
 def test_a_frame_gives_rs_table_whatever_jaxs_precision(library):
     with jax.enable_x64(False):
@@ -54,6 +55,7 @@ def test_columns_may_hold_the_clusters_and_the_weights():
         summary(frame.assign(e=1).drop(columns="county"), "y", TAUS, sample_weight="pupils")
 
 
+@ignore_weights_and_tails
 def test_bands_are_the_intervals():
     table = summary(households(), "food", TAUS[::-1], level=0.8)
     assert [ax.get_title() for ax in plot.coefficient_bands(table)] == ["(intercept)", "income"]

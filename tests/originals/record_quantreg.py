@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from statsmodels import datasets as shipped
 
 from experiments import datasets
@@ -40,6 +41,50 @@ def load(name):
     return *datasets.load(name)[:2], None
 
 
+FORMULA = "log(passed) ~ pay + I(asian**2) + poverty + size * black"
+_FORMULA_SCRIPT = """
+suppressMessages(library(quantreg))
+d <- read.csv(commandArgs(TRUE)[1], na.strings = "")
+d$poverty <- ordered(d$poverty, c("low", "middle", "high"))
+fit <- function(tau, form = log(passed) ~ pay + I(asian^2) + poverty + size * black, rows = d) {
+    rq(form, tau, rows, weights = pupils)
+}
+fits <- lapply(as.numeric(commandArgs(TRUE)[-1]), fit)
+column <- function(se, k) t(sapply(fits, function(each) summary(each, se = se)$coefficients[, k]))
+found <- list(estimate = column("nid", 1), nid = column("nid", 2), ker = column("ker", 2))
+found$rows <- length(fits[[1]]$y)
+kept <- na.omit(d)
+# rq's own rho leaves the weights out.
+loss <- function(each) sum(kept$pupils * resid(each) * (each$tau - (resid(each) < 0)))
+found$r1 <- sapply(fits, function(f) 1 - loss(f) / loss(fit(f$tau, log(passed) ~ 1, kept)))
+found$predicted <- predict(fits[[2]], kept[1:3, ], interval = "confidence", se = "nid")
+smaller <- fit(0.5, log(passed) ~ pay + I(asian^2) + poverty + size + black, kept)
+found$wald <- unlist(anova(fit(0.5, rows = kept), smaller)$table)
+cat(jsonlite::toJSON(found, digits = 11))
+"""
+
+
+def districts():
+    """California's school districts, with two factors made of their numbers, and some gaps."""
+    given = shipped.star98.load_pandas().data
+    pupils = given["NABOVE"] + given["NBELOW"]
+    frame = pd.DataFrame({"passed": given["NABOVE"] / pupils, "pupils": pupils})
+    frame[["pay", "asian", "black"]] = given[["AVSALK", "PERASIAN", "PERBLACK"]]
+    frame["poverty"] = pd.qcut(given["LOWINC"], 3, ["low", "middle", "high"])
+    frame["size"] = pd.qcut(given["PTRATIO"], 3, ["small", "medium", "large"]).astype(object)
+    for k, name in enumerate(["passed", "pupils", "pay", "size"]):
+        frame.loc[k + 3 :: 61, name] = None
+    return frame
+
+
+def _formula_in_r():
+    with tempfile.TemporaryDirectory() as folder:
+        script, rows = Path(folder, "formula.R"), Path(folder, "rows.csv")
+        script.write_text(_FORMULA_SCRIPT)
+        districts().to_csv(rows, index=False)
+        return json.loads(subprocess.check_output(["Rscript", script, rows, *map(str, TAUS)]))
+
+
 def _in_r(X, y, weights):
     with tempfile.TemporaryDirectory() as folder:
         script, rows = Path(folder, "errors.R"), Path(folder, "rows")
@@ -50,4 +95,4 @@ def _in_r(X, y, weights):
 
 if __name__ == "__main__":
     found = {name: _in_r(*load(name)) for name in ("engel", "barro", "star98")}
-    FILE.write_text(json.dumps(found) + "\n")
+    FILE.write_text(json.dumps(found | {"formula": _formula_in_r()}) + "\n")

@@ -15,7 +15,7 @@ from experiments import datasets
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each page compiles for shapes of its own, so the others run under `make stress`.
-FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "other-packages.md")
+FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "survey.md", "other-packages.md")
 
 
 def _examples(page):

@@ -1,0 +1,202 @@
+"""From a formula and a data frame to a design matrix, through formulaic."""
+
+import builtins
+import re
+import warnings
+from dataclasses import dataclass
+from keyword import iskeyword
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqr.inputs.frames import column_labels
+from jaxqr.primitives.optional import require
+
+require("formula", "formulaic")
+
+import pandas as pd  # noqa: E402
+from formulaic import Formula, SimpleFormula  # noqa: E402
+from formulaic.errors import DataMismatchWarning, FormulaicError  # noqa: E402
+from formulaic.transforms import TRANSFORMS, C  # noqa: E402
+from formulaic.transforms.contrasts import PolyContrasts  # noqa: E402
+
+from jaxqr.inference import survey  # noqa: E402
+
+# The names that a formula may use besides the columns and formulaic's own.
+_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "factor": C}
+# In Python code: a name in backticks or in Q(), other text, or a name that is not called or set.
+_WORD = re.compile(
+    r"""`([^`]+)`|Q\(['"](.+?)['"]\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)(?!\w|\s*\(|=[^=])"""
+)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A formula with the rows that it was fitted to, which fix its levels, knots and scales.
+
+    It holds nothing of formulaic's or of pandas', so a pickle outlives their versions.
+    """
+
+    formula: str
+    values: dict[str, np.ndarray]
+    levels: dict[str, tuple[list[Any], bool]]
+
+    @classmethod
+    def of(cls, formula: str, frame: Any, others: list[pd.Series]) -> tuple["Recipe", np.ndarray]:
+        """Also return which rows are complete, in the formula's columns and in the `others`."""
+        lhs, rhs = _parsed(formula, column_labels(frame) or [])
+        uses = _uses([*lhs, *rhs], column_labels(frame) or [])
+        columns = {name: survey.column(frame, name, "The formula") for name in uses}
+        is_kept = np.logical_and.reduce([each.notna() for each in (*columns.values(), *others)])
+        if not is_kept.any():
+            emptiest = min(columns, key=lambda name: columns[name].count())
+            raise ValueError(f"No row is complete. The emptiest column is {emptiest!r}.")
+        values, levels = {}, {}
+        for name, given in columns.items():
+            kept = given[is_kept].infer_objects()
+            if not all(re.match(r"(C|factor)\(|.*['\"]", code) for code in uses[name]):
+                survey.check_not_numbers(name, kept)
+            survey.check_spelling(name, kept)
+            kept = survey.typed(name, kept)
+            if isinstance(kept.dtype, pd.CategoricalDtype):
+                levels[name], kept = (
+                    (kept.cat.categories.tolist(), kept.cat.ordered),
+                    kept.cat.codes,
+                )
+            values[name] = kept.to_numpy()
+        return cls(formula, values, levels), is_kept
+
+    def design(self) -> "Design":
+        lhs, rhs = self._sides()
+        for name, (levels, _) in self.levels.items():
+            if len(levels) < 2 and any(f.expr == name for term in rhs for f in term.factors):
+                raise ValueError(f"The factor {name!r} has only one level, {levels[0]!r}. Drop it.")
+        y, X = (_evaluated(side, self._fitted_rows()) for side in (lhs, rhs))
+        if y.shape[1] != 1:
+            raise ValueError(f"The response {lhs} must be one column of numbers, not {y.shape[1]}.")
+        spec, has_intercept = X.model_spec, "1" in map(str, rhs)
+        if X.shape[1] == has_intercept:
+            raise ValueError("The formula needs a term besides the intercept.")
+        for matrix in (y, X):
+            _check_finite(matrix)
+        terms = {
+            str(term): list(ids) for term, ids in spec.term_indices.items() if str(term) != "1"
+        }
+        table = pd.DataFrame({k: np.asarray(X.iloc[:, k], float) for k in range(X.shape[1])})
+        # A term is only as precise as its columns, which matters to the rank.
+        for term, ids in spec.term_indices.items():
+            if any(self.values[name].dtype == np.float32 for name in _uses([term], [*self.values])):
+                table = table.astype(dict.fromkeys(ids, np.float32))
+        table = table.set_axis(list(X.columns), axis=1).iloc[:, int(has_intercept) :]
+        return Design(table, np.asarray(y, float)[:, 0], str(y.columns[0]), has_intercept, terms)
+
+    def rows(self, frame: Any) -> np.ndarray:
+        """Return the design of new rows, with any intercept, and NaN where a value is missing."""
+        _, rhs = self._sides()
+        names = _uses(list(rhs), [*self.values])
+        columns = pd.DataFrame({name: survey.column(frame, name, "The formula") for name in names})
+        is_kept = columns.notna().all(axis=1).to_numpy()
+        spec = _evaluated(rhs, self._fitted_rows()).model_spec
+        design = np.full((len(is_kept), len(spec.column_names)), np.nan)
+        if is_kept.any():
+            new = {name: self._like_fitted(name, columns[name][is_kept]) for name in names}
+            matrix = _evaluated(spec, pd.DataFrame(new))
+            _check_finite(matrix)
+            design[is_kept] = np.asarray(matrix, float)
+        return design
+
+    def _like_fitted(self, name: str, values: pd.Series) -> Any:
+        if name not in self.levels:
+            numbers = survey.typed(name, values)
+            if isinstance(numbers.dtype, pd.CategoricalDtype):
+                raise ValueError(f"The column {name!r} held numbers in the fit, and now does not.")
+            return numbers.to_numpy()
+        levels, is_ordered = self.levels[name]
+        if unseen := [label for label in values.unique() if label not in levels]:
+            raise ValueError(f"The column {name!r} holds {unseen[0]!r}, which the fit did not see.")
+        return pd.Categorical(values.astype(object), levels, is_ordered)
+
+    def _sides(self) -> tuple[SimpleFormula, SimpleFormula]:
+        return _parsed(self.formula, [*self.values])
+
+    def _fitted_rows(self) -> pd.DataFrame:
+        factors = {
+            name: pd.Categorical.from_codes(self.values[name], *each)
+            for name, each in self.levels.items()
+        }
+        return pd.DataFrame(self.values | factors)
+
+
+class Design(NamedTuple):
+    """`X` lacks the intercept. `terms` gives each term's positions, with the intercept at 0."""
+
+    X: pd.DataFrame
+    y: np.ndarray
+    response: str
+    has_intercept: bool
+    terms: dict[str, list[int]]
+
+
+def _parsed(formula: str, labels: list[Any]) -> tuple[SimpleFormula, SimpleFormula]:
+    """A dot stands for the other columns, which formulaic looks up and never evaluates."""
+    names = [label for label in labels if isinstance(label, str)]
+    # formulaic would take the first for the intercept, and leave the others out.
+    awkward = [label for label in labels if label == "1" or not isinstance(label, str)]
+    if awkward and re.search(r"`1`|(?<![\w.`)])\.(?!\w)", formula):
+        raise ValueError(f"A formula cannot use a column called {awkward[0]!r}. Rename it.")
+    try:
+        parsed: Any = Formula.from_spec(
+            formula, context={"__formulaic_variables_available__": names}
+        )
+    except (FormulaicError, SyntaxError) as error:
+        reason = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        raise ValueError(f"The formula cannot be read: {reason}") from None
+    sides = getattr(parsed, "lhs", None), getattr(parsed, "rhs", None)
+    if not all(isinstance(side, SimpleFormula) and len(side) for side in sides):
+        raise ValueError(f'A formula must have the form "response ~ terms", not {formula!r}.')
+    return sides
+
+
+def _uses(terms: list[Any], labels: list[Any]) -> dict[str, list[str]]:
+    """Return the code that reads each column. formulaic's own list misses some, as in `poly`."""
+    uses: dict[str, list[str]] = {}
+    for factor in (factor for term in terms for factor in term.factors):
+        kind, code = factor.eval_method.value, factor.expr
+        words = [code] if kind == "lookup" else []
+        if kind == "python":
+            if "^" in _WORD.sub("", code):
+                raise ValueError(f"In {code}, write a power with **. In Python, ^ is not one.")
+            found = filter(None, map("".join, _WORD.findall(code)))
+            words = [word for word in found if word in labels or not _is_provided(word)]
+        for word in words:
+            uses.setdefault(word, []).append(code if kind == "python" else "")
+    return uses
+
+
+def _is_provided(word: str) -> bool:
+    return word in TRANSFORMS or word in _FUNCTIONS or iskeyword(word) or hasattr(builtins, word)
+
+
+def _evaluated(side: Any, frame: pd.DataFrame) -> Any:
+    """As in R, an ordered factor gets polynomial contrasts, and any other drops its first level."""
+    bare = {f.expr for term in getattr(side, "formula", side) for f in term.factors}
+    ordered = [
+        name for name in frame if name in bare and getattr(frame[name].dtype, "ordered", False)
+    ]
+    context = _FUNCTIONS | {name: C(frame[name], PolyContrasts()) for name in ordered}
+    options = {"na_action": "ignore"} if isinstance(side, SimpleFormula) else {}
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("error", DataMismatchWarning)
+            return side.get_model_matrix(frame.drop(columns=ordered), context=context, **options)
+    except (FormulaicError, DataMismatchWarning) as error:
+        raise ValueError(f"The formula cannot be evaluated. {error}") from None
+
+
+def _check_finite(matrix: Any) -> None:
+    counts = np.count_nonzero(~np.isfinite(np.asarray(matrix, float)), axis=0)
+    if counts.any():
+        raise ValueError(
+            f"{matrix.columns[counts.argmax()]} is infinite or undefined on {counts.max()} rows, "
+            "as the logarithm of zero is. Drop those rows, or set their values to missing."
+        )

@@ -1,0 +1,251 @@
+"""From a data frame to a table of coefficients, in float64 and without JAX's arrays."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqr.design import Coo
+from jaxqr.design.placement import in_float64
+from jaxqr.inference.clusters import as_ways, numbered
+from jaxqr.inference.double_selection import column_positions, debiased
+from jaxqr.inference.tables import Model, Summary, positions_of
+from jaxqr.inference.unpenalised import regress
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix, as_vector
+from jaxqr.inputs.checks import levels
+from jaxqr.inputs.frames import (
+    as_column,
+    as_frame,
+    check_frame,
+    column_labels,
+    library_of,
+    no_such_column,
+    without_columns,
+)
+from jaxqr.inputs.labels import warn_of_other_orders
+from jaxqr.primitives.transfers import on_host
+from jaxqr.reports.text import one_line
+
+_FORMULA = ' Or pass a formula for y, such as "y ~ a + b", which does that for you.'
+
+
+def summary(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike = 0.5,
+    *,
+    columns: Any = None,
+    level: float = 0.95,
+    **options: Any,
+) -> Summary:
+    """Fit a data frame, and return a table of estimates, standard errors, intervals and p-values.
+
+    It computes in float64, whatever JAX's settings, and cannot be transformed.
+
+    Args:
+        X: A pandas or polars frame, or anything that `regress` takes.
+        y: A [formula](survey.md#formulas), which is run as code and needs the extra `formula`.
+            Or the response, or the name of its column; then every other column is a regressor.
+        tau: A quantile level, or a list of them.
+        columns: If given, these columns or terms alone are reported, by `debiased`.
+        level: The intervals' level.
+        **options: Those of `regress`, or of `debiased`. `sample_weight` may name a column, and
+            `clusters` one or two. Such a column is a regressor only if a formula says so.
+    """
+    level, X = float(levels("level", level, np.float64, [0])), as_frame(X)
+    by_row = {name: options.pop(name, None) for name in ("sample_weight", "clusters")}
+    if columns is not None and by_row["clusters"] is not None:
+        raise ValueError("With columns, rows must be independent, so clusters cannot be given.")
+    ways = _ways(by_row["clusters"], column_labels(X))
+    given = [by_row["sample_weight"], *ways]
+    vectors = {f"clusters[{k}]" if ways[1:] else "clusters": way for k, way in enumerate(ways)}
+    warn_of_other_orders(X=X, y=y, sample_weight=given[0], **vectors)
+    is_formula = isinstance(y, str) and "~" in y and y not in (column_labels(X) or [])
+    if is_formula and "fit_intercept" in options:
+        raise ValueError('A formula sets its own intercept. For none, end it with "- 1".')
+    sample = _from_formula(X, y, given) if is_formula else _from_columns(X, y, given, options)
+
+    options |= {"fit_intercept": sample.has_intercept, "sample_weight": sample.weights}
+    labels = column_labels(sample.X)
+    p = as_matrix(sample.X).shape[1] if labels is None else len(labels)
+    names, terms, model = list(map(str, labels or (f"x{j}" for j in range(p)))), sample.terms, None
+    with in_float64():
+        if columns is None:
+            clusters = sample.ways if ways[1:] else next(iter(sample.ways), None)
+            result = jax.tree.map(
+                np.asarray, regress(sample.X, sample.y, tau, clusters=clusters, **options)
+            )
+            names = ["(intercept)"] * sample.has_intercept + names
+            model = _model(sample, result.estimate, result.tau)
+            method = f"{options.get('method', 'nid')} errors"
+        else:
+            ids, terms = _targets(columns, sample, p)
+            result = jax.tree.map(np.asarray, debiased(sample.X, sample.y, tau, ids, **options))
+            names, method = [names[j] for j in ids], f"double selection among {p - 1} controls"
+    title, library = _title(sample, given, method), library_of(X) or "pandas"
+    return Summary(names, result, level, title, library, _terms=terms, _model=model)
+
+
+class _Sample(NamedTuple):
+    """The rows that are fitted. `is_kept` marks them among those given, of which some are blank."""
+
+    X: Any
+    y: np.ndarray
+    weights: Any
+    ways: list[Any]
+    response: Any
+    has_intercept: bool
+    recipe: Any
+    is_kept: np.ndarray
+    n_blank: int = 0
+    terms: dict[str, list[int]] | None = None
+
+
+class Columns(NamedTuple):
+    """The recipe of a fit without a formula."""
+
+    labels: list[Any] | None
+    size: int
+    has_intercept: bool
+
+    def rows(self, X: Any) -> np.ndarray:
+        labels = column_labels(X)
+        if self.labels is not None and labels is not None:
+            if absent := [name for name in self.labels if name not in labels]:
+                raise ValueError(no_such_column("The fit", absent[0], labels))
+            X = X[self.labels]
+        matrix: Any = as_matrix(X, allow_empty=True)
+        if matrix.shape[1] != self.size:
+            raise ValueError(f"X has {matrix.shape[1]} columns, but the fit has {self.size}.")
+        dense = np.zeros(matrix.shape) if isinstance(matrix, Coo) else np.asarray(matrix, float)
+        if isinstance(matrix, Coo):
+            inside = (matrix.rows < len(dense)) & (matrix.cols < self.size)
+            cells = matrix.rows[inside], matrix.cols[inside]
+            np.add.at(dense, cells, np.asarray(matrix.values)[inside])
+        return np.column_stack([np.ones((len(dense), int(self.has_intercept))), dense])
+
+
+def _is_name(value: Any, labels: list[Any] | None) -> bool:
+    return isinstance(value, str) or (
+        isinstance(value, int | np.integer) and value in (labels or [])
+    )
+
+
+def _ways(clusters: Any, labels: list[Any] | None) -> list[Any]:
+    is_short = isinstance(clusters, list | tuple) and 0 < len(clusters) < 4
+    if is_short and all(_is_name(each, labels) for each in clusters):
+        return list(clusters)
+    return [clusters] if _is_name(clusters, labels) else as_ways(clusters)
+
+
+def _from_columns(X: Any, y: Any, given: list[Any], options: dict[str, Any]) -> _Sample:
+    labels, values, names = column_labels(X), [], []
+    for user, value in zip(
+        ["y", "sample_weight", *["clusters"] * len(given)], [y, *given], strict=False
+    ):
+        # A number is one weight for all the rows.
+        if _is_name(value, None if user == "sample_weight" else labels):
+            if (labels or []).count(value) != 1:
+                raise ValueError(no_such_column(user, value, labels or []))
+            names.append(value)
+            value = X[value]
+        values.append(value)
+    X = without_columns(X, list(dict.fromkeys(names))) if names else X
+    check_frame("X", X, _FORMULA)
+    check_frame("y", values[0], _FORMULA)
+    response, y = getattr(values[0], "name", None), np.asarray(as_vector("y", values[0]), float)
+    # An array on another device would keep the fit there, and an index would be warned of twice.
+    X, weights, *ways = _on_host(X), *(_on_host(each, drops_index=True) for each in values[1:])
+    labels, has_intercept = column_labels(X), options.get("fit_intercept", True)
+    recipe = Columns(
+        labels, as_matrix(X).shape[1] if labels is None else len(labels), has_intercept
+    )
+    return _Sample(X, y, weights, ways, response, has_intercept, recipe, np.ones(y.size, bool))
+
+
+def _from_formula(frame: Any, formula: str, given: list[Any]) -> _Sample:
+    from jaxqr.inference.formula import Recipe, survey
+
+    if column_labels(frame) is None:
+        raise ValueError(f"A formula needs a pandas or polars frame, not a {type(frame).__name__}.")
+    others = {}
+    for k, value in enumerate(given):
+        user = "clusters" if k else "sample_weight"
+        if _is_name(value, column_labels(frame) if k else None):
+            others[k] = survey.column(frame, value, user)
+        elif np.ndim(value):
+            others[k] = survey.stripped(survey.as_pandas(as_column(value)))
+            if len(others[k]) != len(frame):
+                raise ValueError(f"{user} has {len(others[k])} rows, but X has {len(frame)}.")
+    recipe, is_kept = Recipe.of(formula, frame, list(others.values()))
+    kept = {k: values[is_kept].infer_objects() for k, values in others.items()}
+    for k, values in kept.items():
+        name = given[k] if isinstance(given[k], Hashable) else "clusters" if k else "sample_weight"
+        (survey.check_spelling if k else survey.check_not_numbers)(name, values)
+    weights, *ways = (kept[k].to_numpy() if k in kept else given[k] for k in range(len(given)))
+    X, y, response, has_intercept, terms = recipe.design()
+    n_blank = survey.count_blank(frame, ~is_kept)
+    return _Sample(X, y, weights, ways, response, has_intercept, recipe, is_kept, n_blank, terms)
+
+
+def _targets(columns: Any, sample: _Sample, p: int) -> tuple[np.ndarray, Any]:
+    """Return the chosen columns, and where each chosen term is among them."""
+    labels = column_labels(sample.X)
+    if sample.terms is None or labels is None:
+        return np.asarray(column_positions(columns, p, labels)), None
+    known = {name: [j + sample.has_intercept] for j, name in enumerate(labels)} | sample.terms
+    ids: list[int] = []
+    terms = {}
+    for term in [columns] if isinstance(columns, str) else np.ravel(columns).tolist():
+        found = [j - sample.has_intercept for j in positions_of(term, known)]
+        terms[term] = list(range(len(ids), len(ids) + len(found)))
+        ids += found
+    return np.array(ids, int), terms
+
+
+def _model(sample: _Sample, estimate: np.ndarray, tau: np.ndarray) -> Model | None:
+    if isinstance(sample.X, jax.Array):
+        return None  # It is partly on other hosts.
+    y, plain = (
+        sample.y,
+        Columns(None, estimate.shape[-1] - sample.has_intercept, sample.has_intercept),
+    )
+    residuals = y - estimate @ plain.rows(sample.X).T
+    given = 1 if sample.weights is None else as_vector("sample_weight", sample.weights)
+    weights = np.broadcast_to(np.asarray(given, float), y.shape)
+    null = np.quantile(y, tau, weights=weights, method="inverted_cdf") * sample.has_intercept
+    own, constant = (
+        (each * (tau[..., None] - (each < 0))) @ weights
+        for each in (residuals, y - np.asarray(null)[..., None])
+    )
+    by_row = np.full((*tau.shape, sample.is_kept.size), np.nan)
+    by_row[..., sample.is_kept] = residuals
+    return Model(sample.recipe, by_row, 1 - own / np.where(constant > 0, constant, np.nan))
+
+
+def _title(sample: _Sample, given: list[Any], method: str) -> str:
+    def called(value: Any) -> str:
+        name = value if isinstance(value, str | int) else getattr(value, "name", None)
+        return "" if name in (None, "") else f" by {one_line(name)}"
+
+    response = "" if sample.response in (None, "") else f" of {one_line(sample.response)}"
+    text = f"Quantile regression{response} on {sample.y.size} rows"
+    if n_dropped := np.count_nonzero(~sample.is_kept) - sample.n_blank:
+        text += f" ({n_dropped} more dropped for missing values)"
+    if np.ndim(sample.weights):
+        text += f", weighted{called(given[0])}"
+    weights = np.ravel(1 if sample.weights is None else sample.weights) > np.zeros(sample.y.size)
+    counts = (np.unique(numbered(way, weights.size)[weights]).size for way in sample.ways)
+    ways = [
+        f"{called(way)} ({count} clusters)" for way, count in zip(given[1:], counts, strict=True)
+    ]
+    return f"{text}\n{method}" + (f", clustered{' and'.join(ways)}" if ways else "")
+
+
+def _on_host(values: Any, *, drops_index: bool = False) -> Any:
+    if drops_index and library_of(values) == "pandas":
+        return np.asarray(as_column(values))
+    return (
+        on_host(values) if isinstance(values, jax.Array) and values.is_fully_addressable else values
+    )

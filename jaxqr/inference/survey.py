@@ -1,0 +1,94 @@
+"""A frame's columns as people save them: tidy what is plain, and refuse what is ambiguous."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxqr.inputs.frames import column_labels, library_of, no_such_column
+
+_NUMBER = re.compile(r"[-+−(]?[$€£]?\s?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£)]?")
+
+
+def as_pandas(values: Any) -> pd.Series:
+    """Return a column that is numbered from zero. From polars, this needs no pyarrow."""
+    if library_of(values) == "pandas":
+        return values.reset_index(drop=True)
+    if library_of(values) is None:
+        return pd.Series(values if isinstance(values, list | tuple) else np.asarray(values))
+    if type(values.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+    return pd.Series(values.to_numpy())
+
+
+def column(frame: Any, name: Any, user: str) -> pd.Series:
+    """Return a column with its text stripped, and blanks as missing values."""
+    labels = column_labels(frame) or []
+    if labels.count(name) != 1:
+        raise ValueError(no_such_column(user, name, labels))
+    return stripped(as_pandas(frame[name]))
+
+
+def stripped(values: pd.Series) -> pd.Series:
+    if not is_text(values):
+        return values
+    return values.astype(object).map(lambda v: (v.strip() or None) if isinstance(v, str) else v)
+
+
+def is_text(values: pd.Series) -> bool:
+    return values.dtype == object or isinstance(values.dtype, pd.StringDtype)
+
+
+def count_blank(frame: Any, among: np.ndarray) -> int:
+    """Count the rows that hold nothing at all, and so are not missing data."""
+    is_pandas, is_blank = library_of(frame) == "pandas", among.copy()
+    for k in range(frame.shape[1] if among.any() else 0):
+        values = frame.iloc[:, k] if is_pandas else frame.to_series(k)
+        is_blank[among] &= stripped(as_pandas(values)[among]).isna().to_numpy()
+    return int(is_blank.sum())
+
+
+def check_spelling(name: Any, values: pd.Series) -> None:
+    """Refuse labels that differ only in their case, unless a categorical type vouches for them."""
+    seen: dict[str, str] = {}
+    for label in values.unique() if is_text(values) else ():
+        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
+            raise ValueError(
+                f"The column {name!r} holds both {seen[label.casefold()]!r} and {label!r}. "
+                "If they are the same, make it all lower case. If not, make it categorical."
+            )
+
+
+def check_not_numbers(name: Any, values: pd.Series) -> None:
+    """Refuse text that is mostly numbers: as a factor it would get a level for each."""
+    texts = [str(value) for value in values.unique()] if is_text(values) else []
+    others = [text for text in texts if not _NUMBER.fullmatch(text)]
+    if len(texts) <= 2 * len(others):
+        return
+    if others:
+        cause = f"{others[0]!r} is not one. If that marks a missing value, pass it to na_values"
+    elif commas := [text for text in texts if "," in text]:
+        cause = f'{commas[0]!r} has a comma. Read the file with decimal="," or thousands=","'
+    else:
+        cause = f"as text, such as {texts[0]!r}. Convert it"
+    raise ValueError(
+        f"The column {name!r} holds numbers, but {cause}. For a factor, write C({name})."
+    )
+
+
+def typed(name: Any, values: pd.Series) -> pd.Series:
+    """Return NumPy numbers or a factor, from a column that has no missing values."""
+    values = values.infer_objects()
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.remove_unused_categories()
+    if is_text(values):
+        levels = sorted(values.unique(), key=lambda label: (str(label).casefold(), str(label)))
+        return values.astype(pd.CategoricalDtype(levels))
+    if values.dtype.kind not in "biuf":
+        raise ValueError(
+            f"The column {name!r} has the type {values.dtype}. Make it numbers, or text."
+        )
+    values = pd.Series(values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype)))
+    # The square of a small integer would overflow.
+    return values.astype(np.int64) if values.dtype.kind in "iu" else values
