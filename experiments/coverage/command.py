@@ -2,6 +2,7 @@
 
 import multiprocessing
 import os
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
@@ -43,6 +44,27 @@ def _regress_rows() -> list[Row]:
     return [*independent, *rows(50, "nid", "bootstrap", "ker"), ignored, *rows(12, "nid")]
 
 
+def _hard_rows() -> list[Row]:
+    draws: dict[str, Any] = {
+        **{f"dummy of {k} rows": partial(designs.rare_dummy, n_rows=k) for k in (3, 8, 20, 60)},
+        "log-normal weights": partial(designs.uneven_weights, spread=1.0),
+        "the same, squared": partial(designs.uneven_weights, spread=2.0),
+    }
+    clustered: dict[str, Any] = {
+        **{f"{k} treated clusters": partial(designs.few_treated, n_treated=k) for k in (2, 4, 8)},
+        "40 clusters of twins": designs.twins,
+        "two ways, 25 × 20": designs.two_ways,
+    }
+    rows = [Row(name, m, m, draw) for name, draw in draws.items() for m in ("nid", "ker")]
+    rows += [Row(name, "nid", "nid", draw, True) for name, draw in clustered.items()]
+    rows.append(Row("log-normal weights", "iid", "iid", draws["log-normal weights"]))
+    resampled = ("dummy of 8 rows", "4 treated clusters", "two ways, 25 × 20")
+    return rows + [
+        Row(name, "bootstrap", "bootstrap", (draws | clustered)[name], name in clustered)
+        for name in resampled
+    ]
+
+
 def _selection_rows(names: Any, methods: Any) -> list[Row]:
     return [
         Row(name, str(method), method, partial(designs.many_controls, design=name))
@@ -52,6 +74,7 @@ def _selection_rows(names: Any, methods: Any) -> list[Row]:
 
 PARTS = {
     "regress": _regress_rows(),
+    "hard": _hard_rows(),
     "debiased": _selection_rows(designs.HELD_OUT, ("debiased", "naive")),
     "tuning": _selection_rows(designs.TUNING, _TUNINGS),
 }
@@ -76,7 +99,8 @@ def _naive(X: Any, y: Any) -> Any:
 
     def at_level(tau: Any) -> Any:
         lasso = import_jaxqr().solve(X, y, tau, (tau * (1 - tau)) ** 0.5, penalty_factor=factors)
-        refit = double_selection.refit(replace(data, tau=tau), column, lasso.coef != 0, _ROOM)
+        level = replace(data, tau=tau)
+        refit = double_selection.refit(level, column, lasso.coef != 0, 0 * factors, _ROOM)
         variance = tau * (1 - tau) * (refit.influence**2).sum()
         return refit.estimate, variance**0.5, refit.df
 
@@ -84,55 +108,56 @@ def _naive(X: Any, y: Any) -> Any:
 
 
 @cache
-def _jitted(method: str) -> Any:
-    """Under `jit` a doubtful replication counts like any other, and a void one as a miss."""
+def _jitted_naive() -> Any:
     import jax
 
-    inference = import_jaxqr().inference
-    if method == "naive":
-        return jax.jit(_naive)
-    if method == "debiased":
-        return jax.jit(partial(inference.debiased, tau=TAUS, columns=0))
-    return jax.jit(partial(inference.regress, tau=TAUS, method=method))
+    return jax.jit(_naive)
 
 
-def _interval(row: Row, sample: Sample, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _result(row: Row, sample: Sample, seed: int) -> tuple[Any, int]:
+    """Return the `Inference`, and column 0's position in it."""
+    inference, (X, y, _, clusters, weights) = import_jaxqr().inference, sample
+    if isinstance(row.method, tuple):
+        given = _data(X, y), np.zeros(1, np.int32), np.zeros(X.shape[1])
+        tuning = inference.controls.Tuning(*row.method)
+        return inference.double_selection.select_and_refit(*given, tuning, _ROOM)[0], 0
+    if row.method == "debiased":
+        return inference.debiased(X, y, TAUS, 0), 0
+    options: dict[str, Any] = {"key": seed} if row.method == "bootstrap" else {}
+    options |= {"clusters": clusters if row.uses_clusters else None, "sample_weight": weights}
+    return inference.regress(X, y, TAUS, method=row.method, **options), 1
+
+
+def _interval(row: Row, sample: Sample, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the two ends at each level, and whether they are in doubt. A refusal is NaN."""
     from scipy.special import stdtrit
 
-    inference, (X, y, _, clusters) = import_jaxqr().inference, sample
     if row.method == "naive":
-        estimate, error, df = map(np.asarray, _jitted("naive")(X, y))
-        return estimate - stdtrit(df, 0.975) * error, estimate + stdtrit(df, 0.975) * error
-    if isinstance(row.method, tuple):
-        arguments = (
-            _data(X, y),
-            np.zeros(1, np.int32),
-            inference.controls.Tuning(*row.method),
-            _ROOM,
-        )
-        result, position = inference.double_selection.select_and_refit(*arguments)[0], 0
-    elif row.method == "debiased":
-        result, position = _jitted("debiased")(X, y), 0
-    else:
-        import jax
-
-        options = {"key": jax.random.key(seed)} if row.method == "bootstrap" else {}
-        clusters = clusters if row.uses_clusters else None
-        result, position = _jitted(row.method)(X, y, clusters=clusters, **options), 1
-    lower, upper = result.interval()
-    return np.asarray(lower)[:, position], np.asarray(upper)[:, position]
+        import_jaxqr()
+        estimate, error, df = map(np.asarray, _jitted_naive()(sample.X, sample.y))
+        reach = stdtrit(df, 0.975) * error
+        return estimate - reach, estimate + reach, np.isnan(reach)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result, position = _result(row, sample, seed)
+    except ValueError:
+        return TAUS * np.nan, TAUS * np.nan, TAUS > 0
+    lower, upper, in_doubt = (
+        np.asarray(a)[:, position] for a in (*result.interval(), result.in_doubt)
+    )
+    return lower, upper, in_doubt
 
 
 def measure(part: str, index: int, replications: int) -> list[Any]:
-    row, cells, widths = PARTS[part][index], [], []
-    for kind, noise in enumerate(NOISES):
-        hits = np.zeros(len(TAUS))
-        for seed in range(replications):
-            sample = row.draw(np.random.default_rng([seed, kind]), noise)
-            lower, upper = _interval(row, sample, seed)
-            hits += (lower <= sample.truth) & (sample.truth <= upper)
-            widths.append(upper - lower)
-        cells += [f"{100 * share:.1f}" for share in hits / replications]
+    """Return, by level and over all the noises: covered, missed in silence, and in doubt."""
+    row, outcomes, widths = PARTS[part][index], [], []
+    for (kind, noise), seed in product(enumerate(NOISES), range(replications)):
+        sample = row.draw(np.random.default_rng([seed, kind]), noise)
+        lower, upper, in_doubt = _interval(row, sample, seed)
+        covers = (lower <= sample.truth) & (sample.truth <= upper)
+        outcomes.append([covers, ~covers & ~in_doubt, in_doubt])
+        widths.append(upper - lower)
+    cells = [", ".join(f"{100 * a:.0f}" for a in each) for each in np.mean(outcomes, axis=0)]
     return [row.data, row.label, *cells, float(np.nanmedian(widths))]
 
 
@@ -145,13 +170,15 @@ def _take_a_core(cores: Any) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(PARTS)}; the first two by default")
-    parser.add_argument("--replications", type=int, default=500, help="for each cell")
+    parser.add_argument(
+        "parts", nargs="*", help=f"of {', '.join(PARTS)}; all but the last by default"
+    )
+    parser.add_argument("--replications", type=int, default=200, help="for each noise")
     parser.add_argument("--methods", nargs="+", help="only the rows with these labels")
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.parts) - set(PARTS):
         parser.error(f"unknown parts: {', '.join(unknown)}")
-    header = ["data", "method", *(f"{noise}, {tau}" for noise in NOISES for tau in TAUS), "width"]
+    header = ["data", "method", "covered, %", "missed in silence", "in doubt", "width"]
     # Two of OpenBLAS's threads on one core wait for each other, and take ten times as long.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     context = multiprocessing.get_context("spawn")
@@ -160,7 +187,7 @@ def main(argv: list[str] | None = None) -> None:
     for core in cores:
         free.put(core)
     with ProcessPoolExecutor(len(cores), context, _take_a_core, (free,)) as pool:
-        for part in arguments.parts or ("regress", "debiased"):
+        for part in arguments.parts or ("regress", "hard", "debiased"):
             labels = [row.label for row in PARTS[part]]
             chosen = [k for k, label in enumerate(labels) if label in (arguments.methods or labels)]
             rows = pool.map(partial(measure, part, replications=arguments.replications), chosen)

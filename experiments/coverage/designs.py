@@ -7,7 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy import signal, special
 
-TAUS = np.array([0.25, 0.5, 0.9])
+# The last is a far tail.
+TAUS = np.array([0.25, 0.5, 0.9, 0.97])
 NOISES = ("normal", "t(3)", "heteroscedastic")
 ROWS = 500
 _EFFECT = 0.5
@@ -20,6 +21,7 @@ class Sample(NamedTuple):
     y: np.ndarray
     truth: np.ndarray
     clusters: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
 
 def _with_noise(X: np.ndarray, rest: np.ndarray, shocks: np.ndarray, noise: str) -> Sample:
@@ -44,6 +46,39 @@ def few_columns(rng: Generator, noise: str, n_clusters: int | None) -> Sample:
         values = (values + rng.standard_normal((n_clusters, 4))[clusters]) / 2**0.5
     X = _chained(values[:, :3], 0.5)
     return _with_noise(X, X[:, 1] - X[:, 2], values[:, 3], noise)._replace(clusters=clusters)
+
+
+def rare_dummy(rng: Generator, noise: str, n_rows: int) -> Sample:
+    X = np.column_stack([np.arange(ROWS) < n_rows, rng.standard_normal((ROWS, 2))])
+    return _with_noise(X, X[:, 1], rng.standard_normal(ROWS), noise)
+
+
+def uneven_weights(rng: Generator, noise: str, spread: float) -> Sample:
+    return few_columns(rng, noise, None)._replace(weights=rng.lognormal(0, spread, ROWS))
+
+
+def few_treated(rng: Generator, noise: str, n_treated: int) -> Sample:
+    """Column 0 marks some of 50 clusters, which hold half the variance of the shocks."""
+    clusters = np.arange(ROWS) % 50
+    X = np.column_stack([clusters < n_treated, rng.standard_normal((ROWS, 2))])
+    shocks = (rng.standard_normal(ROWS) + rng.standard_normal(50)[clusters]) / 2**0.5
+    return _with_noise(X, X[:, 1], shocks, noise)._replace(clusters=clusters)
+
+
+def twins(rng: Generator, noise: str) -> Sample:
+    """Forty clusters whose rows are nearly equal."""
+    clusters = np.arange(ROWS) % 40
+    values = rng.standard_normal((40, 4))[clusters]
+    shocks = 0.99**0.5 * values[:, 3] + 0.1 * rng.standard_normal(ROWS)
+    return _with_noise(values[:, :3], values[:, 1], shocks, noise)._replace(clusters=clusters)
+
+
+def two_ways(rng: Generator, noise: str) -> Sample:
+    """A panel of 25 by 20. Each way has a third of the variance of the columns and the shocks."""
+    clusters = np.column_stack(np.divmod(np.arange(ROWS), 20))
+    effects = sum(rng.standard_normal((25, 4))[way] for way in clusters.T)
+    values = (rng.standard_normal((ROWS, 4)) + effects) / 3**0.5
+    return _with_noise(values[:, :3], values[:, 1], values[:, 3], noise)._replace(clusters=clusters)
 
 
 def _chained(values: np.ndarray, correlation: float) -> np.ndarray:
@@ -96,6 +131,14 @@ def _not_sparse(rng: Generator) -> Confounded:
     return index + rng.standard_normal(250), controls, index
 
 
+def _rare_confounders(rng: Generator) -> Confounded:
+    """Of 49 dummies with three rows each, three shift both the target and y."""
+    controls = rng.standard_normal((300, 59))
+    controls[:, :49] = np.arange(300)[:, None] // 3 == np.arange(49)
+    shift = 20 * controls[:, :3].sum(axis=1)
+    return shift + rng.standard_normal(300), controls, shift
+
+
 Design = Callable[[Generator], Confounded]
 # The method and the constants of `debiased` were chosen on these,
 TUNING: dict[str, Design] = {
@@ -110,6 +153,7 @@ HELD_OUT: dict[str, Design] = {
     "common factor, 300 × 500": _common_factor,
     "binary treatment, 400 × 500": _binary_treatment,
     "heavy tails, 200 × 1000": _heavy_tails,
+    "rare confounders, 300 × 60": _rare_confounders,
     "100 weak confounders, 250 × 300": _not_sparse,
 }
 
