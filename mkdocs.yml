@@ -10,6 +10,7 @@ nav:
       - From a data frame to a model: tutorial.md
       - Groups, the elastic net and signs: penalties.md
       - Several quantiles at once: joint.md
+      - From a survey to a table: survey.md
       - Standard errors and intervals: inference.md
       - Growth regressions: growth.md
       - Coming from other packages: other-packages.md
