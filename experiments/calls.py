@@ -27,7 +27,7 @@ def jaxqr_call(
     import jax
 
     if work.n_folds:
-        return partial(_cross_validate, jaxqr, work)
+        return partial(_cross_validate, jaxqr, jaxqr.estimators.QuantileLassoCV, work)
     # Like its peers, it starts with X in its own format.
     X = work.X if sp.issparse(work.X) else jax.device_put(work.X.astype(dtype)).block_until_ready()
     y: np.ndarray = work.y.astype(dtype)
@@ -55,8 +55,8 @@ def penalty_of(work: Workload) -> Any:
     return jaxqr.penalties.ElasticNet(work.l1_ratio) if work.l1_ratio < 1 else None
 
 
-def _cross_validate(jaxqr: Any, work: Workload) -> Path:
-    model = jaxqr.estimators.QuantileLassoCV(quantile=work.tau, cv=work.n_folds)
+def _cross_validate(jaxqr: Any, estimator: Any, work: Workload) -> Path:
+    model = estimator(quantile=work.tau, cv=work.n_folds)
     with warnings.catch_warnings(action="error", category=jaxqr.ConvergenceWarning):
         model.fit(work.X, work.y)
     np.testing.assert_allclose(model.alphas_ * len(work.y), work.lams)

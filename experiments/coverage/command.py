@@ -173,7 +173,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "parts", nargs="*", help=f"of {', '.join(PARTS)}; all but the last by default"
     )
-    parser.add_argument("--replications", type=int, default=200, help="for each noise")
+    parser.add_argument("--replications", type=int, default=100, help="for each noise")
     parser.add_argument("--methods", nargs="+", help="only the rows with these labels")
     arguments = parser.parse_args(argv)
     if unknown := set(arguments.parts) - set(PARTS):

@@ -148,7 +148,7 @@ TUNING: dict[str, Design] = {
     "mixed signs, weak in the target": lambda rng: _mixed_signs(rng, 0.35, 1.0),
     "mixed signs, 1500 columns": lambda rng: _mixed_signs(rng, 0.7, 0.7, 1500),
 }
-# and never on these. The last breaks the method's assumption.
+# and never on these. The last breaks the method's assumption; all set the check that says so.
 HELD_OUT: dict[str, Design] = {
     "common factor, 300 × 500": _common_factor,
     "binary treatment, 400 × 500": _binary_treatment,

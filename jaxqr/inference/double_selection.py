@@ -174,8 +174,9 @@ def refit(data: Data, column: Array, is_selected: Array, roundings: Array, room:
         Status.TOO_MANY_CONTROLS: (jnp.sum(is_selected) > room) | (2 * size > residuals.n),
     }
     n_behind = effective_count(basis.rows[:, -1] ** 2)
+    n_beyond = residuals.n * jnp.minimum(data.tau, 1 - data.tau)
     doubts_here = {
-        Status.FEW_BEYOND: few_rows_beyond(n_behind, data.tau, "debiased"),
+        Status.FEW_BEYOND: few_rows_beyond(n_behind, data.tau, "debiased") | (n_beyond < size),
         Status.LONE_ROW: jnp.max(basis.rows[:, -1] ** 2) > 0.9,
         Status.NO_DENSITY: is_singular | density.is_tied(data.y, residuals, data.tau),
         Status.NOT_CONVERGED: ~fit.converged,

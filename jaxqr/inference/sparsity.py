@@ -10,8 +10,8 @@ from jaxqr.primitives.numerics import divide, dot, epsilon, indices, scramble
 # The controls span a target if they leave less than its rounding to this power.
 _SPANNED, _MAX_STEPS = 0.4, 1000
 # No control counts for more than this t statistic: a few larger ones get the spare places.
-_LARGEST_SCORE = 2.0
-_N_PROBES, _MOST_DEVIATIONS = 64, 2.6
+_LARGEST_SCORE = 3.0
+_N_PROBES, _MOST_DEVIATIONS = 128, 2.7
 
 
 def is_spanned(columns: Columns, column: Array, rounding: Array) -> Array:
