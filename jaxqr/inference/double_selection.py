@@ -175,8 +175,9 @@ def refit(data: Data, column: Array, is_selected: Array, roundings: Array, room:
     }
     n_behind = effective_count(basis.rows[:, -1] ** 2)
     n_beyond = residuals.n * jnp.minimum(data.tau, 1 - data.tau)
+    is_thin = few_rows_beyond(n_behind, residuals.n, data.tau, "debiased")
     doubts_here = {
-        Status.FEW_BEYOND: few_rows_beyond(n_behind, data.tau, "debiased") | (n_beyond < size),
+        Status.FEW_BEYOND: is_thin | (n_beyond < size),
         Status.LONE_ROW: jnp.max(basis.rows[:, -1] ** 2) > 0.9,
         Status.NO_DENSITY: is_singular | density.is_tied(data.y, residuals, data.tau),
         Status.NOT_CONVERGED: ~fit.converged,

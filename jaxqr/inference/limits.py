@@ -8,7 +8,7 @@ from jaxqr.inference.status import Faults, Status
 
 _LEAST_IN_TAIL, _LEAST_CLUSTERS = 5, 10
 # By simulated coverage: the least effective clusters behind a coefficient, and beyond the level.
-_LEAST_BEHIND, _LEAST_CLUSTERS_BEYOND = 5.0, 1.5
+_LEAST_BEHIND, _LEAST_CLUSTERS_BEYOND = 7.0, 1.5
 
 
 def least_rows(size: int) -> int:
@@ -38,9 +38,14 @@ def effective_count(shares: Array) -> Array:
     return jnp.exp(jnp.sum(entr(lax.stop_gradient(shares)), axis=0))
 
 
-def few_rows_beyond(n_behind: Array, tau: Array, method: str) -> Array:
-    """A kernel needs twice as many, since in a tail it reaches into the bulk."""
-    return n_behind * jnp.minimum(tau, 1 - tau) < _LEAST_IN_TAIL * (2 if method == "ker" else 1)
+def few_rows_beyond(n_behind: Array, n: Array, tau: Array, method: str) -> Array:
+    """A sandwich needs more of a small part of the rows, since its bandwidth suits the whole.
+
+    So does a kernel, which in a tail reaches into the bulk.
+    """
+    factor = jnp.clip(n / (1.8 * n_behind), 2 if method == "ker" else 1, 2.5)
+    least = _LEAST_IN_TAIL * (1 if method in ("bootstrap", "debiased") else factor)
+    return n_behind * jnp.minimum(tau, 1 - tau) < least
 
 
 def few_clusters_beyond(n_behind: Array, tau: Array, correlation: Array) -> Array:

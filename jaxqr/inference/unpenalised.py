@@ -189,7 +189,7 @@ def _examine_design(
     of_lone = jnp.sum(is_lone * shares, axis=0)
     own = {
         Status.LONE_ROW: is_lone.any() & (of_lone >= _LONE_SHARE * of_lone.max()),
-        Status.FEW_BEYOND: few_rows_beyond(effective_count(shares), tau[..., None], method),
+        Status.FEW_BEYOND: few_rows_beyond(effective_count(shares), n, tau[..., None], method),
     }
     if method == "iid":
         own[Status.UNEQUAL_WEIGHTS] = jnp.any((weights > 0) & (weights < weights.max()))
