@@ -1,6 +1,7 @@
 """A frame's columns as people save them: tidy what is plain, and refuse what is ambiguous."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,14 @@ def column(frame: Any, name: Any, user: str) -> pd.Series:
 def stripped(values: pd.Series) -> pd.Series:
     if not is_text(values):
         return values
-    return values.astype(object).map(lambda v: (v.strip() or None) if isinstance(v, str) else v)
+    return values.astype(object).map(_plain)
+
+
+def _plain(value: Any) -> Any:
+    """Give text that looks the same one spelling: one kind of space, and composed accents."""
+    if not isinstance(value, str):
+        return value
+    return " ".join(unicodedata.normalize("NFC", value).split()) or None
 
 
 def is_text(values: pd.Series) -> bool:
@@ -50,13 +58,16 @@ def count_blank(frame: Any, among: np.ndarray) -> int:
 
 
 def check_spelling(name: Any, values: pd.Series) -> None:
-    """Refuse labels that differ only in their case, unless a categorical type vouches for them."""
-    seen: dict[str, str] = {}
+    """Refuse labels that differ only in case or in a full stop, unless they are categorical."""
+    seen: dict[str, Any] = {}
     for label in values.unique() if is_text(values) else ():
-        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
+        first = seen.setdefault(
+            unicodedata.normalize("NFKC", str(label)).casefold().rstrip("."), label
+        )
+        if first != label:
             raise ValueError(
-                f"The column {name!r} holds both {seen[label.casefold()]!r} and {label!r}. "
-                "If they are the same, make it all lower case. If not, make it categorical."
+                f"The column {name!r} holds both {first!r} and {label!r}. "
+                "If they are the same, spell them alike. If not, make it categorical."
             )
 
 

@@ -85,6 +85,12 @@ def test_only_the_formula_is_code(capsys):
     assert not capsys.readouterr().out
 
 
+def test_labels_that_look_alike_are_one_level():
+    spellings = ["La Réunion", "La\u00a0Réunion", "La  Re\u0301union", "Paris"]
+    table = summary(wages().assign(region=spellings * 100), "wage ~ education + region + female")
+    assert table.names[2:] == ["region[T.Paris]", "female"]
+
+
 def test_without_an_intercept_every_level_is_kept():
     table = summary(wages(), "wage ~ region - 1")
     medians = wages().groupby("region").wage.quantile([0.49, 0.51]).unstack()
@@ -126,6 +132,7 @@ def test_a_plainly_untidy_file_gives_the_same_table(change):
         (wages().to_csv(sep=";", decimal=","), {"sep": ";"}, 'decimal=","'),
         (wages().to_csv(sep=";"), {}, "the right sep"),
         (wages().to_csv().replace("North", "north", 1), {}, "both 'north' and 'North'"),
+        (wages().to_csv().replace("West", "West.", 1), {}, "both 'West.' and 'West'"),
         (wages().to_csv().replace("education", " Education"), {}, "It has ' Education'"),
         (wages().to_csv().replace(",12,", ",.,", 1), {}, "'.' is not one"),
     ],
