@@ -136,7 +136,7 @@ def test_a_plainly_untidy_file_gives_the_same_table(change):
         (wages().to_csv().replace("education", " Education"), {}, "It has ' Education'"),
         (wages().to_csv().replace(",12,", ",.,", 1), {}, "'.' is not one"),
     ],
-    ids=["decimal mark", "separator", "case", "header", "missing mark"],
+    ids=["decimal mark", "separator", "case", "full stop", "header", "missing mark"],
 )
 def test_an_ambiguous_file_gets_a_message_with_the_cause(text, options, message):
     with pytest.raises(ValueError, match=message):
