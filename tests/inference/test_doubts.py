@@ -84,6 +84,7 @@ def test_two_ways_add_their_variances_unless_one_holds_the_other(method):
     np.testing.assert_allclose(direct.standard_error**2, both)
 
 
+@pytest.mark.stress
 def test_debiased_keeps_rare_confounders_and_refuses_a_spanned_target():
     rng, rows = np.random.default_rng(0), np.arange(300)
     X = rng.normal(size=(300, 60))

@@ -15,7 +15,7 @@ from experiments import datasets
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each page compiles for shapes of its own, so the others run under `make stress`.
-FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "survey.md", "other-packages.md")
+FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "other-packages.md")
 
 
 def _examples(page):
@@ -46,7 +46,8 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.stress
-def test_the_first_example_runs_from_a_wheel(tmp_path):
+@pytest.mark.parametrize("page", ["README.md", "docs/survey.md"])
+def test_a_page_runs_from_a_wheel(page, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jaxqr", source / "jaxqr")
     for name in ("pyproject.toml", "README.md", "LICENSE"):
@@ -55,6 +56,6 @@ def test_the_first_example_runs_from_a_wheel(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "pip", "install", *offline, "--target", site, source], check=True
     )
-    code = _examples(PAGES[0])[0] + f"\nassert jaxqr.__file__.startswith({str(site)!r})"
+    code = "\n".join([*_examples(ROOT / page), f"assert jaxqr.__file__.startswith({str(site)!r})"])
     environment = os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

@@ -121,7 +121,7 @@ def test_newton_steps_find_the_root_of_a_proximal_map(n_alone):
     def slopes(point):
         return np.linalg.norm(basis.T @ (proximal(point) + 1e-4 * point))
 
-    find = jax.jit(partial(find_root, basis, proximal, n_alone, jnp.asarray(1e-4)))
+    find = jax.jit(partial(find_root, jnp.asarray(basis), proximal, n_alone, jnp.asarray(1e-4)))
     root = find(jnp.int32(50))
     assert root.is_found
     assert slopes(root.point) < 0.3 * slopes(np.zeros(40))
