@@ -13,7 +13,7 @@ from tests.problems import TALL, WIDE, awkward, pick, regression
     ("solver", "shape", "fit_intercept", "dtype", "rtol", "n_seeds"),
     [
         ("auto", WIDE, True, np.float64, 1e-8, 300),
-        ("simplex", WIDE, False, np.float64, 1e-8, 300),
+        pytest.param("simplex", WIDE, False, np.float64, 1e-8, 300, marks=pytest.mark.stress),
         ("auto", TALL, True, np.float64, 1e-8, 200),
         ("admm", WIDE, True, np.float64, 2e-6, 80),
         ("admm", TALL, True, np.float32, 2e-4, 80),

@@ -77,7 +77,13 @@ def _reached(case, fit):
     return oracle.objective(case, case.lams[0], fit.coef.astype(float), float(fit.intercept)).value
 
 
-@pytest.mark.parametrize("name", _inputs())
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.stress] * (name in ("twins", "degree 12")))
+        for name in _inputs()
+    ],
+)
 def test_a_fit_is_right_or_says_why_not(name):
     X, y, expected, settings = _inputs()[name]
     cause = settings.pop("cause", None)

@@ -49,6 +49,7 @@ def test_every_derivative_matches_finite_differences(options):
     assert_derivatives(lambda arguments: _outputs(arguments, **options), arguments)
 
 
+@pytest.mark.stress
 def test_grad_and_vmap_compose_and_a_failed_fit_has_no_gradient():
     X, y = regression(SHAPE)
 

@@ -251,6 +251,7 @@ print(invert(np.eye(2))[0, 0])
 """
 
 
+@pytest.mark.stress
 def test_processes_race_and_a_later_one_calls_lapack(folder, tmp_path):
     """The racers also find the program in JAX's own cache, whose copy cannot be stored."""
 
