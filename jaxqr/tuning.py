@@ -87,7 +87,7 @@ def tune(
         lam: The penalty to start from. Above `lambda_max` the gradient is zero.
         X_val: The validation rows' features.
         y_val: Their response.
-        per_feature: Tune each penalty factor instead of λ. A factor of zero stays zero.
+        per_feature: Tune each penalty factor instead of λ. Zero and infinity stay as they are.
         optimizer: Any optax optimiser; `optax.adam(0.1)` by default. Each new one compiles anew.
         n_steps: The number of fits.
         smoothing: Must be positive, or the gradient would be zero. The default is a quarter
@@ -131,6 +131,8 @@ def tune(
     schedule = _Schedule(optimizer, per_feature, n_steps, version("optax"))
     tuned, fits, smoothing = _descend(schedule, data, validation, options.given_limits(limits))
     data = replace(data, smoothing=smoothing, penalty_factor=tuned.penalty_factor)
+    if data.left_out is not None:
+        tuned = tuned._replace(penalty_factor=jnp.where(data.left_out, jnp.inf, data.factors))
     report_failures(data, fits, plan, limits)
     if originals is None:
         return tuned

@@ -30,14 +30,30 @@ from jaxqr.penalties.base import Choice, Curved
 from jaxqr.primitives.transfers import is_traced, on_host
 
 
-def _weights(name: str, value: VectorLike, dtype: DTypeLike, size: int, axis: str) -> Array | None:
+def _weights(value: VectorLike, dtype: DTypeLike, n: int) -> Array | None:
     if value is None:
         return None
-    array = as_vector(name, value)
-    if array.ndim == 0 and axis == "row":
-        array = (jnp if is_traced(array) else np).full(size, array)
-    check_length(name, array, size, axis)
-    return non_negative(name, array, dtype, [1])
+    array = as_vector("sample_weight", value)
+    if array.ndim == 0:
+        array = (jnp if is_traced(array) else np).full(n, array)
+    check_length("sample_weight", array, n, "row")
+    return non_negative("sample_weight", array, dtype, [1])
+
+
+def _factors(value: VectorLike, dtype: DTypeLike, p: int) -> tuple[Array | None, Any]:
+    """Return the finite factors, and which columns may have been left out by infinite ones."""
+    if value is None:
+        return None, None
+    array: Any = as_vector("penalty_factor", value)
+    check_length("penalty_factor", array, p, "column")
+    known, left_out = on_host(array), None
+    if known is None:
+        left_out = array == np.inf
+        array = jnp.where(left_out, 1, array)
+    elif (known == np.inf).any():
+        left_out = known == np.inf
+        array = np.where(left_out, 1, known)
+    return non_negative("penalty_factor", array, dtype, [1]), left_out
 
 
 def _smoothing(value: VectorLike, dtype: DTypeLike) -> Array | None:
@@ -48,7 +64,9 @@ def _smoothing(value: VectorLike, dtype: DTypeLike) -> Array | None:
     return None if on_host(array) == 0 else array
 
 
-def _curved(penalty: Any, p: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
+def _curved(
+    penalty: Any, p: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
+) -> Curved | None:
     if penalty is None or (isinstance(penalty, str) and penalty == "lasso"):
         return None
     if not isinstance(penalty, Choice):
@@ -56,7 +74,7 @@ def _curved(penalty: Any, p: int, dtype: np.dtype, factors: Array | None) -> Cur
             f"penalty must be an ElasticNet or a GroupLasso of jaxqr.penalties, not {penalty!r}. "
             'For "adaptive", "scad" and "mcp", use selection.reweighted or an estimator.'
         )
-    return penalty.checked(p, dtype, factors)
+    return penalty.checked(p, dtype, factors, left_out)
 
 
 def _signs(value: VectorLike, dtype: DTypeLike, p: int) -> Array | None:
@@ -104,8 +122,8 @@ def build_data(
     check_length("y", target, n, "row")
     dtype = working_dtype(X, y, (matrix, target))
     tau, lams = levels("tau", tau, dtype), non_negative(lam_name, lam, dtype, lam_ndims)
-    weights = _weights("sample_weight", sample_weight, dtype, n, "row")
-    factors = _weights("penalty_factor", penalty_factor, dtype, p, "column")
+    weights = _weights(sample_weight, dtype, n)
+    factors, left_out = _factors(penalty_factor, dtype, p)
     platform = platform_of((matrix, target, weights, factors, tau, lams))
     check_memory(matrix, tau.size * lams.size, dtype.itemsize, platform)
 
@@ -121,8 +139,9 @@ def build_data(
         smoothing=_smoothing(smoothing, dtype),
         fit_intercept=check_flag("fit_intercept", fit_intercept),
         platform=platform,
-        curved=_curved(penalty, p, dtype, factors),
+        curved=_curved(penalty, p, dtype, factors, left_out),
         signs=_signs(sign, dtype, p),
+        left_out=left_out,
     )
     for name, given, used in (("X", matrix, data.X), ("y", target, data.y)):
         check_finite(name, used)

@@ -64,7 +64,8 @@ def solve(
             One value for all columns, or one each. Like `penalty_factor`, it may be a dict or a
             pandas series by a frame's column names.
         fit_intercept: Whether to fit $b$, which is not penalised.
-        penalty_factor: The $w_j \ge 0$, all one by default. Zero leaves a column unpenalised.
+        penalty_factor: The $w_j \ge 0$, all one by default. Zero leaves a column unpenalised,
+            and infinity leaves it out.
         sample_weight: The $s_i \ge 0$, or one for all rows; one by default. Zero leaves a row out.
         smoothing: A width $h \ge 0$, in the units of `y`, over which to round off the loss's
             kink. It makes the coefficients move smoothly with λ and τ.

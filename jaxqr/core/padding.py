@@ -48,6 +48,7 @@ def padded(data: Data, *, is_path: bool, adds_columns: bool = True) -> Data:
         data,
         penalty_factor=extended(factors, columns, 1),
         signs=None if data.signs is None else extended(data.signs, columns),
+        left_out=None if data.left_out is None else extended(data.left_out, columns),
         curved=None if data.curved is None else data.curved.padded(columns),
     )
 

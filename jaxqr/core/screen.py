@@ -46,7 +46,8 @@ def screening_bounds(
 
     A coefficient whose bound is below $\lambda w_j$ is zero in every solution of `solve`
     with the same arguments. For a column with a `sign`, the bound is on
-    $\text{sign}_j\, X_j^\top \theta^*$. Traced input that is invalid gives NaN.
+    $\text{sign}_j\, X_j^\top \theta^*$. A column that is left out gets zero. Traced input that
+    is invalid gives NaN.
 
     Args:
         X: As in `solve`.
@@ -149,7 +150,9 @@ def _bounds(data: Data, init: Solution | None, rule: str, as_mask: bool) -> Arra
         elif rule in _TIGHTER_RULES:
             # Each works on all of X, so one λ at a time.
             bounds = jnp.fmin(bounds, lax.map(partial(apply, _TIGHTER_RULES[rule]), lams))
-        bounds = jnp.where(problem.valid, bounds, jnp.nan)
-        return (kept(problem, lams, bounds) if as_mask else bounds).reshape(*data.lams.shape, -1)
+        left_out = problem.valid & (False if data.left_out is None else data.left_out)
+        bounds = jnp.where(problem.valid, jnp.where(left_out, 0, bounds), jnp.nan)
+        result = kept(problem, lams, bounds) & ~left_out if as_mask else bounds
+        return result.reshape(*data.lams.shape, -1)
 
     return over_levels(at_level, data)

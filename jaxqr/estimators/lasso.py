@@ -36,7 +36,7 @@ class QuantileLasso(QuantileModel):
         fit_intercept: Whether to fit $b$.
         standardize: Penalise the coefficients of the columns scaled to unit variance.
             They are still reported in the data's units.
-        penalty_factor: The $w_j$. Zero leaves a feature unpenalised.
+        penalty_factor: The $w_j$. Zero leaves a feature unpenalised, and infinity leaves it out.
         solver: As in `jaxqr.solve`. `QuantileRegressor`'s names mean `"auto"`, which is exact.
         tol: The relative duality gap to reach.
         max_iter: The most pivots or iterations.
@@ -111,6 +111,8 @@ class QuantileLasso(QuantileModel):
             factors = data.curved.like_lasso(np.asarray(data.factors)[:p])
         spreads = np.ones(p) if self.standardize else problem.spreads()[:p]
         penalised = factors > 0
+        if data.left_out is not None:
+            penalised &= ~np.asarray(data.left_out)[:p]
         if not penalised.any():
             return np.zeros_like(tau)
         typical = np.median(spreads[penalised] / factors[penalised])

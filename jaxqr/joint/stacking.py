@@ -80,6 +80,7 @@ def stack(data: Data, at: Array | Coo | None, shares_slopes: bool) -> Stack:
         fit_intercept=False,
         curved=None if data.curved is None else data.curved.stacked(ids, copies, scales),
         signs=by_column(data.signs, 0),
+        left_out=by_column(data.left_out, False),
         units=by_column(data.units, 1),
         sides=Sides(jnp.append(levels - 1, jnp.full(m, -barrier)), jnp.pad(levels, (0, m))),
     )

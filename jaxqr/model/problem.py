@@ -11,8 +11,8 @@ from jaxqr.design import Design, Matrix, Stacked, centered, column_norms
 from jaxqr.design.dense import Dense
 from jaxqr.model.loss import Loss, Sides
 from jaxqr.penalties.base import Curved, Penalty
+from jaxqr.penalties.constraints import Constrained
 from jaxqr.penalties.lasso import Lasso
-from jaxqr.penalties.signs import Signed
 from jaxqr.primitives.numerics import divide, long_dot
 from jaxqr.primitives.reductions import first_crossing, some, total
 from jaxqr.primitives.shapes import ByColumn, Coefficients, Scalar
@@ -32,6 +32,7 @@ class Data:
 
     `unpenalised_dual` is θ for the fit of the unpenalised columns alone, if that was needed.
     The penalty is the lasso, or else the `curved` one of the coefficients times their `units`.
+    A column that is `left_out` was given an infinite factor, and here has a factor of one.
     A `view` has been made in advance, to serve several levels or several programs.
     """
 
@@ -48,6 +49,7 @@ class Data:
     view: View | None = None
     curved: Curved | None = None
     signs: Array | None = None
+    left_out: Array | None = None
     units: Array | None = None
     sides: Sides | None = None
 
@@ -64,7 +66,8 @@ class Data:
     def penalty(self) -> Penalty:
         curved, factors = self.curved, self.factors
         free = Lasso(factors) if curved is None else curved.weighted(factors, self.units)
-        return free if self.signs is None else Signed(free, self.signs)
+        is_free = self.signs is None and self.left_out is None
+        return free if is_free else Constrained(free, self.signs, self.left_out)
 
     @property
     def is_linear(self) -> bool:
@@ -91,7 +94,8 @@ class NullFit(NamedTuple):
 class Problem:
     """The same problem with X centred and y measured from the null fit's intercept.
 
-    `root_weight` is the root of the weights' sum.
+    `root_weight` is the root of the weights' sum. No solver moves a column whose norm is zero,
+    which is how one is left out.
     """
 
     X_given: Matrix | Stacked
@@ -168,7 +172,7 @@ def prepare(data: Data) -> Problem:
         design=design,
         loss=loss,
         penalty=data.penalty,
-        norms=norms,
+        norms=norms if data.left_out is None else jnp.where(data.left_out, 0, norms),
         null=NullFit(intercept, dual, design.rmatvec(dual), objective),
         root_weight=jnp.sqrt(total(lax.stop_gradient(loss.weights))),
         y_unit=lax.stop_gradient(loss).typical_size,

@@ -114,7 +114,7 @@ class Penalty(ABC):
         """Give each column an equal part of its group's sum."""
         return values if self.is_separable else self.pooled(values) / self.pooled(0 * values + 1)
 
-    # And one with constraints on the signs, these.
+    # And one with constraints, these.
 
     @property
     def signs(self) -> Array | None:
@@ -169,7 +169,9 @@ class Choice(ABC):
     """What the `penalty` argument takes: a user's own numbers and labels, not yet checked."""
 
     @abstractmethod
-    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
+    def checked(
+        self, n_columns: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
+    ) -> Curved | None:
         """Return None if this is known to be the plain lasso."""
 
     def for_columns(self, labels: list[Any] | None) -> Self:

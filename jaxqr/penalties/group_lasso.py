@@ -5,6 +5,7 @@ A group is in the dual set if the part of its magnitudes beyond the lasso's box 
 
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -78,21 +79,29 @@ class GroupLasso(Choice):
         vars(result).update(groups=groups, l1_ratio=leaves[1], weights=leaves[2], _named=named)
         return result
 
-    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Groups | None":
+    def checked(
+        self, n_columns: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
+    ) -> "Groups | None":
         codes, ratio = group_codes(self.groups, n_columns), checked_ratio(self.l1_ratio, dtype)
         weights = weights_by_column(self.weights, self.groups, codes, dtype)
         is_pure = bool(on_host(ratio) == 0)
-        if is_pure and factors is not None and not np.all(on_host(factors) == 1):
+        known = None if factors is None else on_host(factors)
+        if is_pure and known is not None and not np.all(known == 1):
             raise ValueError(
                 "penalty_factor scales only the lasso inside the groups, and l1_ratio is zero. "
                 "To weight a group or leave it unpenalised, use GroupLasso(groups, weights=...)."
             )
         if on_host(ratio) == 1 and weights is None:
             return None
-        xp: Any = jnp if is_traced(codes) else np
-        sizes = jnp.bincount(codes, length=n_columns) if xp is jnp else np.bincount(codes)
+        is_counted: Any = np.ones(n_columns, bool) if left_out is None else ~left_out
+        xp: Any = jnp if is_traced((codes, is_counted)) else np
+        count = partial(jnp.bincount, length=n_columns) if xp is jnp else np.bincount
+        sizes = xp.maximum(count(codes, is_counted.astype(dtype)), 1)
         scales: Any = np.ones(n_columns, dtype) if weights is None else weights
         radii = (1 - ratio) * scales * xp.sqrt(sizes[codes].astype(dtype))
+        if is_pure and is_traced(factors):
+            # This gives the status INVALID_INPUT, in place of the error above.
+            radii = jnp.where(factors == 1, radii, jnp.nan)
         return Groups(codes, radii, None if is_pure else ratio * scales, None)
 
 

@@ -31,7 +31,7 @@ BAD_DATA = [
     *[("tau", tau) for tau in (0, 1, -0.1, 50, np.nan, [0.5, 1], [], [[0.5]], "median")],
     *[("lam", lam) for lam in (-1, np.nan, np.inf, [[1.0]], None)],
     *[("sample_weight", w) for w in (0 * y, -abs(y), abs(y[1:]), _with(abs(y), np.nan), 0, -2)],
-    *[("penalty_factor", w) for w in (-np.ones(7), np.ones(6), np.full(7, np.inf))],
+    *[("penalty_factor", w) for w in (-np.ones(7), np.ones(6), np.full(7, np.nan))],
     ("fit_intercept", "yes"),
 ]
 BAD_OPTIONS = [

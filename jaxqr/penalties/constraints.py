@@ -1,10 +1,10 @@
-"""Constraints on the signs of the coefficients, around any penalty.
+"""Constraints around any penalty: on the coefficients' signs, and columns that are left out.
 
-A correlation of the forbidden sign cannot move its coefficient, so it counts as zero.
+A correlation that cannot move its coefficient counts as zero.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,29 @@ from jaxqr.primitives.numerics import pick
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Signed(Penalty):
-    """`directions` has +1, -1, or 0 for a free column."""
+class Constrained(Penalty):
+    """`directions` has +1, -1, or 0 for a free column. Either constraint may be absent."""
 
     free: Penalty
-    directions: Array
+    directions: Array | None
+    left_out: Array | None
 
     @property
-    def signs(self) -> Array:
+    def signs(self) -> Array | None:
         return self.directions
 
+    def _is_forbidden(self, move: Array) -> Array | bool:
+        is_opposed = False if self.directions is None else self.directions * move < 0
+        return is_opposed if self.left_out is None else is_opposed | self.left_out
+
     def magnitudes(self, correlation: Array) -> Array:
-        return jnp.where(self.directions == 0, jnp.abs(correlation), self.directions * correlation)
+        sizes = jnp.abs(correlation)
+        if self.directions is not None:
+            sizes = jnp.where(self.directions == 0, sizes, self.directions * correlation)
+        return sizes if self.left_out is None else jnp.where(self.left_out, 0, sizes)
 
     def admissible(self, coef: Array) -> Array:
-        return jnp.where(self.directions * coef < 0, 0, coef)
+        return jnp.where(self._is_forbidden(coef), 0, coef)
 
     def limit_move(
         self, lam: Array, move: Array, start: Array | float = 0.0, scales: Array | None = None
@@ -45,12 +53,13 @@ class Signed(Penalty):
         moved = self.free.proximal_move(lam, rest[0], rest[1], scales, steps)
         return jnp.where(is_blocked, move, moved)
 
-    def _unblocked(self, move: Array, start: Array | float, scales: Array | None) -> list[Array]:
-        is_blocked = self.directions * (start + (move if scales is None else scales * move)) < 0
+    def _unblocked(self, move: Array, start: Array | float, scales: Array | None) -> list[Any]:
+        is_blocked = self._is_forbidden(start + (move if scales is None else scales * move))
         return [is_blocked, jnp.where(is_blocked, 0, move), jnp.where(is_blocked, 0, start)]
 
     def take(self, ids: Array) -> Self:
-        return replace(self, free=self.free.take(ids), directions=pick(self.directions, ids))
+        own = jax.tree.map(lambda by_column: pick(by_column, ids), (self.directions, self.left_out))
+        return type(self)(self.free.take(ids), *own)
 
     def lipschitz_norm(self, sizes: Array) -> Penalty:
         return replace(self, free=self.free.lipschitz_norm(sizes))
