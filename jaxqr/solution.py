@@ -47,7 +47,8 @@ class Solution:
         gap: The duality gap relative to `objective`, which bounds its relative error.
         status: A `Status` code.
         n_iter: Pivots or ADMM iterations spent on this λ.
-        n_kept: The number of columns that the safe rule kept.
+        n_kept: The number of columns that the safe rule kept. With a mask, those in it and
+            those outside it that the fit uses.
     """
 
     coef: Array

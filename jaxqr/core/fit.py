@@ -1,25 +1,30 @@
 """Lasso quantile regression at one penalty, or along a path of them."""
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqr.certificate.gap import Limits
 from jaxqr.core.data import build_data
 from jaxqr.core.lambda_max import GRID_SIZE, grid_shares, with_unpenalised_dual
-from jaxqr.core.padding import padded, padded_start, trimmed
+from jaxqr.core.padding import extended, padded, padded_start, trimmed
 from jaxqr.design.placement import platform_of
 from jaxqr.engine.batches import fit_path
 from jaxqr.engine.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.engine.state import Hints
-from jaxqr.inputs.arrays import MatrixLike, VectorLike
+from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array
 from jaxqr.inputs.checks import check_choice, check_flag, iteration_limit, positive
+from jaxqr.inputs.frames import column_labels
+from jaxqr.inputs.labels import by_column
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.meshes import composable
+from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import is_transformed, is_unplaced, on_device
 from jaxqr.reports.diagnosis import report_failures
 from jaxqr.reports.narrowing import Originals, held_to_originals
@@ -40,7 +45,7 @@ def solve(
     sample_weight: VectorLike | None = None,
     smoothing: VectorLike = 0.0,
     solver: str = "auto",
-    screening: str = "auto",
+    screening: str | VectorLike = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
@@ -72,6 +77,8 @@ def solve(
         solver: `"simplex"`, `"admm"`, `"padmm"`, or `"auto"`, which on a CPU pivots to the
             exact solution of a linear program, and otherwise is ADMM.
         screening: `"sphere"`, `"box"`, `"none"`, or `"auto"`, which adds working sets.
+            Or a boolean mask of the columns to keep, `[p]`, or in `path` also `[L, p]`. It is a
+            hint: a column that the fit needs comes back, and is added to `n_kept`.
         tol: The relative duality gap to reach. The default depends on the solver and the dtype.
         max_iter: The most pivots or iterations per λ; 100,000 by default.
         init: An earlier solution to start from. Of several fits, the nearest in τ and λ is used.
@@ -97,6 +104,7 @@ def solve(
         sample_weight=sample_weight, smoothing=smoothing,
     )  # fmt: skip
     data = replace(data, lams=data.lams[None])
+    screening = _rule_or_mask(screening, X, data)
     options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
     return only_lam(fit_checked(data, options, init))
 
@@ -115,7 +123,7 @@ def path(
     sample_weight: VectorLike | None = None,
     smoothing: VectorLike = 0.0,
     solver: str = "auto",
-    screening: str = "auto",
+    screening: str | VectorLike = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
@@ -142,31 +150,51 @@ def path(
         penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
+    screening = _rule_or_mask(screening, X, data)
     options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
     return fit_checked(
         data, options, init, on_default_grid=lams is None, progress=check_flag("progress", progress)
     )
 
 
+def _rule_or_mask(screening: Any, X: MatrixLike, data: Data) -> str | Array:
+    if isinstance(screening, str) or not isinstance(screening, Iterable):
+        check_choice("screening", screening, SCREENINGS)
+        return screening
+    mask = as_array("screening", by_column("screening", screening, column_labels(X), False))
+    shapes = dict.fromkeys([(data.X.shape[1],), (data.lams.size, data.X.shape[1])])
+    if mask.dtype != bool or mask.shape not in shapes:
+        raise ValueError(
+            f"A screening mask must be boolean, of shape {' or '.join(map(str, shapes))}, "
+            f"not {mask.dtype} of shape {mask.shape}."
+        )
+    return mask.reshape(-1, data.X.shape[1])
+
+
 class Options(NamedTuple):
     """A user's options, which are checked as they are used, and any data that was narrowed."""
 
     solver: str = "auto"
-    screening: str = "auto"
+    screening: str | Array = "auto"
     tol: VectorLike | None = None
     max_iter: VectorLike | None = None
     originals: Originals | None = None
 
+    @property
+    def mask(self) -> Array | None:
+        return None if isinstance(self.screening, str) else self.screening
+
     def plan(self, data: Data) -> Plan:
         check_choice("solver", self.solver, ("auto", *SOLVERS))
-        check_choice("screening", self.screening, SCREENINGS)
         if self.solver == "simplex" and not data.is_linear:
             cause = "smoothing" if data.curved is None else "An elastic net or a group penalty"
             raise ValueError(f'{cause} needs solver="auto", "admm" or "padmm", not "simplex".')
         if self.solver == "padmm" and data.units is not None and not data.penalty.is_separable:
             raise ValueError('Standardised groups need solver="auto" or "admm", not "padmm".')
+        plan = make_plan(
+            data, self.solver, self.screening if isinstance(self.screening, str) else "mask"
+        )
         # With few iterations allowed, a neighbour's help could decide a fit's status.
-        plan = make_plan(data, self.solver, self.screening)
         return replace(plan, shares_starts=self.max_iter is None and self.solver != "padmm")
 
     def limits(self, plan: Plan) -> Limits:
@@ -195,25 +223,34 @@ def fit_checked(
     given, shares = data, grid_shares(data) if on_default_grid else None
     check_init(init, data)
     data = padded(data, is_path=data.lams.shape[-1] > 1) if is_unplaced((init, options)) else data
-    is_padded = data is not given
+    is_padded, mask = data is not given, options.mask
+    if is_padded and mask is not None:
+        mask = extended(mask, data.X.shape[1])
     if is_padded and init is not None:
         init = padded_start(init, given, data)
     data = on_device(data)
     plan = options.plan(data)
     limits = options.limits(plan)
-    if on_default_grid or options.screening in ("sphere", "box"):
+    if on_default_grid or (mask is None and options.screening in ("sphere", "box")):
         data = with_unpenalised_dual(data)
     if shares is not None:
         # Such a path starts at the null fit, and has no use for a neighbour's.
         plan = replace(plan, lams_are_shares=True, shares_starts=False)
         data = replace(data, lams=shares)
-    solution = fit_path(plan, data, Hints(limits, init), progress=progress)
+    solution = fit_path(plan, data, Hints(limits, init, mask=mask), progress=progress)
+    if mask is not None:
+        solution = replace(solution, n_kept=_kept_or_back(mask, solution.coef))
     checked = solution = trimmed(solution, given) if is_padded else solution
     if options.originals is not None:
         checked = held_to_originals(solution, given, options.originals, limits.tol)
     # The fits that only the rounding has spoilt have had their warning.
     report_failures(given, replace(checked, status=solution.status), plan, limits)
     return checked
+
+
+@stored
+def _kept_or_back(mask: Array, coef: Array) -> Array:
+    return jnp.sum(mask | (coef != 0), axis=-1, dtype=jnp.int32)
 
 
 def check_init(init: Solution | None, data: Data) -> None:

@@ -56,8 +56,8 @@ def choose(task: Task, size: Size, state: State) -> Choice:
     if not is_exact:
         request = request._replace(budgets=jnp.where(is_null, 1, request.budgets))
 
-    keep = _screened(task, state, entry(request.lams, request.n_lams - 1))
-    # A discarded column is zero at the optimum, yet a certificate's θ must satisfy it too.
+    keep = _screened(task, state, entry(places, request.n_lams - 1))
+    # A certificate's θ must satisfy the discarded columns too, and a user's mask may be wrong.
     offered = None if keep is None else keep | (n_tries > 2)
     columns = _columns(problem, size, lam, start.coef, state.correlation, offered)
     if is_exact:
@@ -101,18 +101,21 @@ def _start(state: State, place: Count) -> Iterate:
     return select(is_reopened | jnp.isnan(state.tries.last_gap), recorded, start)
 
 
-def _screened(task: Task, state: State, lam: Scalar) -> Bool[Array, "columns"] | None:
+def _screened(task: Task, state: State, place: Count) -> Bool[Array, "columns"] | None:
+    if task.mask is not None:
+        return entry(task.mask, place * (len(task.mask) > 1))
     if task.kept_up_to is None:
         return None
-    keep, problem, fits = lam <= task.kept_up_to, task.problem, state.record.solution
+    lam, problem, fits = entry(task.lams, place), task.problem, state.record.solution
+    keep = lam <= task.kept_up_to
     if task.box_point is None:
         return keep
     # Only a θ that has certified a larger λ is known to be feasible.
-    place, score = winner(jnp.where(fits.converged & (fits.lam >= lam), -fits.lam, -jnp.inf))
-    fit = state.record.at(place)
+    larger, score = winner(jnp.where(fits.converged & (fits.lam >= lam), -fits.lam, -jnp.inf))
+    fit = state.record.at(larger)
     bound = jnp.where(score > -jnp.inf, fit_point(problem, fit.dual, fit.lam).value(lam), 0)
     bound = jnp.maximum(bound, task.box_point.value(lam))
-    reference = Reference(bound, state.record.centered_at(place), fit.dual)
+    reference = Reference(bound, state.record.centered_at(larger), fit.dual)
     return keep & kept(problem, lam, box_rule(problem, lam, reference))
 
 

@@ -43,11 +43,13 @@ class Hints(NamedTuple):
     """Inputs that steer the search and have no derivative.
 
     A `neighbour` is a fit to the same X and y, or NaN; unlike a user's `init`, it needs no vetting.
+    A user's `mask` has the columns to try first at each λ.
     """
 
     limits: Limits
     init: Solution | None = None
     neighbour: Solution | None = None
+    mask: Bool[Array, "#lams columns"] | None = None
 
 
 class Task(NamedTuple):
@@ -62,6 +64,7 @@ class Task(NamedTuple):
     limits: Limits
     null_lam: Scalar
     kept_up_to: ByColumn | None
+    mask: Bool[Array, "#lams columns"] | None
     box_point: DualPoint | None
     rough: Rough | None
 
@@ -156,7 +159,7 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
         lams *= grid_top(problem, data.unpenalised_dual)
     point, kept_up_to = null_point(problem, data.unpenalised_dual), None
     n_kept = jnp.full(lams.size, problem.norms.size, jnp.int32)
-    if plan.rule != "none":
+    if plan.rule in ("sphere", "box"):
         rule = jax.vmap(lambda lam: sphere_rule(problem, lam, Reference.null(problem, point, lam)))
         kept_up_to = largest(jnp.where(kept(problem, lams, rule(lams)).T, lams, -1))
         n_kept = count(lams[:, None] <= kept_up_to)
@@ -166,7 +169,7 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
     if data.smoothing is not None:
         null_lam = jnp.where(data.smoothing > 0, jnp.inf, null_lam)
     task = Task(
-        problem.without_X(data), lams, hints.limits, null_lam, kept_up_to,
+        problem.without_X(data), lams, hints.limits, null_lam, kept_up_to, hints.mask,
         box_point=point if plan.rule == "box" else None,
         rough=Rough.of(whole(problem)) if plan.checks_roughly else None,
     )  # fmt: skip
