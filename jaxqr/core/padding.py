@@ -88,10 +88,8 @@ def _padded_matrix(X: Any, shape: tuple[int, int]) -> Any:
         size = _rounded_up(X.values.size)
         cells = extended(X.rows, size, shape[0]), extended(X.cols, size, shape[1])
         return Coo(extended(X.values, size), *cells, shape, X.unique)
-    dense = np.zeros(shape, X.dtype)
     if isinstance(X, Coo):
-        inside = (X.rows < X.shape[0]) & (X.cols < X.shape[1])
-        np.add.at(dense, (X.rows[inside], X.cols[inside]), X.values[inside])
-    else:
-        dense[: X.shape[0], : X.shape[1]] = X
+        return X.dense_on_host(shape)
+    dense = np.zeros(shape, X.dtype)
+    dense[: X.shape[0], : X.shape[1]] = X
     return dense

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr.design.dense import column_centers
@@ -31,6 +32,13 @@ class Coo:
     @property
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
+
+    def dense_on_host(self, shape: tuple[int, int]) -> np.ndarray:
+        """Return a NumPy array of this `shape`, which may be larger than X's."""
+        rows, cols, values = map(np.asarray, (self.rows, self.cols, self.values))
+        inside, dense = (rows < self.shape[0]) & (cols < self.shape[1]), np.zeros(shape, self.dtype)
+        np.add.at(dense, (rows[inside], cols[inside]), values[inside])
+        return dense
 
     def merged(self) -> "Coo":
         """Sum repeated entries, which norms would miscount, and give all padding one form."""

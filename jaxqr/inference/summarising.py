@@ -118,11 +118,9 @@ class Columns(NamedTuple):
         matrix: Any = as_matrix(X, allow_empty=True)
         if matrix.shape[1] != self.size:
             raise ValueError(f"X has {matrix.shape[1]} columns, but the fit has {self.size}.")
-        dense = np.zeros(matrix.shape) if isinstance(matrix, Coo) else np.asarray(matrix, float)
-        if isinstance(matrix, Coo):
-            inside = (matrix.rows < len(dense)) & (matrix.cols < self.size)
-            cells = matrix.rows[inside], matrix.cols[inside]
-            np.add.at(dense, cells, np.asarray(matrix.values)[inside])
+        dense = (
+            matrix.dense_on_host(matrix.shape) if isinstance(matrix, Coo) else np.asarray(matrix)
+        )
         return np.column_stack([np.ones((len(dense), int(self.has_intercept))), dense])
 
 
