@@ -102,7 +102,7 @@ class _Sample(NamedTuple):
     terms: dict[str, list[int]] | None = None
 
 
-class Columns(NamedTuple):
+class PlainRecipe(NamedTuple):
     """The recipe of a fit without a formula."""
 
     labels: list[Any] | None
@@ -156,7 +156,7 @@ def _from_columns(X: Any, y: Any, given: list[Any], options: dict[str, Any]) -> 
     # An array on another device would keep the fit there, and an index would be warned of twice.
     X, weights, *ways = _on_host(X), *(_on_host(each, drops_index=True) for each in values[1:])
     labels, has_intercept = column_labels(X), options.get("fit_intercept", True)
-    recipe = Columns(
+    recipe = PlainRecipe(
         labels, as_matrix(X).shape[1] if labels is None else len(labels), has_intercept
     )
     return _Sample(X, y, weights, ways, response, has_intercept, recipe, np.ones(y.size, bool))
@@ -207,7 +207,7 @@ def _model(sample: _Sample, estimate: np.ndarray, tau: np.ndarray) -> Model | No
         return None  # It is partly on other hosts.
     y, plain = (
         sample.y,
-        Columns(None, estimate.shape[-1] - sample.has_intercept, sample.has_intercept),
+        PlainRecipe(None, estimate.shape[-1] - sample.has_intercept, sample.has_intercept),
     )
     residuals = y - estimate @ plain.rows(sample.X).T
     given = 1 if sample.weights is None else as_vector("sample_weight", sample.weights)
