@@ -104,13 +104,11 @@ def debiased(
         rows = n if weights is None else np.count_nonzero(weights)
         facts: dict[str, Any] = {"rows": rows, "size": size, "least": least_rows(size)}
         facts["dtype"] = data.y.dtype
+        names = [column_name(j, labels) for j in np.asarray(ids).tolist()]
         if codes.any():
             level, index = divmod(int(codes.argmax()), ids.size)
-            position = int(np.asarray(ids)[index])
-            facts["column"] = position if labels is None else repr(labels[position])
             tau = f"{np.ravel(data.tau)[level]:g}"
-            raise ValueError(message(codes.max(), tau=tau, room=room, **facts))
-        names = [column_name(j, labels) for j in np.asarray(ids).tolist()]
+            raise ValueError(message(codes.max(), tau=tau, room=room, column=names[index], **facts))
         warn_of(
             np.asarray(result._statuses),
             data.tau,

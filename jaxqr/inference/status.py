@@ -83,11 +83,11 @@ _MESSAGES = {
         "Centre X and y, drop nearly collinear columns, or use float64."
     ),
     Status.TOO_MANY_CONTROLS: (
-        "More than {room} controls were selected for column {column}, so the model is not sparse "
+        "More than {room} controls were selected for {column}, so the model is not sparse "
         "enough. Raise penalty_scale, or max_controls if there are rows to spare."
     ),
     Status.RANK_DEFICIENT: (
-        "X is rank-deficient: column {column} is constant or a combination of other columns, "
+        "X is rank-deficient: {column} is constant or a combination of other columns, "
         "to the precision of its numbers. Drop it, or one of those."
     ),
     Status.FEW_ROWS: (

@@ -204,7 +204,7 @@ def _raise_if_void(design: _Design, data: Data, labels: Any, facts: dict[str, An
     fatal = np.ravel(design.fatal)
     if fatal.any():
         index = int(np.argmax(np.asarray(design.basis.is_dependent))) - data.fit_intercept
-        column = index if labels is None else repr(labels[index])
+        column = column_name(index, labels)
         tau = f"{np.ravel(data.tau)[fatal.argmax()]:g}"
         raise ValueError(message(fatal.max(), column=column, tau=tau, **facts))
 
