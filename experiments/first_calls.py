@@ -82,14 +82,15 @@ def _turn(name: str) -> list[float]:
 
 
 def _row_counts(n_calls: int) -> list[list[Any]]:
-    """Row counts that rise by 2% at a time, so that padding cannot make them few."""
+    """Row counts in random order, and over so wide a range that padding cannot make them few."""
     summary, rows = import_jaxqr().inference.summary, []
-    for index, n in enumerate((200 * 1.02 ** np.arange(n_calls)).astype(int), 1):
+    counts = np.random.default_rng(0).permutation(np.geomspace(200, 75_000, n_calls, dtype=int))
+    for index, n in enumerate(counts, 1):
         summary(*simulated(n, 3))
         if index % (n_calls // 6) == 0:
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             mappings = Path("/proc/self/maps").read_bytes().count(b"\n")
-            rows.append([index, n, pages * 4096 / 1e6, mappings])
+            rows.append([index, pages * 4096 / 1e6, mappings])
     return rows
 
 
@@ -105,8 +106,10 @@ def main(argv: list[str] | None = None) -> None:
     ]
     text = reporting.table(["job", "first call, s", "stored, s", "ratio", "scikit-learn, s"], rows)
     if arguments.row_counts:
-        header = ["calls of summary", "rows", "resident MB", "mappings"]
-        text += "\n\n" + reporting.table(header, _alone(_row_counts, arguments.row_counts))
+        header = ["calls of summary", "resident MB", "mappings"]
+        with tempfile.TemporaryDirectory() as folder:
+            rows = _alone(_row_counts, arguments.row_counts, programs=folder)
+        text += "\n\n" + reporting.table(header, rows)
     reporting.publish(text, arguments.out / "first-calls.md")
 
 
