@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxqr.design.operators import squared_norm
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide
-from jaxqr.primitives.shapes import Count, Scalar
+from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request
 from jaxqr.solvers.stopping import check_iterate
 
@@ -25,11 +25,43 @@ _SIGMA = 0.1
 _CHECK_EVERY = 20
 
 
-class _State(NamedTuple):
+class Point(NamedTuple):
+    """β, y - Xβ, z and θ."""
+
     coef: Array
     residual: Array
     split: Array
     dual: Array
+
+
+class Splitting(NamedTuple):
+    """The updates, apart from any stopping rule. `step` is 1 / (ση)."""
+
+    sub: Subproblem
+    sigma: Scalar
+    step: Scalar
+
+    @classmethod
+    def of(cls, sub: Subproblem, sigma: Scalar) -> "Splitting":
+        X, counted = sub.operator, sub.loss.weights > 0
+        eta = squared_norm(lambda v: counted * X.matvec(X.rmatvec(counted * v)), sub.loss.y)
+        return cls(sub, sigma, divide(1 / sigma, eta))
+
+    def residual(self, coef: BySlot) -> ByRow:
+        loss = self.sub.loss
+        return jnp.where(loss.weights > 0, loss.y - self.sub.operator.matvec(coef), 0)
+
+    def advance(self, lam: Scalar, point: Point) -> Point:
+        sub, sigma, step = self
+        gradient = sub.operator.rmatvec(point.dual + sigma * (point.residual - point.split))
+        moved = point.coef + step * gradient
+        coef = sub.penalty.admissible(
+            moved - sub.penalty.proximal_move(step * lam, moved, 0.0, None, jnp.ones_like(step))
+        )
+        residual = self.residual(coef)
+        shifted = residual + point.dual / sigma
+        dual = sub.loss.proximal_dual(shifted, 1 / sigma)
+        return Point(coef, residual, shifted - dual / sigma, dual)
 
 
 @dataclass(frozen=True)
@@ -43,36 +75,18 @@ class ProximalAdmm:
 
 
 def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: Count) -> Attempt:
-    loss, X = sub.loss, sub.operator
-    counted = loss.weights > 0
-    sigma = _SIGMA * jnp.mean(loss.weights) / sub.y_unit
-    eta = squared_norm(lambda v: counted * X.matvec(X.rmatvec(counted * v)), loss.y)
-    step = divide(1 / sigma, eta)
+    splitting = Splitting.of(sub, _SIGMA * jnp.mean(sub.loss.weights) / sub.y_unit)
 
-    def residual_of(coef: Array) -> Array:
-        return jnp.where(counted, loss.y - X.matvec(coef), 0)
-
-    def iterate(_: Array, state: _State) -> _State:
-        gradient = X.rmatvec(state.dual + sigma * (state.residual - state.split))
-        moved = state.coef + step * gradient
-        coef = sub.penalty.admissible(
-            moved - sub.penalty.proximal_move(step * lam, moved, 0.0, None, jnp.ones_like(step))
-        )
-        residual = residual_of(coef)
-        shifted = residual + state.dual / sigma
-        dual = loss.proximal_dual(shifted, 1 / sigma)
-        return _State(coef, residual, shifted - dual / sigma, dual)
-
-    def block(carry: tuple[_State, Attempt]) -> tuple[_State, Attempt]:
+    def block(carry: tuple[Point, Attempt]) -> tuple[Point, Attempt]:
         state, n_iter = carry[0], carry[1].n_iter
         size = jnp.minimum(_CHECK_EVERY, max_iter - n_iter)
-        state = lax.fori_loop(0, size, iterate, state)
+        state = lax.fori_loop(0, size, lambda _, point: splitting.advance(lam, point), state)
         is_last = n_iter + size >= max_iter
         dual, _, is_done, _ = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
         end = Iterate(state.coef, dual, start.step)
         return state, Attempt(state.coef, end, n_iter + size, is_done | is_last)
 
-    residual = residual_of(start.coef)
-    first = _State(start.coef, residual, residual, start.dual)
+    residual = splitting.residual(start.coef)
+    first = Point(start.coef, residual, residual, start.dual)
     untried = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
     return lax.while_loop(lambda carry: ~carry[1].is_finished, block, (first, untried))[1]
