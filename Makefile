@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test stress lint docs benchmark against-release coverage
 
 demo: $(VENV)/with-experiments
-	$(BIN)/python -m experiments.demo $(if $(DATA),--data $(DATA)) \
+	$(BIN)/python -m experiments.examples.demo $(if $(DATA),--data $(DATA)) \
 		$(if $(SOLVER),--solver $(SOLVER)) $(if $(DTYPE),--dtype $(DTYPE))
 
 test: $(VENV)/with-test
@@ -14,8 +14,8 @@ test: $(VENV)/with-test
 
 stress: $(VENV)/with-test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m stress
-	$(BIN)/python -m experiments.stress
-	$(BIN)/python -m experiments.single_precision
+	$(BIN)/python -m experiments.checks.stress
+	$(BIN)/python -m experiments.checks.single_precision
 
 lint: $(VENV)/with-test $(VENV)/with-lint
 	$(BIN)/ruff check .
@@ -26,13 +26,13 @@ docs: $(VENV)/with-docs
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/with-benchmark
-	$(BIN)/python -m experiments.benchmark $(if $(WORKLOADS),--workloads $(WORKLOADS))
+	$(BIN)/python -m experiments.benchmarks.race $(if $(WORKLOADS),--workloads $(WORKLOADS))
 
 against-release: $(VENV)/with-experiments
-	$(BIN)/python -m experiments.against_release
+	$(BIN)/python -m experiments.benchmarks.against_release
 
 coverage: $(VENV)/with-experiments
-	$(BIN)/python -m experiments.coverage
+	$(BIN)/python -m experiments.checks.coverage
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

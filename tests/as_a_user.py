@@ -54,8 +54,8 @@ def constants_do_not_abort_the_compiler():
 
 
 def a_slice_of_the_stress_run():
-    from experiments.stress.checks import check
-    from experiments.stress.problems import Shape
+    from experiments.checks.stress.checks import check
+    from experiments.checks.stress.problems import Shape
 
     for seed in range(12):
         for outcome in check(Shape(3000, 5), seed, ["admm, float32"]):

@@ -78,7 +78,7 @@ def kernel_width(residuals, tau):
 
 
 def assert_solves(program, fit, rtol=1e-6):
-    """Hold a fit against Clarabel's answer to an `experiments.conic.Program`."""
+    """Hold a fit against Clarabel's answer to an `experiments.checks.conic.Program`."""
     answer = program.solve()
     reached, best = (program.objective(each.coef, each.intercept) for each in (fit, answer))
     assert np.all(fit.converged)

@@ -38,8 +38,8 @@ _LARGEST_PAIRED_BLOCK = 2**24
 _BLOCKS_HELD = 5
 # A dense block is taken to cost ADMM as much as a sparse X with this share of its entries.
 _SPARSE_SHARE = 1 / 32
-# `python -m experiments.scale crossover` finds ADMM nearing a cold start of pivoting at about
-# 400·√20 columns with 20 entries per row, and never on a dense X.
+# `python -m experiments.benchmarks.scale crossover` finds ADMM nearing a cold start of pivoting
+# at about 400·√20 columns with 20 entries per row, and never on a dense X.
 _SPARSE_CROSSOVER = 400
 # A band has so many rows per column, and per √n: more if X is sparse, whose rows differ more.
 _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6, 40

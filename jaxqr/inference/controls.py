@@ -22,7 +22,7 @@ _LEAST_SCORE = 2.0
 
 
 class Tuning(NamedTuple):
-    """`python -m experiments.coverage tuning` compares these with others."""
+    """`python -m experiments.checks.coverage tuning` compares these with others."""
 
     # The lasso's penalty, as a share of the level that noise exceeds with chance 0.05 / p.
     penalty: float = 0.9

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxqr
-from experiments.stress import oracle
-from experiments.stress.problems import Case
+from experiments.checks.stress import oracle
+from experiments.checks.stress.problems import Case
 from jaxqr.certificate.audit import audit
 from jaxqr.certificate.check import Rough, check, correlate
 from jaxqr.core.data import build_data

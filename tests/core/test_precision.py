@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import jaxqr
-from experiments.stress import oracle
-from experiments.stress.problems import Case
+from experiments.checks.stress import oracle
+from experiments.checks.stress.problems import Case
 from tests.oracle import assert_optimal, highs, objective
 from tests.problems import TALL, pick, powers, regression
 

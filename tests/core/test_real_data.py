@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from experiments import datasets, exactness
+from experiments import datasets
+from experiments.checks import exactness
 from jaxqr.estimators import QuantileLasso
 
 

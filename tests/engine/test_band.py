@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxqr
-from experiments import conic
+from experiments.checks import conic
 from jaxqr.engine import choosing, plan, rounds
 from tests.oracle import assert_optimal, assert_solves
 from tests.problems import pick, regression

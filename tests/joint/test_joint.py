@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxqr
-from experiments import conic
+from experiments.checks import conic
 from jaxqr.estimators import QuantileLasso, QuantileLassoCV
 from jaxqr.joint import composite, non_crossing
 from jaxqr.penalties import ElasticNet, GroupLasso

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxqr
-from experiments import conic
+from experiments.checks import conic
 from jaxqr.estimators import QuantileLasso, QuantileLassoCV
 from jaxqr.penalties import ElasticNet, GroupLasso
 from tests.oracle import assert_optimal, assert_solves

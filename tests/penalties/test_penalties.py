@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxqr
-from experiments import conic
+from experiments.checks import conic
 from jaxqr.derivatives import curved_system
 from jaxqr.estimators import QuantileLasso, QuantileLassoCV
 from jaxqr.penalties import ElasticNet, GroupLasso

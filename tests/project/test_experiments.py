@@ -116,9 +116,9 @@ def _is_picture(file):
 def test_the_demo(options, tol, tmp_path, capsys, monkeypatch):
     # As on Windows.
     monkeypatch.setitem(sys.modules, "resource", None)
-    for name in ("experiments.demo", "experiments.measuring"):
+    for name in ("experiments.examples.demo", "experiments.measuring"):
         monkeypatch.delitem(sys.modules, name, raising=False)
-    _run("demo", tmp_path, "--quick", *options)
+    _run("examples.demo", tmp_path, "--quick", *options)
     rows = _table(capsys.readouterr().out)
     assert [row[:2] for row in rows] == [[tau, "100 of 100"] for tau in ("0.25", "0.5", "0.75")]
     for _, _, kept, non_zero, gap, *_ in rows:
@@ -187,7 +187,7 @@ def test_the_simulation_resumes_after_an_interruption(tmp_path):
 
 @pytest.mark.stress
 def test_the_rejection_curves_put_the_gap_rule_above_the_sphere(tmp_path, capsys):
-    _run("rejection", tmp_path, "--quick")
+    _run("paper.rejection", tmp_path, "--quick")
     medians = {row[1]: float(row[3]) for row in _table(capsys.readouterr().out)}
     assert medians["sphere (the paper's)"] == 0
     assert medians["gap, from a float64 fit"] > 0.9
@@ -198,7 +198,7 @@ def test_the_rejection_curves_put_the_gap_rule_above_the_sphere(tmp_path, capsys
 @pytest.mark.parametrize(("name", "peer"), [("groups", "cvxpy"), ("ordered wide", "HiGHS")])
 def test_the_benchmarks_exact_peers_solve_the_same_models(tmp_path, name, peer):
     options = "--quick", "--turns", "0", "--workloads", name, "--methods", peer
-    _run("benchmark.command", tmp_path, *options)
+    _run("benchmarks.race.command", tmp_path, *options)
     results = json.loads((tmp_path / "benchmark-quick.json").read_text())[name]
     assert abs(results[peer]["excess"]) < 1e-6
 
@@ -206,7 +206,14 @@ def test_the_benchmarks_exact_peers_solve_the_same_models(tmp_path, name, peer):
 @pytest.mark.stress
 def test_the_benchmark_checks_objectives_and_notes_what_a_peer_cannot_do(tmp_path):
     _run(
-        "benchmark.command", tmp_path, "--quick", "--turns", "1", "--methods", "warm HiGHS", "skglm"
+        "benchmarks.race.command",
+        tmp_path,
+        "--quick",
+        "--turns",
+        "1",
+        "--methods",
+        "warm HiGHS",
+        "skglm",
     )
     results = json.loads((tmp_path / "benchmark-quick.json").read_text())["wide"]
     assert abs(results["warm HiGHS"]["excess"]) < 1e-8

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import jaxqr
-from experiments.stress.checks import check
-from experiments.stress.conic_checks import check_model
-from experiments.stress.problems import Shape
+from experiments.checks.stress.checks import check
+from experiments.checks.stress.conic_checks import check_model
+from experiments.checks.stress.problems import Shape
 from tests.problems import TALL
 
 

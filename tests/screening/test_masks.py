@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxqr
-from experiments import conic
+from experiments.checks import conic
 from jaxqr.penalties import GroupLasso
 from tests.oracle import assert_optimal, assert_solves
 from tests.problems import TALL, WIDE, awkward, pick, regression

@@ -10,11 +10,11 @@ import numpy as np
 from cvxpy import SolverError
 
 import jaxqr
-from experiments import conic
-from experiments.stress.checks import Method, Outcome, arguments_of, discarded_by, verdict
-from experiments.stress.models import MODELS, N_LEVELS, Model
-from experiments.stress.oracle import Value
-from experiments.stress.problems import Case, Shape, draw
+from experiments.checks import conic
+from experiments.checks.stress.checks import Method, Outcome, arguments_of, discarded_by, verdict
+from experiments.checks.stress.models import MODELS, N_LEVELS, Model
+from experiments.checks.stress.oracle import Value
+from experiments.checks.stress.problems import Case, Shape, draw
 
 # These are the default tolerances of ADMM, which are the looser.
 _METHODS = Method("auto", np.float64, 1e-6), Method("auto", np.float32, 1e-4)

@@ -14,11 +14,11 @@ from joblib import cpu_count
 from tqdm import tqdm
 
 from experiments import reporting
+from experiments.checks.stress.checks import METHODS, Outcome, check
+from experiments.checks.stress.conic_checks import check_model
+from experiments.checks.stress.models import MODELS
+from experiments.checks.stress.problems import Shape
 from experiments.measuring import store_programs_in
-from experiments.stress.checks import METHODS, Outcome, check
-from experiments.stress.conic_checks import check_model
-from experiments.stress.models import MODELS
-from experiments.stress.problems import Shape
 
 # Each shape, with its share of the problems.
 SHAPES = {

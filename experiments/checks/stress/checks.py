@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from jax.experimental.sparse import BCOO
 
 import jaxqr
-from experiments.stress import oracle
-from experiments.stress.problems import Case, Shape, draw
+from experiments.checks.stress import oracle
+from experiments.checks.stress.problems import Case, Shape, draw
 
 # The gap of an exact fit is relative to the null fit's loss, of which it is at most this share.
 _ZERO_OBJECTIVE = 2e-6

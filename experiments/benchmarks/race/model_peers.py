@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from experiments import conic
-from experiments.benchmark.run import TIME_LIMIT, Run, Unavailable, sampled
+from experiments.benchmarks.race.run import TIME_LIMIT, Run, Unavailable, sampled
 from experiments.calls import penalty_of
+from experiments.checks import conic
 from experiments.measuring import timed
 from experiments.workloads import Workload
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from experiments.stress.problems import Case, Shape
+from experiments.checks.stress.problems import Case, Shape
 from jaxqr.penalties import ElasticNet, GroupLasso
 
 Draw = Callable[[Generator, Case], dict[str, Any]]

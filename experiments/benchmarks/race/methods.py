@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from experiments.benchmark import model_peers
-from experiments.benchmark.run import SAMPLE_SIZE, TIME_LIMIT, Run, Unavailable, sampled
+from experiments.benchmarks.race import model_peers
+from experiments.benchmarks.race.run import SAMPLE_SIZE, TIME_LIMIT, Run, Unavailable, sampled
 from experiments.calls import jaxqr_call
 from experiments.measuring import timed
 from experiments.workloads import Workload

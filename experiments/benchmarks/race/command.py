@@ -11,9 +11,9 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments import datasets, reporting, workloads
-from experiments.benchmark.chart import draw_chart
-from experiments.benchmark.methods import METHODS
-from experiments.benchmark.run import Unavailable
+from experiments.benchmarks.race.chart import draw_chart
+from experiments.benchmarks.race.methods import METHODS
+from experiments.benchmarks.race.run import Unavailable
 from experiments.measuring import fresh_process, peak_megabytes
 
 # Within a turn, a fast method is called this long or this often, whichever ends first.

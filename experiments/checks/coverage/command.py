@@ -14,8 +14,8 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments import reporting
-from experiments.coverage import designs
-from experiments.coverage.designs import NOISES, TAUS, Sample
+from experiments.checks.coverage import designs
+from experiments.checks.coverage.designs import NOISES, TAUS, Sample
 from experiments.measuring import import_jaxqr
 
 # The lasso's penalty and the spare places, as in `controls.Tuning`.

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog, minimize
 
-from experiments.stress.problems import Case
+from experiments.checks.stress.problems import Case
 
 Long = np.longdouble
 _LONG_EPS = float(np.finfo(Long).eps)

@@ -15,11 +15,11 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments import reporting, workloads
+from experiments.benchmarks.first_calls import JITTED, job
 from experiments.calls import jaxqr_call
-from experiments.first_calls import JITTED, job
 from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, timed
 
-_ROOT = Path(__file__).resolve().parents[1]
+_ROOT = Path(__file__).resolve().parents[2]
 FIRST_CALLS = ("README", "QuantileLasso", *JITTED)
 # Later calls take turns for this long.
 _SECONDS = 8

@@ -6,7 +6,7 @@ import numpy as np
 from tqdm import tqdm
 
 from experiments import datasets, reporting, workloads
-from experiments.benchmark.methods import warm_highs
+from experiments.benchmarks.race.methods import warm_highs
 from experiments.measuring import import_jaxqr
 
 _SAMPLED = np.array([5, 40, 80, 99])

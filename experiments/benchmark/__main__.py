@@ -1,4 +1,0 @@
-from experiments.benchmark.command import main
-
-if __name__ == "__main__":
-    main()

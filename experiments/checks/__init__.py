@@ -1,0 +1,1 @@
+"""Long checks against independent solvers, and of the intervals."""

@@ -1,4 +1,0 @@
-from experiments.coverage.command import main
-
-if __name__ == "__main__":
-    main()
