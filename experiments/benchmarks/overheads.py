@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -54,18 +54,28 @@ def levels() -> list[Row]:
     ]
 
 
-def _later_call(name: str) -> float:
+@cache
+def _call(name: str) -> Callable[[], Any]:
     work = workloads.named(name)
     resample = partial(import_jaxqr().inference.regress, *work[:3], method="bootstrap")
-    return medians_in_turn([resample if name == "bootstrap" else jaxqr_call(work)], _REPEATS)[0]
+    return resample if name == "bootstrap" else jaxqr_call(work)
+
+
+def _seconds(name: str) -> float:
+    return timed(_call(name))[0]
 
 
 def cores() -> list[Row]:
     rows = []
-    for name in ("process", "bootstrap", "levels", "folds"):
-        one, every = (_alone(_later_call, name, one_core=is_pinned) for is_pinned in (True, False))
-        label = '`regress(method="bootstrap")`' if name == "bootstrap" else f"*{name}*"
-        rows.append((f"{label}, all cores", every, "one core", one))
+    with fresh_process(one_core=True) as pinned, fresh_process(one_core=False) as free:
+        for name in ("process", "bootstrap", "levels", "folds"):
+            turns = [
+                [process.submit(_seconds, name).result() for process in (pinned, free)]
+                for _ in range(_REPEATS + 1)
+            ]
+            one, every = np.median(turns[1:], axis=0).tolist()
+            label = '`regress(method="bootstrap")`' if name == "bootstrap" else f"*{name}*"
+            rows.append((f"{label}, all cores", every, "one core", one))
     return rows
 
 
@@ -93,25 +103,23 @@ def cross_validation() -> list[Row]:
     return [("`QuantileLassoCV`, first call", ours, "`GridSearchCV`", theirs)]
 
 
-def first_call(cache: str | None = None, *, jitted: bool = False) -> float:
+def first_call(folder: str | None = None, *, jitted: bool = False) -> float:
     import jax
 
     jaxqr, work = import_jaxqr(), workloads.named("wide")
-    jax.config.update("jax_compilation_cache_dir", cache)
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     return timed(jax.jit(jaxqr.path) if jitted else jaxqr.path, *work[:4])[0]
 
 
-def _alone(
-    function: Callable[..., Any], *arguments: Any, one_core: bool = True, **options: Any
-) -> Any:
-    with fresh_process(one_core=one_core) as process:
+def _alone(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    with fresh_process(one_core=True) as process:
         return process.submit(function, *arguments, **options).result()
 
 
 def compilation() -> list[Row]:
-    with tempfile.TemporaryDirectory() as cache:
-        jitted, cached = (_alone(first_call, cache, jitted=True) for _ in range(2))
+    with tempfile.TemporaryDirectory() as folder:
+        jitted, cached = (_alone(first_call, folder, jitted=True) for _ in range(2))
     return [
         ("first call under `jit`", jitted, "a direct first call", _alone(first_call)),
         ("the same with JAX's cache", cached, "without it", jitted),
