@@ -56,6 +56,8 @@ def audit(problem: Problem, lam: Scalar, centered: BySlot, dual: ByRow, tol: Sca
         coef, residual = _nudged(sub, lam, coef, residual, tol)
     dual_sum = products.high[0] + products.low[0]
     correlation = products.plus(exact_product(-sub.centers, dual_sum)).rounded()
+    # A constant column is centred to zero. What the sums leave of it, no projection could repair.
+    correlation = jnp.where(sub.norms > 0, correlation, 0)
 
     bounded = sub._replace(penalty=sub.lipschitz_norm(coef))
     dual, correlation, shrink = _feasible(bounded, lam, dual, correlation, doubts, errors, tol)

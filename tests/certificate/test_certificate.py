@@ -141,3 +141,16 @@ def test_the_float32_copy_bounds_the_exact_product_closely(seed, x_digits, weigh
     slack = _rough_bounds(data, duals)[:, 1:] - np.abs(duals @ X)
     assert np.all(slack > 0)
     assert np.all(slack < 1e-5 * norms * np.sqrt(weights.sum()))
+
+
+@pytest.mark.parametrize("constant", [0.3, 1e5 / 3])
+def test_the_audit_proves_a_fit_beside_an_unpenalised_constant_column(constant):
+    X, y = regression(TALL)
+    X[:, 4] = constant
+    weights = np.random.default_rng(0).lognormal(0, 3, TALL[0])
+    options = {"penalty_factor": np.ones(7), "sample_weight": weights, "fit_intercept": True}
+    for tau in np.linspace(0.1, 0.9, 9):
+        fit = jaxqr.solve(X, y, tau, 0.0, **options)
+        data = build_data(X, y, tau, 0.0, **options)
+        _, (_, audited) = _both_certificates(data, fit.coef, fit.intercept, fit.dual)
+        assert audited.gap < 1e-9
