@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from experiments import reporting
+from experiments.paper.loose_admm import MAX_ITER
 from experiments.paper.runs import Case
 from experiments.workloads import PAPER_GRID
 
@@ -14,90 +15,70 @@ Results = dict[Case, dict[str, Any]]
 LEVELS = (0.25, 0.5, 0.75)
 # Table 1 of the paper: the speed-up at each of LEVELS.
 _PUBLISHED = {
-    ("Σ = I", 5000): (3.22, 4.43, 4.38),
-    ("Σ = I", 10000): (3.75, 5.49, 6.01),
-    ("Σ = I", 15000): (4.04, 5.99, 6.83),
-    ("Σ = 0.5^|i-j|", 5000): (3.15, 4.33, 4.27),
-    ("Σ = 0.5^|i-j|", 10000): (3.66, 5.34, 5.72),
-    ("Σ = 0.5^|i-j|", 15000): (3.91, 5.83, 6.59),
+    ("I", 5000): (3.22, 4.43, 4.38),
+    ("I", 10000): (3.75, 5.49, 6.01),
+    ("I", 15000): (4.04, 5.99, 6.83),
+    ("AR(1)", 5000): (3.15, 4.33, 4.27),
+    ("AR(1)", 10000): (3.66, 5.34, 5.72),
+    ("AR(1)", 15000): (3.91, 5.83, 6.59),
 }
 
 
-def _curves(results: Results) -> dict[tuple[Any, ...], list[Any]]:
-    """Return each setting's repeats of the rejection ratios."""
+def _repeats(results: Results) -> dict[tuple[Any, ...], list[dict[str, Any]]]:
     groups = defaultdict(list)
     for case, result in results.items():
-        if case.tol is None:
-            groups[case[:3]].append(result["rejection"])
+        groups[case.data, case.p, case.tau].append(result)
     return groups
 
 
-def _timings(results: Results, setting: tuple[Any, ...]) -> list[list[Any]]:
-    """Return a setting's repeats for each way in which it was timed, the deepest grid last."""
-    groups = defaultdict(list)
-    for case, result in results.items():
-        if case.tol is not None and case[:3] == setting:
-            groups[case.depth, -case.stride, case.tol].append(result | {"case": case})
-    return [groups[key] for key in sorted(groups)]
+def _name(data: str, p: int | None) -> str:
+    return f"{data}, {p}" if p else data
 
 
-def write_table(results: Results, file: Path) -> None:
+def loose_table(results: Results) -> str:
+    """An excess is in percent of the optimum, without the rule and then with it."""
     rows = []
-    for (data, p, tau), curves in _curves(results).items():
-        published = _PUBLISHED[data, p][LEVELS.index(tau)] if (data, p) in _PUBLISHED else None
-        name = data.replace("^|i-j|", "^∣i−j∣") + (f", p = {p}" if p else "")
-        for repeats in _timings(results, (data, p, tau)):
-            rows.append([name, tau, float(np.mean(curves)), *_timing_cells(repeats), published])
-    header = ["data", "τ", "rejection", "λ timed", "tol", "runs", "T_f", "T_s", "speed-up", "sd"]
-    reporting.publish(reporting.table([*header, "box", "default", "paper"], rows), file)
+    for (data, p, tau), repeats in _repeats(results).items():
+        seconds, excess, n_iter = (
+            np.array([[each[rule][key] for each in repeats] for rule in ("none", "sphere")])
+            for key in ("s", "excess", "n_iter")
+        )
+        ratios, published = seconds[0] / seconds[1], _PUBLISHED.get((data, p))
+        rejection, exact = (np.mean([a[key] for a in repeats]) for key in ("rejection", "exact"))
+        rows.append([
+            _name(data, p), tau, f"{rejection:.2f}", *seconds.mean(axis=1), f"{ratios.mean():.1f}",
+            f"{ratios.std(ddof=1):.1f}" if len(repeats) > 1 else None,
+            published and published[LEVELS.index(tau)],
+            "{:.2f} / {:.2f}".format(*100 * np.median(excess, axis=(1, 2)).clip(0)),
+            "{:.0f} / {:.0f}".format(*100 * np.max(excess, axis=(1, 2)).clip(0)),
+            np.count_nonzero(n_iter == MAX_ITER), exact,
+        ])  # fmt: skip
+    header = ["Data", "τ", "Rejection", "T_f", "T_s", "Speed-up", "sd", "Paper"]
+    return reporting.table([*header, "Median excess", "Worst", "Cut off", "Exact"], rows)
 
 
-def _timing_cells(repeats: list[Any]) -> list[Any]:
-    if not all(each["converged"] for each in repeats):
-        return ["did not converge", *[None] * 8]
-    none, sphere, box, default = (
-        np.array([each[key] for each in repeats]) for key in ("none", "sphere", "box", "default")
-    )
-    case, ratios = repeats[0]["case"], none / sphere
-    part = f"{len(case.places)}, to {PAPER_GRID[case.depth - 1]:.2g}"
-    spread = ratios.std(ddof=1) if len(ratios) > 1 else None
-    others = (none / box).mean(), (none / default).mean()
-    return [part, case.tol, len(ratios), none.mean(), sphere.mean(), ratios.mean(), spread, *others]
+def certified_table(results: Results) -> str:
+    rows = []
+    for case, result in results.items():
+        seconds, n_iter = result["none"]["s"], result["none"]["n_iter"]
+        ratios = (f"{seconds / result[rule]['s']:.1f}" for rule in ("sphere", "box"))
+        share = f"{sum(n_iter[-5:]) / sum(n_iter):.0%}"
+        rows.append([_name(case.data, case.p), case.tau, seconds, *ratios, share, result["exact"]])
+    header = ["Data", "τ", "T_f", "Speed-up: sphere", "Box", "Iterations at the last five λ"]
+    return reporting.table([*header, "Exact"], rows)
 
 
 def draw_rejection(results: Results, file: Path) -> None:
-    curves = _curves(results)
-    panels = list(dict.fromkeys(key[:2] for key in curves))
+    groups = _repeats(results)
+    panels = list(dict.fromkeys(key[:2] for key in groups))
     columns = min(3, len(panels))
     figure, axes = reporting.new_figure(-(-len(panels) // 3), columns, sharey=True, squeeze=False)
-    for ax, (data, p) in zip(axes.flat, panels, strict=False):
-        for colour, tau in zip(("C0", "C1", "C2"), LEVELS, strict=True):
-            if (data, p, tau) in curves:
-                ratios = np.mean(curves[data, p, tau], axis=0)
-                ax.plot(PAPER_GRID, ratios, color=colour, label=f"sphere, τ = {tau}")
-            for repeats in _timings(results, (data, p, tau))[:1]:
-                ratios = np.mean([each["box rejection"] for each in repeats], axis=0)
-                # At λ_max no solver runs, so the box rule is not consulted.
-                shown = repeats[0]["case"].places > 0
-                grid = PAPER_GRID[repeats[0]["case"].places]
-                ax.plot(grid[shown], ratios[shown], ":", color=colour, label=f"box, τ = {tau}")
-        ax.set(title=f"{data}, p = {p}" if p else data, xlabel="λ / λ_max", ylim=(-0.03, 1.03))
+    for (data, p, tau), repeats in groups.items():
+        ax, ratios = axes.flat[panels.index((data, p))], [each["rejection"] for each in repeats]
+        ax.plot(PAPER_GRID, np.mean(ratios, axis=0), f"C{LEVELS.index(tau)}", label=f"τ = {tau}")
+        ax.set(title=_name(data, p), xlabel="λ / λ_max", ylim=(-0.03, 1.03))
     for ax in axes.flat[len(panels) :]:
         ax.remove()
     figure.supylabel("discarded / truly zero")
     axes.flat[0].legend(frameon=False, fontsize="small")
-    reporting.save(figure, file)
-
-
-def draw_speedups(results: Results, file: Path) -> None:
-    sizes = {case.data: case.p for case in results}
-    names = list(sizes)
-    figure, ax = reporting.new_figure(size=(10, 3.5))
-    for shift, tau in enumerate(LEVELS, start=-1):
-        deepest = (_timings(results, (name, sizes[name], tau))[-1:] for name in names)
-        ratios = [runs[0][0]["none"] / runs[0][0]["sphere"] if runs else np.nan for runs in deepest]
-        ax.bar(np.arange(len(names)) + 0.27 * shift, ratios, 0.27, label=f"τ = {tau}")
-    ax.axhline(1, color="black", linewidth=0.7)
-    ax.set(xticks=range(len(names)), xticklabels=names, ylabel="speed-up from the sphere rule")
-    ax.legend(frameon=False)
     reporting.save(figure, file)

@@ -1,8 +1,9 @@
 """One measurement at a time, each saved as soon as it is made."""
 
 import json
+import time
 from collections.abc import Iterable
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,28 +12,20 @@ from tqdm import tqdm
 
 from experiments import datasets, workloads
 from experiments.measuring import import_jaxqr, timed
+from experiments.paper import loose_admm
 
-RULES = ("none", "sphere", "box")
+CERTIFIED_GAP = 1e-2
 _MAX_ITER = 1_000_000
 
 
 class Case(NamedTuple):
-    """With `tol` None only the rejection ratios are measured, on the whole grid.
-
-    Otherwise the solvers are timed on every `stride`-th λ of the grid's first `depth`.
-    """
+    """The whole grid, stopped by residuals or at a gap of `tol`."""
 
     data: str
     p: int | None
     tau: float
-    repeat: int
+    repeat: int = 0
     tol: float | None = None
-    stride: int = 1
-    depth: int = 100
-
-    @property
-    def places(self) -> np.ndarray:
-        return np.arange(self.depth - 1, -1, -self.stride)[::-1]
 
 
 @lru_cache(maxsize=1)
@@ -42,40 +35,44 @@ def _data(name: str, p: int | None, repeat: int) -> tuple[Any, np.ndarray]:
         X, y, _ = datasets.load(name)
         return (X, y) if p is None else (X[: p // 6, :p], y[: p // 6])
     assert p is not None
-    n = min(100, p // 6)
-    correlated, shifted = name != "Σ = I", name != "standardised"
-    return workloads.simulation(n, p, correlated=correlated, shifted=shifted, seed=repeat)
+    return workloads.simulation(min(100, p // 6), p, correlated=name == "AR(1)", seed=repeat)
 
 
-def measure(case: Case, compiled: set[Any]) -> dict[str, Any]:
-    jaxqr = import_jaxqr()
-    X, y = _data(case.data, case.p, case.repeat)
+def measure(case: Case) -> dict[str, Any]:
+    jaxqr, (X, y) = import_jaxqr(), _data(case.data, case.p, case.repeat)
     top = float(jaxqr.lambda_max(X, y, case.tau, fit_intercept=False, bound="paper"))
-    lams = top * workloads.PAPER_GRID[case.places]
+    work = workloads.Workload(X, y, case.tau, top * workloads.PAPER_GRID, fit_intercept=False)
+    solve = partial(jaxqr.path, *work[:4], fit_intercept=False)
+    solve()
+    seconds, exact = timed(solve)
+    if not exact.converged.all():
+        raise SystemExit(f"The exact path of {case} did not converge.")
+    zeros = X.shape[1] - np.count_nonzero(exact.coef, axis=1)
+    rejection = (X.shape[1] - np.asarray(exact.n_kept)) / zeros
+    result: dict[str, Any] = {"exact": seconds, "rejection": rejection.round(4).tolist()}
+    for rule in ("none", "sphere") if case.tol is None else ("none", "sphere", "box"):
+        seconds, fits = _loose(work, rule) if case.tol is None else _certified(work, rule, case.tol)
+        places = np.arange(work.lams.size)
+        objectives = work.objectives(places, np.asarray(fits.coef), np.zeros(places.size))
+        excess = objectives / np.asarray(exact.objective) - 1
+        result[rule] = {"s": seconds, "excess": excess.tolist(), "n_iter": fits.n_iter.tolist()}
+    return result
 
-    def fit(**options: Any) -> tuple[float, Any]:
-        seconds, fits = timed(jaxqr.path, X, y, case.tau, lams, fit_intercept=False, **options)
-        return seconds, fits
 
-    _, exact = fit()
-    zeros = X.shape[1] - np.count_nonzero(np.asarray(exact.coef), axis=1)
+def _loose(work: workloads.Workload, rule: str) -> tuple[float, Any]:
+    fit = partial(loose_admm.path, *work[:4], screens=rule == "sphere")
+    fit(max_iter=0)
+    return timed(fit)
 
-    def rejection(fits: Any) -> list[float]:
-        return ((X.shape[1] - np.asarray(fits.n_kept)) / zeros).round(4).tolist()
 
-    if case.tol is None:
-        return {"rejection": rejection(exact)}
-    result: dict[str, Any] = {"default": fit()[0], "converged": True}
-    for rule in RULES:
-        options = {"solver": "padmm", "screening": rule, "tol": case.tol}
-        if (key := (X.shape, len(lams), rule)) not in compiled:
-            fit(**options | {"tol": 1e9})
-            compiled.add(key)
-        result[rule], fits = fit(**options, max_iter=_MAX_ITER)
-        excess = np.asarray(fits.objective) / np.asarray(exact.objective) - 1
-        result["converged"] &= bool(np.all(fits.converged) and np.all(excess <= 1.1 * case.tol))
-        result[f"{rule} iterations"] = int(np.sum(np.asarray(fits.n_iter)))
-    return result | {"box rejection": rejection(fits)}
+def _certified(work: workloads.Workload, rule: str, tol: float) -> tuple[float, Any]:
+    options = {"solver": "padmm", "screening": rule, "max_iter": _MAX_ITER, "fit_intercept": False}
+    fit = partial(import_jaxqr().path, *work[:4], **options)
+    fit(tol=1e9)
+    seconds, fits = timed(fit, tol=tol)
+    if not fits.converged.all():
+        raise SystemExit(f"With the rule {rule!r} some fits did not reach a gap of {tol}.")
+    return seconds, fits
 
 
 def read(file: Path) -> dict[Case, dict[str, Any]]:
@@ -88,10 +85,10 @@ def run_missing(cases: Iterable[Case], file: Path) -> dict[Case, dict[str, Any]]
     """Measure the cases that `file` lacks, and return all that it then holds."""
     done = read(file)
     file.parent.mkdir(parents=True, exist_ok=True)
-    compiled: set[Any] = set()
     with file.open("a") as log:
         log.truncate(file.read_bytes().rfind(b"\n") + 1)
         for case in tqdm([case for case in cases if case not in done]):
-            done[case] = measure(case, compiled)
+            start = time.perf_counter()
+            done[case] = measure(case) | {"in all": time.perf_counter() - start}
             print(json.dumps([case, done[case]]), file=log, flush=True)
     return done
