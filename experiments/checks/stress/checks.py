@@ -180,6 +180,6 @@ def verdict(
         "wrong objective": fit.converged
         and not abs(fit.objective - reached.value) - blur <= allowed * scale,
         "worse than null": not reached.value
-        <= null * (1 + (allowed if fit.converged else 16 * eps)),
+        <= (null / (1 - allowed) if fit.converged else null * (1 + 16 * eps)),
     }
     return error / (scale or 1), [name for name, is_found in faults.items() if is_found]
