@@ -214,10 +214,13 @@ def test_errors_name_the_cause(options, message):
 
 @slow
 def test_a_group_of_unlike_columns_is_named_as_the_cause():
-    X, y = regression(TALL)
-    X, penalty = X * 10.0 ** np.array([9, 3, -9, 6, -9, -9, 0]), GroupLasso(list("aaabbbb"))
-    with pytest.warns(jaxqr.ConvergenceWarning, match="its group. Standardise"):
-        jaxqr.solve(X, y, 0.3, 10.0, penalty=penalty)
+    """ADMM solves some of these problems, and which is down to rounding."""
+    sizes, penalty = 10.0 ** np.array([9, 3, -9, 6, -9, -9, 0]), GroupLasso(list("aaabbbb"))
+    problems = [regression(TALL, seed) for seed in range(5)]
+    with pytest.warns(jaxqr.ConvergenceWarning) as caught:
+        fits = [jaxqr.solve(X * sizes, y, 0.3, 10.0, penalty=penalty) for X, y in problems]
+    assert len(caught) == sum(not fit.converged for fit in fits)
+    assert all("its group. Standardise" in str(each.message) for each in caught)
 
 
 def test_a_missing_label_is_an_error():
