@@ -12,9 +12,9 @@ nav:
       - Several quantiles at once: joint.md
       - From a survey to a table: survey.md
       - Standard errors and intervals: inference.md
-      - Growth regressions: growth.md
       - Coming from other packages: other-packages.md
       - Solvers and precision: solvers.md
+      - Screening, and rules of your own: rules.md
       - Gradients and batches: gradients.md
       - Large data: scale.md
       - Several devices: devices.md

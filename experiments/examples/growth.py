@@ -1,4 +1,4 @@
-"""The table and the picture of docs/growth.md."""
+"""Barro and Lee's growth data: a table, bands along the quantiles, and a test of equal slopes."""
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ def main(argv: list[str] | None = None) -> None:
     values, growth, names = datasets.load("barro")
     frame = pd.DataFrame(values, columns=names).rename(columns=TITLES).assign(growth=growth)
     print(jaxqr.inference.summary(frame, "growth", 0.5, method="bootstrap"))
+    for method in ("bootstrap", "nid"):
+        quartiles = jaxqr.inference.summary(frame, "growth", [0.25, 0.5, 0.75], method=method)
+        print(f"Equal slopes, by {method}: p = {quartiles.inference.equal_slopes().p_value:.3f}")
 
     taus = np.linspace(0.1, 0.9, 17)
     process = jaxqr.inference.summary(frame, "growth", taus, method="bootstrap", level=0.9)

@@ -9,8 +9,9 @@ from importlib import import_module
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
 
-from experiments import datasets
+from experiments.examples.page import code_of
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -18,23 +19,18 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "other-packages.md")
 
 
-def _examples(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-
-
 def _case(page):
     marks = [] if page.name in FIRST_PAGES else [pytest.mark.stress]
     return pytest.param(page, id=page.name, marks=marks)
 
 
-@pytest.mark.parametrize("page", [*map(_case, filter(_examples, PAGES))])
+@pytest.mark.parametrize("page", [*map(_case, filter(code_of, PAGES))])
 def test_examples(page):
-    code = "\n".join(_examples(page))
-    for name in re.findall(r'datasets.load\("(\w+)"\)', code):
-        if not datasets.local_file(name):
-            pytest.skip(f"the data set {name} is absent")
+    code = code_of(page)
     assert "assert " in code
+    assert "experiments" not in code
     exec(compile(code, str(page), "exec"), {})
+    pyplot.close("all")
 
 
 def test_every_public_name_is_in_the_reference():
@@ -46,7 +42,10 @@ def test_every_public_name_is_in_the_reference():
 
 
 @pytest.mark.stress
-@pytest.mark.parametrize("page", ["README.md", "docs/survey.md"])
+@pytest.mark.parametrize(
+    "page",
+    ["README.md", "docs/index.md", "docs/tutorial.md", "docs/penalties.md", "docs/survey.md"],
+)
 def test_a_page_runs_from_a_wheel(page, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(ROOT / "jaxqr", source / "jaxqr")
@@ -56,6 +55,6 @@ def test_a_page_runs_from_a_wheel(page, tmp_path):
     subprocess.run(
         [sys.executable, "-m", "pip", "install", *offline, "--target", site, source], check=True
     )
-    code = "\n".join([*_examples(ROOT / page), f"assert jaxqr.__file__.startswith({str(site)!r})"])
+    code = "\n".join([code_of(ROOT / page), f"assert jaxqr.__file__.startswith({str(site)!r})"])
     environment = os.environ | {"PYTHONPATH": str(site)}
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, check=True)

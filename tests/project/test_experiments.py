@@ -151,11 +151,20 @@ def test_tuning_improves_on_its_start(tmp_path, capsys):
 
 
 @pytest.mark.stress
-def test_training_through_the_solver_lowers_the_test_loss(tmp_path, capsys):
-    _run("examples.feature_map", tmp_path, "--quick")
-    initial, trained = map(float, re.findall(r"features: (\S+)", capsys.readouterr().out))
-    assert 0 < trained < 0.9 * initial
-    assert _is_picture(tmp_path / "feature-map.png")
+def test_the_growth_example_finds_what_the_manual_says(tmp_path, capsys):
+    _needs("barro")
+    with pytest.warns(jaxqr.inference.InferenceWarning):
+        _run("examples.growth", tmp_path)
+    bootstrap, nid = map(float, re.findall(r": p = (\S+)", capsys.readouterr().out))
+    assert bootstrap > 0.5
+    assert nid == 0.016
+    assert _is_picture(tmp_path / "growth.png")
+
+
+@pytest.mark.stress
+def test_a_pages_figures_are_saved(tmp_path):
+    _run("examples.page", tmp_path, "tutorial")
+    assert [_is_picture(file) for file in tmp_path.glob("tutorial-*.png")] == [True]
 
 
 @pytest.mark.stress

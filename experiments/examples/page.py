@@ -1,0 +1,29 @@
+"""Run the examples on a page of the manual, and save the figures that they draw."""
+
+import re
+from pathlib import Path
+
+from experiments import reporting
+
+DOCS = Path(__file__).parents[2] / "docs"
+
+
+def code_of(page: Path) -> str:
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+
+
+def main(argv: list[str] | None = None) -> None:
+    from matplotlib import pyplot
+
+    parser = reporting.parser(__doc__, quick=False)
+    parser.add_argument("page", choices=sorted(file.stem for file in DOCS.glob("*.md")))
+    arguments = parser.parse_args(argv)
+    page = DOCS / f"{arguments.page}.md"
+    pyplot.close("all")
+    exec(compile(code_of(page), str(page), "exec"), {})
+    for number in pyplot.get_fignums():
+        reporting.save(pyplot.figure(number), arguments.out / f"{page.stem}-{number}.png")
+
+
+if __name__ == "__main__":
+    main()
