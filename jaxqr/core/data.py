@@ -74,7 +74,7 @@ def _curved(
             f"penalty must be an ElasticNet or a GroupLasso of jaxqr.penalties, not {penalty!r}. "
             'For "adaptive", "scad" and "mcp", use selection.reweighted or an estimator.'
         )
-    return penalty.checked(p, dtype, factors, left_out)
+    return penalty.checked(p, dtype, factors, left_out=left_out)
 
 
 def _signs(value: VectorLike, dtype: DTypeLike, p: int) -> Array | None:

@@ -170,7 +170,12 @@ class Choice(ABC):
 
     @abstractmethod
     def checked(
-        self, n_columns: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
+        self,
+        n_columns: int,
+        dtype: np.dtype,
+        factors: Array | None,
+        *,
+        left_out: Array | None = None,
     ) -> Curved | None:
         """Return None if this is known to be the plain lasso."""
 

@@ -37,7 +37,12 @@ class ElasticNet(Choice):
     l1_ratio: VectorLike
 
     def checked(
-        self, n_columns: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
+        self,
+        n_columns: int,
+        dtype: np.dtype,
+        factors: Array | None,
+        *,
+        left_out: Array | None = None,
     ) -> "Net | None":
         ratio = checked_ratio(self.l1_ratio, dtype)
         ratios = ratio * np.ones(n_columns, dtype)

@@ -80,7 +80,12 @@ class GroupLasso(Choice):
         return result
 
     def checked(
-        self, n_columns: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
+        self,
+        n_columns: int,
+        dtype: np.dtype,
+        factors: Array | None,
+        *,
+        left_out: Array | None = None,
     ) -> "Groups | None":
         codes, ratio = group_codes(self.groups, n_columns), checked_ratio(self.l1_ratio, dtype)
         weights = weights_by_column(self.weights, self.groups, codes, dtype)
