@@ -180,7 +180,7 @@ def test_admm_in_float32_recovers_from_any_start(size):
             assert_optimal(X, y, 0.4, lam, fit, rtol=1e-4)
 
 
-@pytest.mark.parametrize("solver", ["auto", "admm"])
+@pytest.mark.parametrize("solver", ["auto", pytest.param("admm", marks=pytest.mark.stress)])
 def test_more_iterations_never_give_a_worse_fit(solver):
     X, y = regression(TALL)
     with pytest.warns(jaxqr.ConvergenceWarning):

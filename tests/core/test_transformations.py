@@ -83,6 +83,7 @@ def test_new_values_do_not_compile_again(caplog):
         assert "Compiling" in caplog.text
 
 
+@pytest.mark.stress
 def test_nested_vmap_and_an_array_of_levels_equal_the_loop():
     X, y = regression()
     levels, lams = np.array([0.7, 0.2, 0.5]), np.array([2.0, 1.0])
@@ -149,6 +150,7 @@ def test_only_a_cpu_takes_a_large_matrix_in_small_blocks(on_cpu, n_blocks):
 
 
 @pytest.mark.usefixtures("as_on_an_accelerator")
+@pytest.mark.stress
 def test_the_accelerators_lockstep_batch_is_right_and_isolates_failures():
     X, y = (values.astype(np.float32) for values in regression(TALL))
     levels = np.float32([0.2, np.nan, 0.7])

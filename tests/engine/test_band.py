@@ -31,7 +31,9 @@ def _assert_path(X, y, tau, fits, **options):
         assert_optimal(X, y, tau, lam, pick(fits, index), **options)
 
 
-@pytest.mark.parametrize(("solver", "rtol"), [("auto", 1e-8), ("admm", 2e-6)])
+@pytest.mark.parametrize(
+    ("solver", "rtol"), [("auto", 1e-8), pytest.param("admm", 2e-6, marks=pytest.mark.stress)]
+)
 def test_awkward_rows(solver, rtol):
     X, y = regression(BANDED)
     weights = np.random.default_rng(0).integers(0, 3, 5000) * 1.0

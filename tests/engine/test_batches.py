@@ -19,6 +19,7 @@ def _alone(X, y, tau, lam, **options):
     return jaxqr.solve(X, y, tau, lam, **ones, **options)
 
 
+@pytest.mark.stress
 def test_levels_take_fewer_pivots_together_and_reach_the_same_objectives():
     X, y = regression()
     alone = [_alone(X, y, tau, 3.0) for tau in LEVELS]

@@ -103,6 +103,7 @@ def test_fits_in_threads_leave_the_warnings_alone(monkeypatch):
     assert [str(each.message)[:11] for each in caught] == ["1 of 1 fits", "still heard"]
 
 
+@pytest.mark.stress
 def test_a_penalty_that_did_not_converge_is_not_chosen():
     X, y = regression(TALL)
     with pytest.warns((ConvergenceWarning, GridEdgeWarning)):

@@ -131,6 +131,7 @@ def test_other_ways_to_fit(name, way):
     _assert_optimal(X, y, 0.3, 2.0, fit, rtol, **options)
 
 
+@pytest.mark.stress
 def test_traced_ratios_and_signs_give_each_member_its_own_status():
     X, y = regression(TALL)
     ratios, signs = np.array([0.0, 0.4, 1.0, 1.5, np.nan, 0.4]), np.array([1, -1, 0, 1, 1, 2.0])

@@ -10,7 +10,7 @@ from tests.problems import TALL, awkward, regression
 SMALL = (8, 12)
 
 
-@pytest.mark.parametrize("fit_intercept", [False, True])
+@pytest.mark.parametrize("fit_intercept", [pytest.param(False, marks=pytest.mark.stress), True])
 @pytest.mark.parametrize("n_seeds", [200, pytest.param(1000, marks=pytest.mark.stress)])
 def test_no_rule_discards_a_column_that_an_optimum_needs(fit_intercept, n_seeds):
     n_discarded = 0

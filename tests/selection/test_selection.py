@@ -89,7 +89,9 @@ def test_the_pivotal_penalty_is_a_quantile_of_the_noise():
     assert pivotal_lambda(sp.csr_array(X), [0.3])[0] == pytest.approx(float(lam))
 
 
-@pytest.mark.parametrize("penalty", ["scad", "mcp", "adaptive"])
+@pytest.mark.parametrize(
+    "penalty", ["scad", pytest.param("mcp", marks=pytest.mark.stress), "adaptive"]
+)
 def test_one_step_solves_the_lasso_with_the_penaltys_slopes(penalty):
     X, y = regression(TALL)
     y, lam = y / 4, 7.0
@@ -114,6 +116,7 @@ def test_cross_validation_passes_over_fits_that_failed():
     assert np.isnan(replace(result, converged=lams > 9).best_lam())
 
 
+@pytest.mark.stress
 def test_reweighting_keeps_the_failure_of_an_earlier_step():
     X, y = regression(TALL)
     options = {"penalty": "scad", "n_steps": 3}
