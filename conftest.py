@@ -24,12 +24,10 @@ jax.config.update("jax_num_cpu_devices", 4)
 # Nearly all the tests' time is compilation.
 jax.config.update("jax_disable_most_optimizations", True)
 # The test processes, which inherit this folder, share their programs for the length of one run.
+# JAX's own cache stays off: loaded from there, a program for several CPU devices can deadlock.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _programs = tempfile.TemporaryDirectory()
-    os.environ["JAXQR_TEST_PROGRAMS"] = _programs.name
-os.environ["JAXQR_CACHE_DIR"] = os.environ["JAXQR_TEST_PROGRAMS"]
-jax.config.update("jax_compilation_cache_dir", os.environ["JAXQR_TEST_PROGRAMS"])
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["JAXQR_CACHE_DIR"] = _programs.name
 # Much of the rest is tracing, whose short-lived objects keep the collector busy.
 gc.set_threshold(100_000)
 jax.config.update("jax_traceback_in_locations_limit", 0)

@@ -204,6 +204,9 @@ def _link_lapack() -> None:
 def _write(file: Path, program: Compiled) -> None:
     executable: Any = program.runtime_executable()
     devices = executable.local_devices()
+    # Once loaded, such a program runs its collectives in any order, and can deadlock.
+    if len(devices) > 1 and devices[0].platform == "cpu":
+        return
     place = devices[0].platform, [device.id for device in devices]
     content = pickle.dumps((serialize_executable.serialize(program), *place))
     _make_room(file.parent, len(content))

@@ -60,12 +60,17 @@ def test_a_stored_program_is_not_even_traced(scaler):
 
 def test_other_arguments_have_other_programs(scaler):
     elsewhere = jax.device_put(VALUES, jax.devices()[1])
-    mesh = jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:1:-1])
-    sharded = jax.device_put(VALUES, jax.NamedSharding(mesh, jax.P("x")))
-    for call in [(3,), (2, VALUES[:3]), (2, np.float32(VALUES)), (2, elsewhere), (2, sharded)]:
+    for call in [(3,), (2, VALUES[:3]), (2, np.float32(VALUES)), (2, elsewhere)]:
         assert scaler.compiles(*call)
         assert not scaler.compiles(*call)
     assert scaler.call(elsewhere, 2).devices() == {jax.devices()[1]}
+
+
+def test_a_program_for_several_cpu_devices_is_never_loaded(scaler):
+    mesh = jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:1:-1])
+    sharded = jax.device_put(VALUES, jax.NamedSharding(mesh, jax.P("x")))
+    assert scaler.compiles(2, sharded)
+    assert scaler.compiles(2, sharded)
     assert scaler.call(sharded, 2).sharding.is_equivalent_to(sharded.sharding, 1)
 
 
