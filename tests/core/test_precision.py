@@ -80,7 +80,9 @@ def _reached(case, fit):
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.stress] * (name in ("twins", "degree 12")))
+        pytest.param(
+            name, marks=[pytest.mark.stress] * (name in ("twins", "degree 12", "smoothed"))
+        )
         for name in _inputs()
     ],
 )

@@ -38,7 +38,9 @@ def _outputs(arguments, **options):
     [
         {},
         {"smoothing": 0.4, "tol": 1e-15},
-        {"solver": "admm", "tol": 1e-13, "fit_intercept": False},
+        pytest.param(
+            {"solver": "admm", "tol": 1e-13, "fit_intercept": False}, marks=pytest.mark.stress
+        ),
     ],
     ids=["exact", "smoothed", "admm"],
 )

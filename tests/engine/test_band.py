@@ -85,6 +85,7 @@ def test_a_band_is_drawn_from_a_stacked_design_in_place(monkeypatch, sizes_used)
     assert all(size.rows for size in sizes_used)
 
 
+@pytest.mark.stress
 def test_an_interior_point_leaves_few_pivots_at_each_level():
     X, y = regression(BANDED)
     levels = np.array([0.9, 0.05, 0.5, 0.51, *np.linspace(0.1, 0.8, 13)])

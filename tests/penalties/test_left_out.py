@@ -72,6 +72,7 @@ def test_a_default_path_starts_where_the_other_columns_enter(dtype, form, solver
         assert_optimal(X[:, is_in], y, 0.3, float(fit.lam), fit, rtol=rtol)
 
 
+@slow
 def test_sets_of_columns_are_refitted_under_vmap_and_have_derivatives():
     X, y = regression(TALL)
     masks, factors = map(np.array, zip(*(some_left_out(7, seed) for seed in range(4)), strict=True))

@@ -16,7 +16,7 @@ from experiments.examples.page import code_of
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each page compiles for shapes of its own, so the others run under `make stress`.
-FIRST_PAGES = ("README.md", "index.md", "tutorial.md", "other-packages.md")
+FIRST_PAGES = ("README.md", "index.md", "tutorial.md")
 
 
 def _case(page):

@@ -18,7 +18,11 @@ from tests.problems import TALL
 
 @pytest.mark.parametrize(
     "method",
-    [pytest.param("auto, float64", marks=pytest.mark.stress), "auto, float32", "admm, float32"],
+    [
+        pytest.param("auto, float64", marks=pytest.mark.stress),
+        "auto, float32",
+        pytest.param("admm, float32", marks=pytest.mark.stress),
+    ],
 )
 def test_no_promise_is_broken(method):
     outcomes = [each for seed in range(40) for each in check(Shape(*TALL), seed, [method])]

@@ -90,7 +90,12 @@ def test_the_pivotal_penalty_is_a_quantile_of_the_noise():
 
 
 @pytest.mark.parametrize(
-    "penalty", ["scad", pytest.param("mcp", marks=pytest.mark.stress), "adaptive"]
+    "penalty",
+    [
+        "scad",
+        pytest.param("mcp", marks=pytest.mark.stress),
+        pytest.param("adaptive", marks=pytest.mark.stress),
+    ],
 )
 def test_one_step_solves_the_lasso_with_the_penaltys_slopes(penalty):
     X, y = regression(TALL)
