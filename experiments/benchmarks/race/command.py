@@ -27,7 +27,7 @@ _RIVALS = {
     "wide": ("warm HiGHS", *_SMOOTHERS, "conquer", "MPAX", "jaxqr admm", "jaxqr admm, float32"),
     **dict.fromkeys(("medium", *workloads.GENE_SETS), ("warm HiGHS", *_SMOOTHERS)),
     **dict.fromkeys(datasets.TEXT_SETS, ("warm HiGHS",)),
-    "tall": ("quantreg", "conquer", "jaxqr admm, float32"),
+    "tall": ("quantreg", "conquer", "hqreg", "jaxqr admm, float32"),
     **dict.fromkeys(workloads.PATHS, _SMOOTHERS),
     "levels": (*_SMOOTHERS, "jaxqr vmap"),
     "process": ("quantreg", "conquer", "pyfixest"),
