@@ -104,8 +104,8 @@ def solve(
         sample_weight=sample_weight, smoothing=smoothing,
     )  # fmt: skip
     data = replace(data, lams=data.lams[None])
-    screening = _rule_or_mask(screening, X, data)
-    options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
+    rule, mask = _rule_and_mask(screening, X, data)
+    options = Options(solver, rule, tol, max_iter, Originals.if_narrowed(X, y, data), mask)
     return only_lam(fit_checked(data, options, init))
 
 
@@ -150,17 +150,17 @@ def path(
         penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
     )  # fmt: skip
-    screening = _rule_or_mask(screening, X, data)
-    options = Options(solver, screening, tol, max_iter, Originals.if_narrowed(X, y, data))
+    rule, mask = _rule_and_mask(screening, X, data)
+    options = Options(solver, rule, tol, max_iter, Originals.if_narrowed(X, y, data), mask)
     return fit_checked(
         data, options, init, on_default_grid=lams is None, progress=check_flag("progress", progress)
     )
 
 
-def _rule_or_mask(screening: Any, X: MatrixLike, data: Data) -> str | Array:
+def _rule_and_mask(screening: Any, X: MatrixLike, data: Data) -> tuple[str, Array | None]:
     if isinstance(screening, str) or not isinstance(screening, Iterable):
         check_choice("screening", screening, SCREENINGS)
-        return screening
+        return screening, None
     mask = as_array("screening", by_column("screening", screening, column_labels(X), False))
     shapes = dict.fromkeys([(data.X.shape[1],), (data.lams.size, data.X.shape[1])])
     if mask.dtype != bool or mask.shape not in shapes:
@@ -168,21 +168,18 @@ def _rule_or_mask(screening: Any, X: MatrixLike, data: Data) -> str | Array:
             f"A screening mask must be boolean, of shape {' or '.join(map(str, shapes))}, "
             f"not {mask.dtype} of shape {mask.shape}."
         )
-    return mask.reshape(-1, data.X.shape[1])
+    return "mask", mask.reshape(-1, data.X.shape[1])
 
 
 class Options(NamedTuple):
     """A user's options, which are checked as they are used, and any data that was narrowed."""
 
     solver: str = "auto"
-    screening: str | Array = "auto"
+    screening: str = "auto"
     tol: VectorLike | None = None
     max_iter: VectorLike | None = None
     originals: Originals | None = None
-
-    @property
-    def mask(self) -> Array | None:
-        return None if isinstance(self.screening, str) else self.screening
+    mask: Array | None = None
 
     def plan(self, data: Data) -> Plan:
         check_choice("solver", self.solver, ("auto", *SOLVERS))
@@ -191,9 +188,7 @@ class Options(NamedTuple):
             raise ValueError(f'{cause} needs solver="auto", "admm" or "padmm", not "simplex".')
         if self.solver == "padmm" and data.units is not None and not data.penalty.is_separable:
             raise ValueError('Standardised groups need solver="auto" or "admm", not "padmm".')
-        plan = make_plan(
-            data, self.solver, self.screening if isinstance(self.screening, str) else "mask"
-        )
+        plan = make_plan(data, self.solver, self.screening)
         # With few iterations allowed, a neighbour's help could decide a fit's status.
         return replace(plan, shares_starts=self.max_iter is None and self.solver != "padmm")
 
@@ -231,7 +226,7 @@ def fit_checked(
     data = on_device(data)
     plan = options.plan(data)
     limits = options.limits(plan)
-    if on_default_grid or (mask is None and options.screening in ("sphere", "box")):
+    if on_default_grid or options.screening in ("sphere", "box"):
         data = with_unpenalised_dual(data)
     if shares is not None:
         # Such a path starts at the null fit, and has no use for a neighbour's.
