@@ -40,20 +40,26 @@ def _weights(value: VectorLike, dtype: DTypeLike, n: int) -> Array | None:
     return non_negative("sample_weight", array, dtype, [1])
 
 
-def _factors(value: VectorLike, dtype: DTypeLike, p: int) -> tuple[Array | None, Any]:
-    """Return the finite factors, and which columns may have been left out by infinite ones."""
+def _factors(value: VectorLike, p: int) -> Any:
     if value is None:
-        return None, None
-    array: Any = as_vector("penalty_factor", value)
+        return None
+    array = as_vector("penalty_factor", value)
     check_length("penalty_factor", array, p, "column")
-    known, left_out = on_host(array), None
+    return array
+
+
+def _without_infinities(factors: Any, dtype: DTypeLike) -> tuple[Array | None, Any]:
+    """Return finite factors, and which columns may have been left out by infinite ones."""
+    if factors is None:
+        return None, None
+    known, left_out = on_host(factors), None
     if known is None:
-        left_out = array == np.inf
-        array = jnp.where(left_out, 1, array)
+        left_out = factors == np.inf
+        factors = jnp.where(left_out, 1, factors)
     elif (known == np.inf).any():
         left_out = known == np.inf
-        array = np.where(left_out, 1, known)
-    return non_negative("penalty_factor", array, dtype, [1]), left_out
+        factors = np.where(left_out, 1, known)
+    return non_negative("penalty_factor", factors, dtype, [1]), left_out
 
 
 def _smoothing(value: VectorLike, dtype: DTypeLike) -> Array | None:
@@ -64,9 +70,7 @@ def _smoothing(value: VectorLike, dtype: DTypeLike) -> Array | None:
     return None if on_host(array) == 0 else array
 
 
-def _curved(
-    penalty: Any, p: int, dtype: np.dtype, factors: Array | None, left_out: Array | None
-) -> Curved | None:
+def _curved(penalty: Any, p: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
     if penalty is None or (isinstance(penalty, str) and penalty == "lasso"):
         return None
     if not isinstance(penalty, Choice):
@@ -74,7 +78,7 @@ def _curved(
             f"penalty must be an ElasticNet or a GroupLasso of jaxqr.penalties, not {penalty!r}. "
             'For "adaptive", "scad" and "mcp", use selection.reweighted or an estimator.'
         )
-    return penalty.checked(p, dtype, factors, left_out=left_out)
+    return penalty.checked(p, dtype, None if factors is None else cast(factors, dtype))
 
 
 def _signs(value: VectorLike, dtype: DTypeLike, p: int) -> Array | None:
@@ -123,7 +127,8 @@ def build_data(
     dtype = working_dtype(X, y, (matrix, target))
     tau, lams = levels("tau", tau, dtype), non_negative(lam_name, lam, dtype, lam_ndims)
     weights = _weights(sample_weight, dtype, n)
-    factors, left_out = _factors(penalty_factor, dtype, p)
+    given_factors = _factors(penalty_factor, p)
+    factors, left_out = _without_infinities(given_factors, dtype)
     platform = platform_of((matrix, target, weights, factors, tau, lams))
     check_memory(matrix, tau.size * lams.size, dtype.itemsize, platform)
 
@@ -139,7 +144,7 @@ def build_data(
         smoothing=_smoothing(smoothing, dtype),
         fit_intercept=check_flag("fit_intercept", fit_intercept),
         platform=platform,
-        curved=_curved(penalty, p, dtype, factors, left_out),
+        curved=_curved(penalty, p, dtype, given_factors),
         signs=_signs(sign, dtype, p),
         left_out=left_out,
     )

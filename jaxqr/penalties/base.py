@@ -169,15 +169,8 @@ class Choice(ABC):
     """What the `penalty` argument takes: a user's own numbers and labels, not yet checked."""
 
     @abstractmethod
-    def checked(
-        self,
-        n_columns: int,
-        dtype: np.dtype,
-        factors: Array | None,
-        *,
-        left_out: Array | None = None,
-    ) -> Curved | None:
-        """Return None if this is known to be the plain lasso."""
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> Curved | None:
+        """Return None if this is known to be the plain lasso. A factor may be infinite."""
 
     def for_columns(self, labels: list[Any] | None) -> Self:
         """Put anything that was given by column name in the order of these `labels`."""

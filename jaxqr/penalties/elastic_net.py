@@ -36,14 +36,7 @@ class ElasticNet(Choice):
 
     l1_ratio: VectorLike
 
-    def checked(
-        self,
-        n_columns: int,
-        dtype: np.dtype,
-        factors: Array | None,
-        *,
-        left_out: Array | None = None,
-    ) -> "Net | None":
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Net | None":
         ratio = checked_ratio(self.l1_ratio, dtype)
         ratios = ratio * np.ones(n_columns, dtype)
         return None if on_host(ratio) == 1 else Net(ratios, 1 - ratios)

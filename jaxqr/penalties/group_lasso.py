@@ -79,26 +79,21 @@ class GroupLasso(Choice):
         vars(result).update(groups=groups, l1_ratio=leaves[1], weights=leaves[2], _named=named)
         return result
 
-    def checked(
-        self,
-        n_columns: int,
-        dtype: np.dtype,
-        factors: Array | None,
-        *,
-        left_out: Array | None = None,
-    ) -> "Groups | None":
+    def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> "Groups | None":
         codes, ratio = group_codes(self.groups, n_columns), checked_ratio(self.l1_ratio, dtype)
         weights = weights_by_column(self.weights, self.groups, codes, dtype)
         is_pure = bool(on_host(ratio) == 0)
-        known = None if factors is None else on_host(factors)
-        if is_pure and known is not None and not np.all(known == 1):
+        known = np.ones(n_columns) if factors is None else on_host(factors)
+        given: Any = factors if known is None else known
+        is_counted = given != np.inf
+        is_plain = (given == 1) | ~is_counted
+        if is_pure and known is not None and not is_plain.all():
             raise ValueError(
                 "penalty_factor scales only the lasso inside the groups, and l1_ratio is zero. "
                 "To weight a group or leave it unpenalised, use GroupLasso(groups, weights=...)."
             )
         if on_host(ratio) == 1 and weights is None:
             return None
-        is_counted: Any = np.ones(n_columns, bool) if left_out is None else ~left_out
         xp: Any = jnp if is_traced((codes, is_counted)) else np
         count = partial(jnp.bincount, length=n_columns) if xp is jnp else np.bincount
         sizes = xp.maximum(count(codes, is_counted.astype(dtype)), 1)
@@ -106,7 +101,7 @@ class GroupLasso(Choice):
         radii = (1 - ratio) * scales * xp.sqrt(sizes[codes].astype(dtype))
         if is_pure and is_traced(factors):
             # This gives the status INVALID_INPUT, in place of the error above.
-            radii = jnp.where(factors == 1, radii, jnp.nan)
+            radii = jnp.where(is_plain, radii, jnp.nan)
         return Groups(codes, radii, None if is_pure else ratio * scales, None)
 
 
