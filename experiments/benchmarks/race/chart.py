@@ -11,6 +11,7 @@ _SERIES = {
     "jaxqr, first call": ("jaxqr", "first", "d", "C0", False),
     "warm HiGHS": ("warm HiGHS", "seconds", "s", "C1", True),
     "HiGHS": ("HiGHS", "seconds", "s", "C1", False),
+    "HiGHS, interior point": ("HiGHS, interior point", "seconds", "D", "C1", True),
     "cvxpy": ("cvxpy", "seconds", "X", "C7", True),
     "ReHLine": ("ReHLine", "seconds", "*", "C9", True),
     "scikit-learn": ("scikit-learn", "seconds", "D", "C2", True),
