@@ -6,6 +6,7 @@ import socket
 import struct
 import subprocess
 import sys
+from functools import partial
 
 ADDRESS = "127.0.0.1:7777"
 SET_INTERFACE_FLAGS, UP = 0x8914, 1
@@ -25,19 +26,24 @@ def fit(rank):
     import numpy as np
 
     import jaxqr
+    from experiments.examples.page import DOCS, code_of
     from tests.oracle import highs
     from tests.problems import regression
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_disable_most_optimizations", True)
-    jax.distributed.initialize(
-        ADDRESS, 2, rank, coordinator_bind_address=ADDRESS, cluster_detection_method="deactivate"
+    jax.distributed.initialize = partial(
+        jax.distributed.initialize,
+        coordinator_bind_address=ADDRESS,
+        cluster_detection_method="deactivate",
     )
     X, y = regression((20, 400))
-    mesh = jax.make_mesh((2,), ("columns",))
-    sharding = jax.NamedSharding(mesh, jax.P(None, "columns"))
-    sharded = jax.make_array_from_process_local_data(sharding, np.hsplit(X, 2)[rank])
-    result = jaxqr.solve(sharded, y, 0.4, 2.0)
+    example = {"jax": jax, "jaxqr": jaxqr, "y": y, "this_hosts_columns": np.hsplit(X, 2)[rank]}
+    example |= {"coordinator_address": ADDRESS, "num_processes": 2, "process_id": rank}
+    exec(code_of(DOCS / "devices.md", "py"), example)
+    assert example["fits"].converged.all()
+
+    result = jaxqr.solve(example["X"], y, 0.4, 2.0)
     assert not result.coef.is_fully_addressable
     assert result.converged
     np.testing.assert_allclose(result.objective, highs(X, y, 0.4, 2.0)[0], rtol=1e-8)

@@ -8,8 +8,9 @@ from experiments import reporting
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-def code_of(page: Path) -> str:
-    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+def code_of(page: Path, fence: str = "python") -> str:
+    """Examples fenced as `py` need a process of their own, and have tests of their own."""
+    return "\n".join(re.findall(rf"```{fence}\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 
 
 def main(argv: list[str] | None = None) -> None:

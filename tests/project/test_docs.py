@@ -33,6 +33,14 @@ def test_examples(page):
     pyplot.close("all")
 
 
+@pytest.mark.stress
+def test_the_example_of_jaxs_own_cache_keeps_a_jitted_fit(tmp_path):
+    fit = "jax.jit(jaxqr.solve)(jax.numpy.eye(3), jax.numpy.arange(3.0), 0.5, 0.1)"
+    code = "\n".join(["import jax, jaxqr", code_of(ROOT / "docs/solvers.md", "py"), fit])
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    assert any(tmp_path.glob("*/jit_solve*"))
+
+
 def test_every_public_name_is_in_the_reference():
     documented = set(re.findall(r"::: (\S+)", (ROOT / "docs/api.md").read_text(encoding="utf-8")))
     parts = ("penalties", "joint", "selection", "inference", "estimators", "plot")
