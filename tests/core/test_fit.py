@@ -17,7 +17,7 @@ from tests.problems import TALL, WIDE, awkward, pick, regression
         ("auto", TALL, True, np.float64, 1e-8, 200),
         ("admm", WIDE, True, np.float64, 2e-6, 80),
         ("admm", TALL, True, np.float32, 2e-4, 80),
-        ("auto", WIDE, False, np.float32, 2e-4, 80),
+        pytest.param("auto", WIDE, False, np.float32, 2e-4, 80, marks=pytest.mark.stress),
     ],
 )
 def test_degenerate_problems_match_highs(solver, shape, fit_intercept, dtype, rtol, n_seeds):

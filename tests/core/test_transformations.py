@@ -53,6 +53,7 @@ def test_bad_members_of_a_batch_get_a_status_and_harm_no_other():
         )
 
 
+@pytest.mark.stress
 def test_all_five_functions_trace_every_argument():
     @jax.jit
     def everything(X, y, tau, share, factors, weights):

@@ -21,10 +21,8 @@ def _mesh(kind=AxisType.Explicit):
     return jax.make_mesh((4,), ("devices",), axis_types=(kind,))
 
 
-@pytest.mark.parametrize(
-    ("kind", "solver"),
-    [(AxisType.Explicit, "auto"), pytest.param(AxisType.Auto, "admm", marks=pytest.mark.stress)],
-)
+@pytest.mark.stress
+@pytest.mark.parametrize(("kind", "solver"), [(AxisType.Explicit, "auto"), (AxisType.Auto, "admm")])
 def test_sharded_columns_stay_sharded(kind, solver):
     X, y = regression(SHAPE)
     sharded = jax.device_put(X, NamedSharding(_mesh(kind), P(None, "devices")))

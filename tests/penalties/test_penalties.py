@@ -49,10 +49,9 @@ def _assert_optimal(X, y, tau, lam, fit, rtol=1e-6, **options):
 @pytest.mark.parametrize(
     ("name", "shape"),
     [
-        ("net", TALL),
         ("all", TALL),
-        ("signs", TALL),
-        *(pytest.param(name, TALL, marks=slow) for name in ("ridge", "groups", "net, signs")),
+        *(pytest.param(name, TALL, marks=slow) for name in ("net", "signs", "net, signs")),
+        *(pytest.param(name, TALL, marks=slow) for name in ("ridge", "groups")),
         *(pytest.param(name, WIDE, marks=slow) for name in ("net", "groups", "signs", "all")),
     ],
 )
@@ -158,13 +157,10 @@ def test_groups_pass_through_jit_as_an_argument_and_as_traced_labels():
     assert fit(bad).status == jaxqr.Status.INVALID_INPUT
 
 
+@slow
 @pytest.mark.parametrize(
     ("name", "is_iterative"),
-    [
-        ("net", False),
-        *(pytest.param(name, False, marks=slow) for name in ("all", "groups", "signs")),
-        *(pytest.param(name, True, marks=slow) for name in ("net", "all")),
-    ],
+    [*((name, False) for name in ("net", "all", "groups", "signs")), ("net", True), ("all", True)],
 )
 def test_derivatives_match_finite_differences(name, is_iterative, monkeypatch):
     if is_iterative:

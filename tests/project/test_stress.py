@@ -16,14 +16,8 @@ from experiments.checks.stress.problems import Shape
 from tests.problems import TALL
 
 
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param("auto, float64", marks=pytest.mark.stress),
-        "auto, float32",
-        pytest.param("admm, float32", marks=pytest.mark.stress),
-    ],
-)
+@pytest.mark.stress
+@pytest.mark.parametrize("method", ["auto, float64", "auto, float32", "admm, float32"])
 def test_no_promise_is_broken(method):
     outcomes = [each for seed in range(40) for each in check(Shape(*TALL), seed, [method])]
     assert [each for each in outcomes if each.faults] == []
