@@ -136,6 +136,7 @@ def test_the_result_is_that_of_a_plain_call(monkeypatch, function, setting):
     )
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize(
     "setting", [nullcontext, lambda: jax.set_mesh(_mesh(4))], ids=["alone", "set_mesh"]
 )
@@ -166,6 +167,7 @@ def test_a_host_with_no_cpu_back_end(monkeypatch):
         QuantileLasso().fit(X, Y)
 
 
+@pytest.mark.stress
 def test_a_second_host_checks_rounded_data_on_a_device_of_its_own(monkeypatch):
     remote = SimpleNamespace(platform="cpu")
     monkeypatch.setattr(jax, "devices", lambda *_: [remote])

@@ -74,6 +74,7 @@ def test_rows_of_zero_weight_may_hold_anything():
     assert_optimal(X[10:], y[10:], 0.4, 1.0, fit)
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize(("n", "p", "noise"), [(1, 1, 1), (10_000, 1, 1), (1000, 10, 1e-6)])
 def test_extreme_shapes(n, p, noise):
     rng = np.random.default_rng(0)

@@ -11,6 +11,7 @@ def _require(name):
         pytest.skip(f"the data set {name} is absent")
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("name", ["leukemia", "colon", "colon_raw", "barro"])
 def test_whole_paths_are_exact(name):
     _require(name)

@@ -114,6 +114,7 @@ def test_a_sparse_matrix_and_a_large_support_have_the_same_derivatives(monkeypat
     np.testing.assert_allclose(by_row_again, by_row, atol=1e-7)
 
 
+@pytest.mark.stress
 @pytest.mark.parametrize("screening", ["auto", "box"])
 def test_the_smoothed_fit_has_its_own_certificate(screening):
     for seed, h in enumerate([0.01, 0.3, 5.0, 100.0] * 3):

@@ -69,6 +69,7 @@ def test_penalties_below_an_interpolating_fit_cost_nothing():
         assert fit.dual @ y >= fit.objective * (1 - fit.gap) - 1e-13
 
 
+@pytest.mark.stress
 def test_levels_in_lockstep_share_one_factorisation(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     X, y = (values.astype(np.float32) for values in regression(TALL))

@@ -45,6 +45,7 @@ def test_clusters_of_twins_are_counted_in_a_tail():
         assert regress(X[clusters], y, 0.97, clusters=clusters).in_doubt[1:].all()
 
 
+@pytest.mark.stress
 def test_iid_warns_of_unequal_weights():
     X, y = with_dummy(250)
     with pytest.warns(InferenceWarning, match="unequal weights"):

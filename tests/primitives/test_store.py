@@ -209,6 +209,7 @@ def test_the_least_recently_used_files_go_first(scaler, folder, monkeypatch):
     assert scaler.compiles(3)
 
 
+@pytest.mark.stress
 @pytest.mark.skipif(sys.platform != "linux", reason="counts Linux's memory mappings")
 def test_programs_beyond_the_bound_are_freed(monkeypatch):
     def n_mappings(factors):

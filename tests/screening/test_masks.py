@@ -58,6 +58,7 @@ def test_dropped_columns_come_back_in_a_direct_call(solver, rtol, form):
         assert fit.n_kept == mask.sum() + np.count_nonzero(fit.coef[~mask]) > mask.sum()
 
 
+@pytest.mark.stress
 def test_a_mask_steers_the_search():
     """Of two equal columns, the one that is kept takes the coefficient."""
     X, y = regression(WIDE)
