@@ -4,11 +4,13 @@ import inspect
 import json
 import pickle
 import sys
+import warnings
 from importlib import import_module
 from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import jaxqr
 from jaxqr import inference
@@ -17,6 +19,7 @@ from jaxqr.penalties import ElasticNet, GroupLasso
 
 SUBMODULES = ("selection", "estimators", "plot", "inference", "joint", "penalties")
 MODULES = ("jaxqr", *(f"jaxqr.{name}" for name in SUBMODULES))
+FORMULA = "y ~ scale(a) + I(b**2) + region * flag + grade"
 
 
 def parameters(function):
@@ -49,6 +52,15 @@ def signatures():
     return found
 
 
+def survey(X, y):
+    """Return a frame with numbers, a missing value, text, an ordered factor and a flag."""
+    rows = np.arange(len(y))
+    columns = {"y": y, "a": np.where(rows == 3, np.nan, X[:, 0]), "b": X[:, 1], "flag": X[:, 2] > 0}
+    columns["region"] = np.where(X[:, 3] > 0, "north", "south")
+    columns["grade"] = pd.Categorical.from_codes(rows % 3, ["low", "middle", "high"], ordered=True)
+    return pd.DataFrame(columns)
+
+
 def stored_objects(X, y):
     levels, groups = [0.4, 0.6], GroupLasso(list("aabbc"), 0.3, weights={"a": 1, "b": 2, "c": 0.5})
     regression = inference.regress(X[:, :2], y, levels, method="ker")
@@ -71,15 +83,32 @@ def stored_objects(X, y):
         "debiased": inference.debiased(X, y, 0.5, columns=[0]),
         "slope_test": regression.equal_slopes(),
         "summary": inference.summary(X[:, :2], y, levels, method="ker"),
+        "formula": _from_a_formula(X, y, levels),
     }
+
+
+def _from_a_formula(X, y, levels):
+    # So few rows leave some coefficients in doubt, and those marks must be kept too.
+    with warnings.catch_warnings(action="ignore", category=inference.InferenceWarning):
+        return inference.summary(survey(X, y), FORMULA, levels, method="ker")
+
+
+def predictions(name, stored, X, y):
+    """A table predicts a frame. Its estimates and their intervals are kept."""
+    if not isinstance(stored, inference.Summary):
+        return contents(stored.predict(X))
+    frame = stored.predict(survey(X, y) if name == "formula" else X[:, :2])
+    return contents(frame[["estimate", "standard_error", "lower", "upper"]].to_numpy())
 
 
 def contents(stored):
     """Return an object's fields, with its arrays as lists."""
-    if isinstance(stored, jaxqr.Tuned | inference.SlopeTest):
-        return {name: contents(value) for name, value in stored._asdict().items()}
     if type(stored).__module__.startswith("jaxqr"):
-        return {name: contents(value) for name, value in vars(stored).items()}
+        return contents(stored._asdict() if isinstance(stored, tuple) else vars(stored))
+    if isinstance(stored, dict):
+        return {name: contents(value) for name, value in stored.items()}
+    if isinstance(stored, tuple):
+        return list(map(contents, stored))
     return np.asarray(stored).tolist()
 
 
@@ -95,11 +124,13 @@ def main(folder):
         "contents": {name: contents(stored) for name, stored in objects.items()},
         "best_lam": float(objects["cross_validation"].best_lam()),
         "predictions": {
-            name: contents(stored.predict(X))
+            name: predictions(name, stored, X, y)
             for name, stored in objects.items()
             if hasattr(stored, "predict")
         },
         "table": str(objects["summary"]),
+        "formula_table": str(objects["formula"]),
+        "wald_test": contents(objects["formula"].wald_test("grade").p_value),
         "intervals": contents(objects["inference"].interval()),
         "objectives": {
             name: float(jaxqr.solve(X, y, 0.5, 2.0, penalty=objects[name]).objective)

@@ -25,13 +25,14 @@ def _opened(release):
 
 
 def test_pickles_open_whole(release):
-    stored, expected, X, _ = _opened(release)
+    stored, expected, X, y = _opened(release)
     assert set(stored) == set(expected["contents"])
     for name, fields in expected["contents"].items():
         found = record.contents(stored[name])
-        assert {field: found[field] for field in fields} == fields
+        np.testing.assert_equal({field: found[field] for field in fields}, fields)
     for name, predictions in expected["predictions"].items():
-        np.testing.assert_allclose(stored[name].predict(X), predictions, atol=1e-12)
+        found = record.predictions(name, stored[name], X, y)
+        np.testing.assert_allclose(found, predictions, atol=1e-12)
     assert stored["cross_validation"].best_lam() == expected["best_lam"]
     assert isinstance(stored["tuned"], jaxqr.Tuned)
     assert stored["tuned"].fit.converged
@@ -60,6 +61,14 @@ def test_opened_inference_and_penalties_still_work(release):
     for name, objective in expected["objectives"].items():
         fit = jaxqr.solve(X, y, 0.5, 2.0, penalty=stored[name])
         assert fit.objective == pytest.approx(objective, rel=2e-6)
+
+
+def test_an_opened_formula_still_prints_and_tests_its_terms(release):
+    stored, expected, *_ = _opened(release)
+    if "formula" not in stored:
+        pytest.skip("this release had no formulas")
+    assert str(stored["formula"]) == expected["formula_table"]
+    np.testing.assert_allclose(stored["formula"].wald_test("grade").p_value, expected["wald_test"])
 
 
 def test_signatures_only_gain_optional_keywords(release):
