@@ -14,7 +14,7 @@ import jaxlib
 import numpy as np
 import pytest
 
-from jaxqr.primitives import store
+from jaxqr.primitives import program_files, program_keys, store
 
 VALUES = np.arange(4.0)
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
@@ -58,6 +58,13 @@ def test_a_stored_program_is_not_even_traced(scaler):
     assert not scaler.compiles(values=jnp.asarray(VALUES) + 1)
 
 
+def test_a_loaded_programs_results_are_ordinary_arrays(scaler):
+    assert not scaler.compiles()
+    result = scaler.call(VALUES, 2)
+    assert jax.typeof(result) == jax.typeof(VALUES)
+    assert jax.lax.while_loop(lambda a: a[1] < 5, lambda a: a + 1, result)[1] == 5
+
+
 def test_other_arguments_have_other_programs(scaler):
     elsewhere = jax.device_put(VALUES, jax.devices()[1])
     for call in [(3,), (2, VALUES[:3]), (2, np.float32(VALUES)), (2, elsewhere)]:
@@ -77,8 +84,8 @@ def test_a_program_for_several_cpu_devices_is_never_loaded(scaler):
 @pytest.mark.parametrize(
     ("holder", "name", "value"),
     [
-        (store, "_SOURCE", b"edited"),
-        (store, "_processor", lambda: ("another",)),
+        (program_keys, "_SOURCE", b"edited"),
+        (program_keys, "_processor", lambda: ("another",)),
         (sys, "version", "3.99"),
         (jax, "__version__", "9.9"),
         (jaxlib, "__version__", "9.9"),
@@ -102,12 +109,12 @@ def test_settings_count_in_memory_too(scaler):
 
 def test_the_source_is_every_module(tmp_path, monkeypatch):
     (tmp_path / "solvers").mkdir()
-    monkeypatch.setattr(store, "__file__", str(tmp_path / "primitives" / "store.py"))
-    assert store._source() is None
+    monkeypatch.setattr(program_keys, "__file__", str(tmp_path / "primitives" / "store.py"))
+    assert program_keys._source() is None
     digests = set()
     for text in ("x = 1", "x = 2"):
         (tmp_path / "solvers" / "any.py").write_text(text)
-        digests.add(store._source())
+        digests.add(program_keys._source())
     assert len(digests) == 2
 
 
@@ -196,7 +203,7 @@ def test_a_file_open_to_others_is_replaced(scaler, folder):
 
 def test_the_least_recently_used_files_go_first(scaler, folder, monkeypatch):
     (oldest,) = folder.iterdir()
-    monkeypatch.setattr(store, "_MOST_STORED_BYTES", 2.5 * oldest.stat().st_size)
+    monkeypatch.setattr(program_files, "_MOST_STORED_BYTES", 2.5 * oldest.stat().st_size)
     scaler.compiles(3)
     (folder / "notes.txt").write_bytes(bytes(10**6))
     for file in folder.iterdir():

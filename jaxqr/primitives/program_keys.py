@@ -1,0 +1,81 @@
+"""The name of a stored program: a hash of everything that shapes it."""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import re
+import sys
+from collections.abc import Hashable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from types import FunctionType
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+
+# A key names classes and functions, but covers the code of these packages alone.
+_COVERED = ("jaxqr", "jax", "jaxlib", "numpy", "builtins", "copyreg")
+
+
+class _KeyPickler(pickle.Pickler):
+    def persistent_id(self, value: Any) -> Any:
+        if isinstance(value, type | FunctionType) and not _is_covered(value):
+            raise pickle.PicklingError(f"{value} could change without changing the key.")
+        is_device = isinstance(value, jax.Device)
+        return f"{value.platform} {value.device_kind} {value.id}" if is_device else None
+
+
+def _is_covered(value: Any) -> bool:
+    return value.__module__.partition(".")[0] in _COVERED
+
+
+def digest(call: Hashable) -> str:
+    """Hash all that shapes a program. A `repr` could leave something out, and a pickle cannot."""
+    if _SOURCE is None:
+        raise FileNotFoundError("Without jaxqr's source, a key could outlive the code.")
+    stream = io.BytesIO()
+    pickler = _KeyPickler(stream)
+    # Without its memo, a pickle does not depend on which equal values are the same object.
+    pickler.fast = True
+    pickler.dump((call, _SOURCE, _versions(), _processor(), _compiler_settings()))
+    return hashlib.sha256(stream.getvalue()).hexdigest()
+
+
+def _source() -> bytes | None:
+    """Return None if there is no source to read, as in a frozen application."""
+    root = Path(__file__).parents[1]
+    with suppress(OSError):
+        texts = [file.read_bytes() for file in sorted(root.rglob("[!.]*.py"))]
+        return hashlib.sha256(b"\0".join(texts)).digest() if texts else None
+    return None
+
+
+# Read on import, since the files may be edited or upgraded while this code runs.
+_SOURCE = _source()
+
+
+def _versions() -> tuple[Any, ...]:
+    back_end = jax.local_devices()[0].client.platform_version
+    return sys.version, jax.__version__, jaxlib.__version__, np.__version__, back_end
+
+
+def _compiler_settings() -> tuple[Any, ...]:
+    """XLA divides a large kernel among as many cores as it sees."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return flags, cores, jax.local_devices()
+
+
+@cache
+def _processor() -> tuple[Any, ...]:
+    """Clusters share home folders. Where the features cannot be read, the host's name stands in."""
+    features = []
+    with suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0]
+        features = re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.MULTILINE)
+    return platform.system(), platform.machine(), features or platform.node()
