@@ -18,7 +18,7 @@ from jaxqr.design.sharding import shard_count
 from jaxqr.design.sparse import Coo
 from jaxqr.design.stacked import Stacked
 from jaxqr.primitives.numerics import epsilon, indices, pick
-from jaxqr.primitives.reductions import total, totals
+from jaxqr.primitives.reductions import leading_digits, total, totals
 
 # The longest sum that `precise_dot` is given.
 _LONGEST_SUM = 1024
@@ -60,11 +60,6 @@ def _halves(a: Array) -> Pair:
     return Pair(high, a - high)
 
 
-def _leading_digits(terms: Array, size: Array) -> Array:
-    """Round terms whose sizes sum to `size` so coarsely that they add up without error."""
-    return (3 * size + terms) - 3 * size
-
-
 def precise_dot(a: Array, b: Array, axis: int = -1) -> Pair:
     """Return the sum of `a * b` along an axis of up to a few thousand non-zero terms."""
     return _precise_sum(exact_product(a, b), axis)
@@ -72,7 +67,7 @@ def precise_dot(a: Array, b: Array, axis: int = -1) -> Pair:
 
 def _precise_sum(terms: Pair, axis: int) -> Pair:
     high, low = (jnp.moveaxis(part, axis, -1) for part in terms)
-    leading = _leading_digits(high, total(jnp.abs(high))[..., None])
+    leading = leading_digits(high, total(jnp.abs(high))[..., None])
     exact, *rest = totals(leading, high - leading, low)
     return Pair(exact, rest[0] + rest[1])
 
@@ -167,7 +162,7 @@ def _segment_sums(terms: Pair, segments: Array, size: int) -> Pair:
 
     def take_digits(state: tuple[Pair, Pair, Array, Array]) -> tuple[Pair, Pair, Array, Array]:
         whole, rest, sizes, rounds = state
-        leading = _leading_digits(rest.high, pick(sizes, segments))
+        leading = leading_digits(rest.high, pick(sizes, segments))
         rest = exact_sum(rest.high - leading, rest.low)
         whole = whole.plus(Pair(add_up(leading), zeros))
         return whole, rest, add_up(jnp.abs(rest.high)), rounds + 1

@@ -55,10 +55,16 @@ total = _differentiated_as(jnp.sum, totals)
 largest = _differentiated_as(jnp.max, maxima)
 
 
+def leading_digits(terms: Array, size: Array) -> Array:
+    """Round terms whose sizes sum to `size` so coarsely that they add up without error."""
+    # A power of two keeps the product exact, so a fused multiply-add cannot change the result.
+    coarse = 4 * size
+    return (coarse + terms) - coarse
+
+
 def compensated_total(terms: Array) -> Array:
     """Sum with about one rounding, by adding the terms' leading digits apart, which is exact."""
-    coarse = 3 * total(jnp.abs(terms))[..., None]
-    leading = (coarse + terms) - coarse
+    leading = leading_digits(terms, total(jnp.abs(terms))[..., None])
     exact, rest = totals(leading, terms - leading)
     return exact + rest
 
