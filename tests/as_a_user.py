@@ -37,6 +37,8 @@ def merged_kernels_change_no_value():
 
     rng = np.random.default_rng(0)
     arguments = rng.standard_normal((9, 20_000)), rng.standard_normal(20_000), rng.permutation(9)
+    if not jaxlib.__version__.startswith("0.10."):
+        return
     with jax.enable_x64(True):
         merged = jax.jit(partial(with_merged_kernels, function)).lower(*arguments).compile()
         for found, plain in zip(merged(*arguments), jax.jit(function)(*arguments), strict=True):

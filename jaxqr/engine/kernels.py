@@ -18,7 +18,6 @@ from math import prod
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
@@ -40,9 +39,9 @@ _SHORT_COPY = 2**17
 
 
 def with_merged_kernels(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` inside a trace for a CPU."""
+    """Call `function` inside a trace for a CPU, with jaxlib 0.10."""
     chooses_libraries = re.search("ynn|xnn|dnn", os.environ.get("XLA_FLAGS", ""))
-    if not jaxlib.__version__.startswith("0.10.") or jax.device_count() > 1 or chooses_libraries:
+    if jax.device_count() > 1 or chooses_libraries:
         return function(*arguments)
     closed, shapes = jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
     return jax.tree.unflatten(jax.tree.structure(shapes), core.jaxpr_as_fun(_merged(closed))())

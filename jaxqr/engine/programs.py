@@ -10,11 +10,11 @@ import jax
 import numpy as np
 
 from jaxqr.design import Coo, Stacked
-from jaxqr.engine.kernels import with_merged_kernels
 from jaxqr.engine.plan import Plan
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import LONG_SUM, numpy_promotion
 from jaxqr.primitives.store import Options, stored
+from jaxqr.primitives.versions import is_oldest_jax, is_tested_jax
 
 # A direct call comes up for air, and for Ctrl-C, about this often. Pivoting first does so when its
 # rounds have read about so many entries of X.
@@ -29,7 +29,10 @@ def program(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]
     @wraps(function)
     def traced(data: Data, *arguments: Any) -> Any:
         with numpy_promotion():
-            if data.on_cpu:
+            if data.on_cpu and is_oldest_jax():
+                # Only here, since that module imports names that later versions may drop.
+                from jaxqr.engine.kernels import with_merged_kernels
+
                 return with_merged_kernels(function, data, *arguments)
             return function(data, *arguments)
 
@@ -37,22 +40,26 @@ def program(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]
 
 
 def _quick_options(data: Data, *_: Any) -> Options:
-    """Together these more than halve the compile time, and the program runs as fast."""
-    if not data.on_cpu:
+    """Together these more than halve the compile time, and the program runs as fast.
+
+    A later XLA may need a pass that is skipped here, so it keeps its defaults.
+    """
+    if not data.on_cpu or not is_tested_jax():
         return ()
     # Summed in order, many float32 terms lose too many digits.
     needs_tree_sums = data.y.size > LONG_SUM and data.y.dtype == np.float32
     skipped = _SKIPPED_PASSES + (() if needs_tree_sums else ("tree_reduction_rewriter",))
     is_sparse = isinstance(data.X.X if isinstance(data.X, Stacked) else data.X, Coo)
     has_groups = data.curved is not None and not data.curved.is_separable
-    is_optimised = not jax.config.read("jax_disable_most_optimizations")
+    is_optimised = not jax.config.values.get("jax_disable_most_optimizations")
     # Small kernels lose by being handed between threads, and independent fits want the cores.
     is_small = math.prod(data.X.shape) <= _ONE_THREAD_ENTRIES
     skipped += ("cpu-parallel-task-assigner",) * is_small
+    # JAX 0.10 can use older emitters, which compile faster but have no fast scatter.
+    emitters = [("xla_cpu_use_fusion_emitters", is_sparse or has_groups)] * is_oldest_jax()
     return (
+        *emitters,
         ("xla_cpu_multi_thread_eigen", not is_small),
-        # Only the fusion emitters have a fast scatter.
-        ("xla_cpu_use_fusion_emitters", is_sparse or has_groups),
         ("xla_backend_optimization_level", int(is_optimised)),
         ("xla_cpu_parallel_codegen_split_count", 1),
         ("xla_llvm_disable_expensive_passes", True),

@@ -35,7 +35,7 @@ def composable(function: Callable[Parameters, Result]) -> Callable[Parameters, R
             (args, tuple(kwargs.values())), is_leaf=lambda node: isinstance(node, list | dict)
         )
         types = [jax.typeof(leaf) for leaf in leaves if isinstance(leaf, Array)]
-        if any(kind.manual_axis_type.varying for kind in types):
+        if any(map(_varies_by_shard, types)):
             raise ValueError("To call jaxqr inside jax.shard_map, pass check_vma=False to it.")
 
         def run(leaves: list[Any]) -> Result:
@@ -53,6 +53,11 @@ def composable(function: Callable[Parameters, Result]) -> Callable[Parameters, R
             return function(*args, **kwargs)
 
     return call
+
+
+def _varies_by_shard(kind: object) -> bool:
+    """This only improves an error message, so it may miss if JAX renames the attributes again."""
+    return bool(getattr(getattr(kind, "manual_axis_type", None), "varying", False))
 
 
 def outside_any_mesh() -> AbstractContextManager[None]:
