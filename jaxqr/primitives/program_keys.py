@@ -10,6 +10,7 @@ import sys
 from collections.abc import Hashable
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -68,7 +69,18 @@ def _compiler_settings() -> tuple[Any, ...]:
     """XLA divides a large kernel among as many cores as it sees."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     flags = [os.environ.get(name) for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
-    return flags, cores, jax.local_devices()
+    return flags, cores, jax.local_devices(), _topology()
+
+
+def _topology() -> int | None:
+    """Two GPUs of one kind can differ in their cores, memory and links, and XLA compiles for those.
+
+    JAX has no stable interface for this. Without it, only a CPU's programs can be stored.
+    """
+    devices = jax.local_devices()
+    if devices[0].platform == "cpu":
+        return None
+    return import_module("jaxlib.xla_client").get_topology_for_devices(devices).fingerprint()
 
 
 @cache

@@ -10,10 +10,12 @@ import uuid
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache, wraps
+from functools import lru_cache, partial, wraps
+from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.stages import Compiled, Lowered
 
 from jaxqr.primitives.program_files import SUFFIX, private_folder, read_program, write_program
@@ -26,6 +28,7 @@ _MOST_HELD = 48
 _BOOKKEEPING = dict.fromkeys(
     ["jax_log_compiles", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
 )
+_negate = jax.jit(jax.lax.neg)
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -57,18 +60,21 @@ def stored(
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        settings = jax.config.values | _BOOKKEEPING
-        if is_transformed() or settings["jax_disable_jit"] or settings["jax_debug_nans"]:
+        if is_transformed() or (settings := _settings()) is None:
             return inner(*arguments)
         static = tuple(arguments[place] for place in static_argnums)
         arrays = [each for place, each in enumerate(arguments) if place not in static_argnums]
         leaves, structure = jax.tree.flatten(arrays)
         wanted = options(*arguments)
-        key = static, structure, tuple(map(_kind, leaves)), wanted, tuple(settings.items())
+        key = static, structure, tuple(map(_kind, leaves)), wanted, settings
         held = _held(function, key)
         with held.lock:
             if held.program is None:
-                held.program = _fetched(function, key, lambda name: lower(arguments, name), wanted)
+                file = _file(function, key)
+                if file is not None and (loaded := _loaded_and_run(file, arrays)) is not None:
+                    held.program, result = loaded
+                    return result
+                held.program = _built(file, function.__name__, partial(lower, arguments), wanted)
         return held.program(*arrays)
 
     return call
@@ -94,30 +100,59 @@ def _kind(leaf: Any) -> Any:
     return leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False), place
 
 
-def _fetched(
-    function: Callable[..., Any], key: Hashable, lower: Callable[[str], Lowered], options: Options
-) -> Compiled:
-    """Load a program, or else compile and store it. Whatever fails on the disk means compiling."""
-    folder, file = private_folder(), None
-    if folder is not None:
+def _settings() -> Hashable | None:
+    """Return the settings that shape a program, or None if `jax.jit` should handle the call."""
+    values = jax.config.values | _BOOKKEEPING
+    if values.get("jax_disable_jit") or values.get("jax_debug_nans"):
+        return None
+    try:
+        # Some context managers, such as `set_xla_metadata`, show only in what JAX traces.
+        context = repr(_negate.trace(np.int32(0)).jaxpr.eqns[0].ctx)
+    except AttributeError:
+        return None
+    settings = context, tuple(values.items())
+    try:
+        hash(settings)
+    except TypeError:
+        return repr(settings)
+    return settings
+
+
+def _file(function: Callable[..., Any], key: Hashable) -> Path | None:
+    """Return where the program belongs, or None if it cannot be stored."""
+    if (folder := private_folder()) is not None:
         with suppress(Exception):
-            file = folder / (digest((function.__module__, function.__qualname__, key)) + SUFFIX)
-            return read_program(file)
+            return folder / (digest((function.__module__, function.__qualname__, key)) + SUFFIX)
+    return None
+
+
+def _loaded_and_run(file: Path, arrays: list[Any]) -> tuple[Compiled, Any] | None:
+    """Return a stored program and its result, or None if anything at all is wrong with it."""
+    with suppress(Exception):
+        program = read_program(file)
+        # If the arguments' types have survived the pickle, so have the results'. Those could be
+        # seen only by running the program, which uses up the donated arguments.
+        if jax.tree.leaves(program.in_avals) == list(map(jax.typeof, jax.tree.leaves(arrays))):
+            return program, jax.block_until_ready(program(*arrays))
+    return None
+
+
+def _built(
+    file: Path | None, name: str, lower: Callable[[str], Lowered], options: Options
+) -> Compiled:
+    """Compile a program, and store it if that is possible."""
     if file is None or not os.access(file.parent, os.W_OK):
-        return _compiled(lower(function.__name__), dict(options))
+        return _compiled(lower(name), options)
     # A new name gets past JAX's own cache: what comes from there is stored without its kernels.
-    program = _compiled(lower(f"{function.__name__}_{uuid.uuid4().hex[:12]}"), dict(options))
+    program = _compiled(lower(f"{name}_{uuid.uuid4().hex[:12]}"), options)
     with suppress(Exception):
         write_program(file, program)
     return program
 
 
-def _compiled(lowered: Lowered, options: dict[str, Any]) -> Compiled:
-    """XLA drops options between releases, and then refuses them by name."""
-    try:
-        return lowered.compile(options or None)
-    except jax.errors.JaxRuntimeError as error:
-        known = {name: value for name, value in options.items() if name not in str(error)}
-        if known == options:
-            raise
-    return _compiled(lowered, known)
+def _compiled(lowered: Lowered, options: Options) -> Compiled:
+    """The options only save time, so a compiler that refuses them gets none."""
+    if options:
+        with suppress(Exception):
+            return lowered.compile(dict(options))
+    return lowered.compile()

@@ -7,14 +7,19 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
 import jaxlib
 import numpy as np
 import pytest
+from jax.experimental.compute_on import compute_on
+from jax.experimental.xla_metadata import set_xla_metadata
+from jaxlib import xla_client
 
 from jaxqr.primitives import program_files, program_keys, store
+from jaxqr.primitives.versions import is_oldest_jax
 
 VALUES = np.arange(4.0)
 posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
@@ -243,9 +248,60 @@ def test_threads_compile_a_program_once(folder):
     assert scaler.n_traces == 1
 
 
-def test_an_option_that_xla_has_dropped_is_left_out(folder):
+def test_a_compiler_that_refuses_an_option_gets_none(folder):
     options = ("xla_no_such_option", 1), ("xla_llvm_disable_expensive_passes", True)
     assert store.stored(jnp.negative, options=lambda _: options)(1.0) == -1
+
+
+def test_a_setting_that_is_a_dict(scaler, monkeypatch):
+    values = jax.config.values | {"jax_pjrt_client_create_options": {"preallocate": False}}
+    monkeypatch.setattr(type(jax.config), "values", values)
+    assert scaler.compiles()
+    assert not scaler.compiles()
+
+
+@pytest.mark.parametrize("context", ["xla_metadata", "compute_on"])
+def test_a_context_that_marks_operations_has_programs_of_its_own(scaler, context):
+    if context == "compute_on" and not is_oldest_jax():
+        pytest.skip("later versions have no such context manager")
+    with set_xla_metadata(a="b") if context == "xla_metadata" else compute_on("device_host"):
+        assert scaler.compiles()
+        assert not scaler.compiles()
+
+
+def test_an_accelerators_topology_is_part_of_the_key(scaler, monkeypatch):
+    # The CPU's topology stands in for a GPU's, so that the installed JAX has to supply one.
+    topology = xla_client.get_topology_for_devices(jax.local_devices())
+    with monkeypatch.context() as patch:
+        patch.setattr(jax, "local_devices", lambda: [SimpleNamespace(platform="gpu")])
+        patch.setattr(xla_client, "get_topology_for_devices", lambda _: topology)
+        assert program_keys._topology() == topology.fingerprint()
+    monkeypatch.setattr(program_keys, "_topology", topology.fingerprint)
+    assert scaler.compiles()
+    assert not scaler.compiles()
+
+
+@pytest.mark.parametrize("fault", ["other types", "fails to run"])
+def test_a_loaded_program_that_is_not_as_expected_is_compiled_again(scaler, monkeypatch, fault):
+    class Spoilt:
+        in_avals = (jax.typeof(VALUES[:3] if fault == "other types" else VALUES),)
+
+        def __call__(self, values):
+            if fault == "fails to run":
+                raise jax.errors.JaxRuntimeError("NOT_FOUND")
+            return 0 * values
+
+    monkeypatch.setattr(store, "read_program", lambda _: Spoilt())
+    assert scaler.compiles()
+
+
+@pytest.mark.parametrize("module", ["serialize_executable", "layout"])
+def test_a_jax_that_cannot_store_programs_only_compiles(folder, monkeypatch, module):
+    monkeypatch.delattr(jax.experimental, module, raising=False)
+    monkeypatch.setitem(sys.modules, f"jax.experimental.{module}", None)
+    scaler = Scaler()
+    assert scaler.compiles()
+    assert scaler.compiles()
 
 
 _INVERTER = """
