@@ -15,6 +15,7 @@ from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.inference.span import Columns, Span
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, select
+from jaxqr.primitives.reductions import length
 from jaxqr.solution import Status
 
 # The t statistic that a control needs to be worth one of the spare places.
@@ -43,6 +44,8 @@ def for_target(columns: Columns, column: Array, tuning: Tuning, room: int) -> tu
         jnp.sum(columns.weights > 0, dtype=target.dtype),
         tuning.scale * _noise_level(p, target),
     )
+    # The plain t statistic takes the target's noise to be of one size before the rows are weighted.
+    plain_spreads = columns.spreads(columns.weights / length(columns.weights))
 
     def step(state: tuple[Span, Span, Array, Array]) -> tuple[Span, Span, Array, Array]:
         strong, span, n_weak, _ = state
@@ -50,7 +53,7 @@ def for_target(columns: Columns, column: Array, tuning: Tuning, room: int) -> tu
         is_candidate = ~span.is_member & (indices(p) != column)
         products = jnp.where(is_candidate, jnp.abs(columns.products(rest)) / span.left, 0)
         # A dummy of k rows has a robust t statistic of at most √k, so the plain one counts too.
-        plain = divide(products, columns.lengths * jnp.sqrt(dot(rest, rest) / n))
+        plain = divide(products, plain_spreads * jnp.sqrt(dot(rest, rest)))
         scores = jnp.maximum(divide(products, columns.spreads(rest)), plain * (plain > level))
         best = jnp.argmax(scores)
         is_strong = scores[best] > level
@@ -75,10 +78,12 @@ def for_response(data: Data, columns: Columns, span: Span, tuning: Tuning) -> tu
 
     Two are fitted at the median, where a control that shifts y shows best, and then one at τ.
     """
+    # Noise reaches a column's slope through the sample weights, not through their roots.
+    spreads = columns.spreads(columns.weights)
 
     def select(span: Span, tau: Array) -> tuple[Span, Array]:
         lam = tuning.scale * tuning.penalty * _noise_level(span.is_member.size, tau)
-        factors = jnp.where(columns.lengths > 0, columns.lengths * span.left, 1)
+        factors = jnp.where(spreads > 0, spreads * span.left, 1)
         lasso = replace(
             data,
             tau=tau,

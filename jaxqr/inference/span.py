@@ -14,7 +14,11 @@ _LEAST_LEFT = 1e-4
 
 
 class Columns(NamedTuple):
-    """X with each row times its weight, and with any intercept taken out."""
+    """X with any intercept taken out, and each row times the root of its sample weight.
+
+    `weights` holds those roots. Least squares on these rows is the projection that the weighted
+    refit makes.
+    """
 
     design: Design
     weights: Array
@@ -23,7 +27,7 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, data: Data) -> "Columns":
-        weights = data.loss.weights
+        weights = jnp.sqrt(data.loss.weights)
         shares = weights**2 / jnp.sum(weights**2)
         design = centered(data.X, shares, fit_intercept=data.fit_intercept, on_cpu=data.on_cpu)
         # A sparse column keeps its mean in the design.

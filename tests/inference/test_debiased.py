@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -125,3 +127,14 @@ def test_sparse_columns_float32_and_rows_without_weight():
     for other in others:
         np.testing.assert_allclose(other.estimate, plain.estimate, rtol=1e-3)
         np.testing.assert_allclose(other.standard_error, plain.standard_error, rtol=1e-3)
+
+
+@pytest.mark.parametrize("spread", [1.0, 1.5])
+def test_uneven_weights_select_no_more_controls_than_even_ones(spread):
+    for seed in range(10):
+        X, y = confounded(seed)
+        weights = np.random.default_rng(seed).lognormal(0, spread, N)
+        with warnings.catch_warnings(action="ignore", category=InferenceWarning):
+            result = debiased(X, y, 0.4, [0, 3], sample_weight=weights)
+        # Three controls matter, and there are seven spare places.
+        assert N - result.df[0] < 20, seed
