@@ -85,9 +85,17 @@ def check_attempts(
             correlation = sub.written(correlate(sub, dual), bounds)
         found = check(everything, lam, coef, residual, dual, correlation)
 
-        old, is_finished = before.record.at(place), attempt.is_finished & choice.is_final | is_null
+        # A solver that has stalled would get no further with a lower aim.
+        is_finished = attempt.is_finished & (choice.is_final | attempt.is_stalled) | is_null
+        old = before.record.at(place)
         own = attempt._replace(n_iter=attempt.n_iter * ~is_null, is_finished=is_finished)
-        stage, tries = _verdict(task, size, old, before.tries, own, found)
+        gains = _gains(task, size, old, own, found)
+        record = before.record
+        if not size.solver.is_exact:
+            n_stalls = entry(record.n_stalls, place) + (own.is_stalled & ~gains & ~is_null)
+            record = record.write(place, n_stalls=n_stalls)
+            own = own._replace(is_stalled=entry(record.is_hopeless, place))
+        stage, tries = _verdict(task, size, old, before.tries, own, found, gains)
         is_proved, (objective, ceiling, *_) = stage == int(Stage.SETTLED), found.certificate
 
         def keep(record: Record) -> Record:
@@ -103,7 +111,7 @@ def check_attempts(
             )
 
         is_best = is_proved | (stage == int(Stage.PLAUSIBLE)) | (ceiling < old.objective)
-        record = when(is_best, keep, before.record)
+        record = when(is_best, keep, record)
         record = record.write(place, stages=stage, n_iter=old.n_iter + own.n_iter)
         goes_on = (tries.n_all == 0) & attempt.is_finished & (k + 1 < choice.request.n_lams)
         return _Checked(record, k + 1, goes_on, cosines, tries, dual, correlation)
@@ -135,17 +143,32 @@ def check_attempts(
     return state, is_full & is_retry | is_stuck
 
 
-def _verdict(
-    task: Task, size: Size, old: Solution, tries: Tries, attempt: Attempt, found: Findings
-) -> tuple[Count, Tries]:
-    """Return the new stage of a λ whose record was `old`."""
-    limits, certificate, is_stalled = task.limits, found.certificate, jnp.bool_(False)
-    gains = certificate.ceiling < old.objective * (1 - limits.tol)
+def _gains(task: Task, size: Size, old: Solution, attempt: Attempt, found: Findings) -> Flag:
+    """Whether an attempt is an advance on the `old` record of its λ."""
+    gains = found.certificate.ceiling < old.objective * (1 - task.limits.tol)
     if size.solver.is_exact and size.rows is None:
         # Among ties, new columns may change only θ.
-        gains |= attempt.is_finished & (certificate.best_case <= limits.tol)
-        is_stalled = (tries.n_all > 0) & (attempt.n_iter == 0)
+        gains |= attempt.is_finished & (found.certificate.best_case <= task.limits.tol)
+    return gains
+
+
+def _verdict(
+    task: Task,
+    size: Size,
+    old: Solution,
+    tries: Tries,
+    attempt: Attempt,
+    found: Findings,
+    gains: Flag,
+) -> tuple[Count, Tries]:
+    """Return the new stage of a λ whose record was `old`."""
+    limits, certificate, is_stalled = task.limits, found.certificate, attempt.is_stalled
     n_idle, is_spent = tries.n_idle + ~gains, old.n_iter + attempt.n_iter >= limits.max_iter
+    if size.solver.is_exact and size.rows is None:
+        is_stalled = (tries.n_all > 0) & (attempt.n_iter == 0)
+        # Ties can use up a budget of pivots too, but not beside this much rounding.
+        has_cycled = ~attempt.is_finished & ~gains & (certificate.rounding > limits.tol**0.5)
+        is_stalled |= has_cycled
     stage = first_true(
         (is_within(certificate.strict_gap, 0.0, limits), Stage.SETTLED),
         (attempt.is_finished & (found.best_case <= limits.tol), Stage.PLAUSIBLE),
@@ -177,6 +200,7 @@ def audit_all(task: Task, record: Record, *, plausible: Flag, failed: Flag) -> R
 
         is_spent = fit.n_iter >= limits.max_iter
         reopens = jnp.where(entry(record.stages, place) == int(Stage.PLAUSIBLE), plausible, failed)
+        reopens &= ~entry(record.is_hopeless, place)
         stage = first_true((reopens & ~is_proved & ~is_spent, Stage.OPEN), otherwise=Stage.SETTLED)
         code = status(is_proved=is_proved, is_spent=is_spent)
         return record.write(place, stages=stage, status=code, **select(is_kept, found, null))

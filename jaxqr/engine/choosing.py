@@ -24,6 +24,8 @@ from jaxqr.solvers.base import Iterate, Request
 _FIRST_AIM, _TIGHTENING = 0.8, 0.6
 # While its subproblem may be the wrong one, it starts at this gap, and doubles its digits.
 _ROUGH_AIM = 1e-3
+# Where rounding has stalled much of a path, a refuted fit gets only so many more iterations.
+_LONG_SHOT_ITERATIONS = 128
 # An exact solver has y perturbed less by this factor in each pass.
 _PERTURBATION_DECAY = 0.03
 # It needs far fewer pivots per slot than this, unless rounding has made them cycle.
@@ -85,9 +87,12 @@ def _next_lams(task: Task, size: Size, state: State) -> tuple[Int[Array, "ahead"
     tol = aim = limits.tol * _FIRST_AIM * _TIGHTENING ** state.n_passes.astype(lams.dtype)
     if size.solver.is_exact:
         budgets = jnp.minimum(budgets, _PIVOTS_PER_SLOT * (min(n, size.columns or p) + 100))
-    elif size.rows is not None or (size.columns or p) < p:
+    else:
+        is_long_shot = record.is_rounding_bound & (state.n_passes > 0)
+        budgets = jnp.where(is_long_shot, jnp.minimum(budgets, _LONG_SHOT_ITERATIONS), budgets)
+    if not size.solver.is_exact and (size.rows is not None or (size.columns or p) < p):
         rough = _ROUGH_AIM * 0.5 ** state.tries.n_all.astype(lams.dtype)
-        tol = jnp.fmax(aim, jnp.fmin(rough, state.tries.last_gap**2 / 2))
+        tol = jnp.fmax(aim, jnp.fmin(rough, jnp.maximum(state.tries.last_gap, 0) ** 2 / 2))
     # A band's objective includes the linear term's.
     share = 1 if size.rows is None else 1 - REST_SHARE
     return places, Request(lams, budgets, n_lams, share * tol), tol <= aim

@@ -28,8 +28,8 @@ from jaxqr.primitives.numerics import (
     usual_rounding,
     with_entry,
 )
-from jaxqr.primitives.reductions import count, largest, some, total
-from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Scalar
+from jaxqr.primitives.reductions import count, largest, some, total, totals
+from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Flag, Scalar
 from jaxqr.screening.base import DualPoint, Reference, grid_top, kept, null_point
 from jaxqr.screening.sphere import sphere_rule
 from jaxqr.solution import Solution
@@ -37,6 +37,8 @@ from jaxqr.solvers.base import Iterate
 
 # An earlier fit whose loss is this many times the null fit's is no help.
 _WORST_START = 4.0
+# A λ is given up after so many stalls. Once a path has had the second number in all, one is enough.
+_STALLS_PER_LAM, _STALLS_PER_PATH = 3, 9
 
 
 class Hints(NamedTuple):
@@ -80,11 +82,15 @@ class Stage(IntEnum):
 
 
 class Record(NamedTuple):
-    """The best fit so far at each λ. Until it is settled, its dual need not be feasible."""
+    """The best fit so far at each λ. Until it is settled, its dual need not be feasible.
+
+    `n_stalls` counts, over all passes, the tries that rounding stopped before they had gained.
+    """
 
     solution: Solution
     centered_intercepts: ByLam
     stages: Int[Array, "lams"]
+    n_stalls: Int[Array, "lams"]
 
     @property
     def is_open(self) -> Bool[Array, "lams"]:
@@ -93,6 +99,15 @@ class Record(NamedTuple):
     @property
     def awaits_audit(self) -> Bool[Array, "lams"]:
         return ~self.is_open & (self.stages != int(Stage.SETTLED))
+
+    @property
+    def is_rounding_bound(self) -> Flag:
+        """Whether rounding has stopped so many tries that it is likely to stop the others too."""
+        return totals(self.n_stalls)[0] >= _STALLS_PER_PATH
+
+    @property
+    def is_hopeless(self) -> Bool[Array, "lams"]:
+        return self.n_stalls >= jnp.where(self.is_rounding_bound, 1, _STALLS_PER_LAM)
 
     def at(self, place: Count) -> Solution:
         return jax.tree.map(lambda field: entry(field, place), self.solution)
@@ -238,4 +253,4 @@ def _null_record(problem: Problem, lams: ByLam, n_kept: Int[Array, "lams"]) -> R
         n_kept=n_kept,
     )
     stage = first_true((problem.valid, Stage.OPEN), otherwise=Stage.SETTLED)
-    return Record(solution, zeros, jnp.full(lams.size, stage))
+    return Record(solution, zeros, jnp.full(lams.size, stage), jnp.zeros_like(solution.n_iter))

@@ -49,8 +49,9 @@ _NECESSARY_DECAY = 0.8
 _LONGEST_EPOCH = 0.3
 # The step moves halfway, in logarithm, to its target, and by at most this factor.
 _MAX_STEP_CHANGE = 4.0
-# Give up after this many checks at which the step was within one rounding of the iterate.
-_MAX_IDLE_CHECKS = 32
+# Give up after so many checks at which the step was within one rounding of the iterate, or after
+# so many at which rounding could account for the whole gap.
+_MAX_IDLE_CHECKS, _MAX_NOISY_CHECKS = 32, 128
 # A leap's reach at first. At the longest, the ridge of its Hessian is this many roundings.
 _FIRST_REACH, _LEAST_RIDGE = 100.0, 30.0
 # The reach grows tenfold after at most so many Newton steps, or threefold after so many.
@@ -58,6 +59,8 @@ _EASY, _FAIR = 3, 10
 # Leaps aim at a gap of eps to this power: 1e-11 in float64.
 _EXACT = 0.7
 _MAX_LEAPS, _MAX_NEWTON_STEPS = 30, 50
+# Where rounding could exceed the tolerance, a leap that gains nothing counts as so many.
+_IDLE_LEAP = 10
 
 
 @dataclass(frozen=True)
@@ -260,14 +263,15 @@ class _Leaps(NamedTuple):
         reach = jnp.where(is_slow & (n_iter >= self.next_try), _FIRST_REACH, self.reach)
         return _Leaps(reach, jnp.int32(_MAX_LEAPS), self.next_try, first, least)
 
-    def after_leap(self, gap: Scalar, n_iter: Count, root: Root) -> "_Leaps":
+    def after_leap(self, gap: Scalar, n_iter: Count, root: Root, is_idle: Flag) -> "_Leaps":
         longest = (_LEAST_RIDGE * epsilon(gap.dtype)) ** -0.5
         growth = first_true((root.n_steps <= _EASY, 10), (root.n_steps <= _FAIR, 3), otherwise=1)
         reach = self.reach * jnp.where(root.is_found, growth.astype(gap.dtype), 0.1)
         is_stalled = (self.reach >= longest) & ~((gap > 0) & (gap < self.least_gap / 2))
         goes_on = (reach > 2) & (self.n_left > 0) & ~is_stalled
         reach = jnp.where(goes_on, jnp.minimum(reach, longest), 0)
-        return _Leaps(reach, self.n_left - 1, 2 * n_iter + 1000, self.first_gap, gap)
+        n_left = self.n_left - first_true((is_idle, _IDLE_LEAP), otherwise=1)
+        return _Leaps(reach, n_left, 2 * n_iter + 1000, self.first_gap, gap)
 
 
 class _State(NamedTuple):
@@ -276,6 +280,7 @@ class _State(NamedTuple):
     best: Attempt
     best_objective: Array
     n_idle: Array
+    n_noisy: Array
 
 
 def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: Count) -> Attempt:
@@ -285,22 +290,27 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
         reach, n_iter = state.leaps.reach, state.best.n_iter
         run, reading, root, size, is_idle = _advance(splitting, state.run, reach, n_iter, max_iter)
         n_iter += size
-        is_last = (n_iter >= max_iter) | (state.n_idle >= _MAX_IDLE_CHECKS)
+        is_stalled = (state.n_idle >= _MAX_IDLE_CHECKS) | (state.n_noisy >= _MAX_NOISY_CHECKS)
+        is_last = (n_iter >= max_iter) | is_stalled
         aim = jnp.where(reach > 0, jnp.minimum(tol, epsilon(lam.dtype) ** _EXACT), tol)
         checked = check_iterate(sub, lam, reading.coef, reading.dual_in_box, aim, is_last=is_last)
         is_best = checked.is_done | (checked.objective < state.best_objective)
         coef = jnp.where(is_best, reading.coef, state.best.coef)
         is_finished = checked.is_done | is_last | jnp.isnan(run.last_residual)
-        leaps, gap = state.leaps, checked.best_case
+        leaps, gap, is_coarse = state.leaps, checked.best_case, checked.rounding > tol
         if root is not None:
             waiting = leaps.after_steps(gap, n_iter, splitting.cost_of_leaps)
-            leaps = select(reach > 0, leaps.after_leap(gap, n_iter, root), waiting)
+            gains = checked.objective < state.best_objective * (1 - tol)
+            leapt = leaps.after_leap(gap, n_iter, root, is_coarse & ~gains)
+            leaps = select(reach > 0, leapt, waiting)
+        end = Iterate(coef, checked.dual, run.epoch.step)
         return _State(
             run=run,
             leaps=leaps,
-            best=Attempt(coef, Iterate(coef, checked.dual, run.epoch.step), n_iter, is_finished),
+            best=Attempt(coef, end, n_iter, is_finished, is_last & ~checked.is_done),
             best_objective=jnp.fmin(checked.objective, state.best_objective),
             n_idle=state.n_idle + is_idle,
+            n_noisy=state.n_noisy + (is_coarse & (gap <= 0)),
         )
 
     zero, coef = jnp.zeros_like(lam), jnp.where(sub.norms > 0, start.coef, 0)
@@ -308,8 +318,7 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
     run = _Run(epoch, epoch.anchor, jnp.int32(0), zero, zero)
     first_try = jnp.int32(min(splitting.cost_of_leaps / 8, 2 * _CHECK_EVERY))
     leaps = _Leaps(zero, jnp.int32(0), first_try, zero, zero + jnp.inf)
-    untried = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
-    first = _State(run, leaps, untried, zero + jnp.inf, jnp.int32(0))
+    first = _State(run, leaps, Attempt.untried(start), zero + jnp.inf, jnp.int32(0), jnp.int32(0))
     return lax.while_loop(lambda state: ~state.best.is_finished, block, first).best
 
 

@@ -3,6 +3,7 @@
 from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Int
 
@@ -28,12 +29,21 @@ class Request(NamedTuple):
 
 
 class Attempt(NamedTuple):
-    """The answer is `coef` with `end.dual`. `is_finished`: the solver sees no more to do."""
+    """The answer is `coef` with `end.dual`.
+
+    `is_finished` says that the solver sees no more to do. `is_stalled` says that ADMM gave up
+    short of its aim, because of rounding or of its budget.
+    """
 
     coef: BySlot
     end: Iterate
     n_iter: Count
     is_finished: Flag
+    is_stalled: Flag
+
+    @classmethod
+    def untried(cls, start: Iterate) -> "Attempt":
+        return cls(start.coef, start, jnp.int32(0), jnp.bool_(False), jnp.bool_(False))
 
     def stacked(self) -> "Attempt":
         return jax.tree.map(lambda field: field[None], self)

@@ -82,11 +82,11 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
         size = jnp.minimum(_CHECK_EVERY, max_iter - n_iter)
         state = lax.fori_loop(0, size, lambda _, point: splitting.advance(lam, point), state)
         is_last = n_iter + size >= max_iter
-        dual, _, is_done, _ = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
-        end = Iterate(state.coef, dual, start.step)
-        return state, Attempt(state.coef, end, n_iter + size, is_done | is_last)
+        checked = check_iterate(sub, lam, state.coef, state.dual, tol, is_last=is_last)
+        end, is_finished = Iterate(state.coef, checked.dual, start.step), checked.is_done | is_last
+        return state, Attempt(state.coef, end, n_iter + size, is_finished, jnp.bool_(False))
 
     residual = splitting.residual(start.coef)
     first = Point(start.coef, residual, residual, start.dual)
-    untried = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
-    return lax.while_loop(lambda carry: ~carry[1].is_finished, block, (first, untried))[1]
+    untried = first, Attempt.untried(start)
+    return lax.while_loop(lambda carry: ~carry[1].is_finished, block, untried)[1]

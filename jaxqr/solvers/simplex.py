@@ -61,17 +61,19 @@ class Simplex:
             values = approach(program.matrix, program.y, program.slopes(request.lams[0]), values)
             start = start._replace(coef=values * program.coef_units)
 
+        blank = Attempt.untried(start)
+
         def next_lam(state: _Progress) -> _Progress:
             lam, budget = (entry(each, state.n_done) for each in (request.lams, request.budgets))
             base, walk, n_pivots = _descend(state.base, state.walk, program.slopes(lam), budget)
             coef, vertex, dual = program.read(_Tableau(base, walk.updates), walk)
-            attempt = Attempt(coef, Iterate(vertex, dual, start.step), n_pivots, walk.is_optimal)
+            end = Iterate(vertex, dual, start.step)
+            attempt = Attempt(coef, end, n_pivots, walk.is_optimal, blank.is_stalled)
             attempts = jax.tree.map(
                 lambda stack, new: with_entry(stack, state.n_done, new), state.attempts, attempt
             )
             return _Progress(base, walk, attempts, state.n_done + 1)
 
-        blank = Attempt(start.coef, start, jnp.int32(0), jnp.bool_(False))
         blanks = jax.tree.map(lambda a: jnp.zeros((request.lams.size, *a.shape), a.dtype), blank)
         first = _Progress(*_crash(program, start), blanks, jnp.int32(0))
         if request.lams.size == 1:

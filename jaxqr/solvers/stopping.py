@@ -24,6 +24,7 @@ class Checked(NamedTuple):
     objective: Array
     is_done: Array
     best_case: Array
+    rounding: Array
 
 
 def check_iterate(
@@ -41,7 +42,7 @@ def check_iterate(
 
     is_near = first.best_case <= tol
     dual, is_done = when(is_near | is_last, repair, (dual, jnp.zeros_like(is_near)))
-    return Checked(dual, first.objective, is_done, first.best_case)
+    return Checked(dual, first.objective, is_done, first.best_case, first.rounding)
 
 
 def _estimate(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> Certificate:
