@@ -6,6 +6,8 @@ from typing import Any
 
 import jax
 
+from jaxqr.primitives.forks import check_not_forked
+
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
@@ -31,6 +33,7 @@ def platform_of(arrays: Any) -> str:
 @contextmanager
 def in_float64() -> Iterator[None]:
     """Allow float64. If the default device has none, as a TPU does not, use this host's CPU."""
+    check_not_forked()
     device = None
     if (platform := platform_of(None)) not in _WITH_FLOAT64:
         try:

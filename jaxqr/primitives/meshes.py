@@ -20,6 +20,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
+from jaxqr.primitives.forks import check_not_forked
 from jaxqr.primitives.numerics import numpy_promotion
 from jaxqr.primitives.transfers import is_transformed
 
@@ -30,6 +31,7 @@ Result = TypeVar("Result")
 def composable(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     @wraps(function)
     def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
+        check_not_forked()
         # Lists can be long, and a dict's keys need not be in any order.
         leaves, structure = jax.tree.flatten(
             (args, tuple(kwargs.values())), is_leaf=lambda node: isinstance(node, list | dict)

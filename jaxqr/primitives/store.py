@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled, Lowered
 
+from jaxqr.primitives.forks import check_not_forked
 from jaxqr.primitives.program_files import SUFFIX, private_folder, read_program, write_program
 from jaxqr.primitives.program_keys import digest
 from jaxqr.primitives.transfers import is_transformed
@@ -60,6 +61,7 @@ def stored(
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
+        check_not_forked()
         if is_transformed() or (settings := _settings()) is None:
             return inner(*arguments)
         static = tuple(arguments[place] for place in static_argnums)
