@@ -9,6 +9,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.design import Matrix, uncentered
+from jaxqr.design.placement import platform_of
+from jaxqr.design.sharding import shard_count
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, as_array, as_matrix, cast, check_finite
 from jaxqr.inputs.frames import library_of
 from jaxqr.primitives.meshes import composable
@@ -85,7 +88,10 @@ class Solution:
             raise ValueError(
                 f"X has {matrix.shape[1]} columns, but the fit has {self.coef.shape[-1]}."
             )
-        matrix = cast(matrix, jax.dtypes.canonicalize_dtype(self.coef.dtype))
+        dtype = jax.dtypes.canonicalize_dtype(self.coef.dtype)
+        job = footprints.Job(matrix, dtype, 1, self.intercept.size, platform_of((self, matrix)))
+        footprints.check_job(job, footprints.of_predictions, max(map(shard_count, (self, matrix))))
+        matrix = cast(matrix, dtype)
         check_finite("X", matrix)
         return _predict(self.coef, self.intercept, self.tau, matrix, bool(rearrange))
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked, only_lam
 from jaxqr.design import Matrix
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, as_matrix, cast, check_finite
 from jaxqr.inputs.checks import check_count, check_flag, levels, positive
 from jaxqr.model.problem import Data, prepare
@@ -102,9 +103,11 @@ def tune(
         >>> bool(tuned.losses.min() < tuned.losses[0])
         True
     """
+    per_feature, n_steps = check_flag("per_feature", per_feature), check_count("n_steps", n_steps)
     data = build_data(
         X, y, tau, lam,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
+        footprint=partial(footprints.of_descent, n_steps=n_steps),
     )  # fmt: skip
     dtype = data.y.dtype
     levels("tau", tau, dtype, [0])
@@ -127,7 +130,6 @@ def tune(
     plan = options.plan(data)
     limits = options.limits(plan)
     originals = Originals.if_narrowed(X, y, data)
-    per_feature, n_steps = check_flag("per_feature", per_feature), check_count("n_steps", n_steps)
     schedule = _Schedule(optimizer, per_feature, n_steps, version("optax"))
     tuned, fits, smoothing = _descend(schedule, data, validation, options.given_limits(limits))
     data = replace(data, smoothing=smoothing, penalty_factor=tuned.penalty_factor)

@@ -10,6 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqr.design.placement import platform_of
+from jaxqr.design.sharding import shard_count
 from jaxqr.inputs.arrays import (
     MatrixLike,
     VectorLike,
@@ -22,9 +23,9 @@ from jaxqr.inputs.arrays import (
     working_dtype,
 )
 from jaxqr.inputs.checks import check_flag, check_length, check_values, levels, non_negative
+from jaxqr.inputs.footprints import Estimate, Job, check_job, of_fits
 from jaxqr.inputs.frames import as_frame, column_labels
 from jaxqr.inputs.labels import by_column, warn_of_other_orders
-from jaxqr.inputs.memory import check_memory
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice, Curved
 from jaxqr.primitives.transfers import is_traced, on_host
@@ -116,8 +117,12 @@ def build_data(
     sign: VectorLike = 0,
     lam_name: str = "lam",
     lam_ndims: Sequence[int] = (0,),
+    footprint: Estimate = of_fits,
 ) -> Data:
-    """Return checked arrays of one dtype. `tau` and `lams` keep the rank that they came with."""
+    """Return checked arrays of one dtype. `tau` and `lams` keep the rank that they came with.
+
+    Before X is copied, a job whose `footprint` does not fit in memory is refused.
+    """
     warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
     X = as_frame(X)
     penalty, sign, penalty_factor = by_name(column_labels(X), penalty, sign, penalty_factor)
@@ -128,10 +133,11 @@ def build_data(
     tau, lams = levels("tau", tau, dtype), non_negative(lam_name, lam, dtype, lam_ndims)
     weights = _weights(sample_weight, dtype, n)
     given_factors = _factors(penalty_factor, p)
-    factors, left_out = _without_infinities(given_factors, dtype)
-    platform = platform_of((matrix, target, weights, factors, tau, lams))
-    check_memory(matrix, tau.size * lams.size, dtype.itemsize, platform)
+    platform = platform_of((matrix, target, weights, given_factors, tau, lams))
+    job = Job(matrix, dtype, tau.size, lams.size, platform)
+    check_job(job, footprint, n_shards=max(shard_count(matrix), shard_count(tau)))
 
+    factors, left_out = _without_infinities(given_factors, dtype)
     if weights is not None and (known := on_host(weights)) is not None and not known.any():
         raise ValueError("sample_weight is zero for every row. At least one must be positive.")
     data = Data(

@@ -17,6 +17,7 @@ from jaxqr.design.placement import platform_of
 from jaxqr.engine.batches import fit_path
 from jaxqr.engine.plan import SCREENINGS, SOLVERS, Plan, make_plan
 from jaxqr.engine.state import Hints
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array
 from jaxqr.inputs.checks import check_choice, check_flag, iteration_limit, positive
 from jaxqr.inputs.frames import column_labels
@@ -86,7 +87,7 @@ def solve(
     Raises:
         ValueError: If an argument is invalid. A traced value cannot raise; it gives the
             status `INVALID_INPUT`.
-        MemoryError: If the fit plainly cannot be held in memory.
+        MemoryError: If the fit would need more memory than is left.
 
     Warns:
         ConvergenceWarning: If an eager call ends above `tol`, or if rounding the data to float32
@@ -102,6 +103,7 @@ def solve(
         X, y, tau, lam,
         penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing,
+        footprint=_footprint(solver, screening, penalty),
     )  # fmt: skip
     data = replace(data, lams=data.lams[None])
     rule, mask = _rule_and_mask(screening, X, data)
@@ -149,12 +151,19 @@ def path(
         X, y, tau, np.zeros(GRID_SIZE) if lams is None else lams,
         penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing, lam_name="lams", lam_ndims=(1,),
+        footprint=_footprint(solver, screening, penalty),
     )  # fmt: skip
     rule, mask = _rule_and_mask(screening, X, data)
     options = Options(solver, rule, tol, max_iter, Originals.if_narrowed(X, y, data), mask)
     return fit_checked(
         data, options, init, on_default_grid=lams is None, progress=check_flag("progress", progress)
     )
+
+
+def _footprint(solver: object, screening: object, penalty: object) -> footprints.Estimate:
+    is_admm = solver == "admm" or (solver == "auto" and penalty is not None)
+    has_working_set = isinstance(screening, str) and screening == "auto"
+    return footprints.of_packed_fits if is_admm and not has_working_set else footprints.of_fits
 
 
 def _rule_and_mask(screening: Any, X: MatrixLike, data: Data) -> tuple[str, Array | None]:

@@ -14,6 +14,7 @@ from jaxqr.design import Stacked
 from jaxqr.engine.batches import fit_path, over_levels
 from jaxqr.engine.plan import make_plan
 from jaxqr.engine.state import Hints
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice
 from jaxqr.model.problem import Data, Problem, prepare
@@ -69,6 +70,7 @@ def lambda_max(
     data = build_data(
         X, y, tau, penalty=penalty, sign=sign,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
+        footprint=footprints.of_one_pass,
     )  # fmt: skip
     return _lambda_max(data if bound == "paper" else with_unpenalised_dual(data), bound)
 

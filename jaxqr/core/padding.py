@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxqr.design import Coo
+from jaxqr.inputs.footprints import MOST_PADDED_ENTRIES
 from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import is_transformed, is_unplaced
 from jaxqr.solution import Solution
@@ -18,8 +19,6 @@ from jaxqr.solution import Solution
 _SHAPES = ((512, 16), (128, 64), (512, 32), (64, 256), (512, 64), (4096, 16))
 # Otherwise a side grows by an eighth at most, or by about so many entries of X.
 _STEPS_PER_DOUBLING, _SPARE_ENTRIES = 8, 2**12
-# A larger X is fitted as it is: the copy would cost memory, and compiling matters less.
-_MOST_ENTRIES = 2**22
 _DENSE_ENTRIES = 2**14
 
 
@@ -27,7 +26,7 @@ def padded(data: Data, *, is_path: bool, adds_columns: bool = True) -> Data:
     """Return any other data as it is. Absent weights become ones, which saves a program too."""
     X: Any = data.X
     entries = X.values if isinstance(X, Coo) else X
-    is_small = isinstance(entries, np.ndarray) and entries.size <= _MOST_ENTRIES
+    is_small = isinstance(entries, np.ndarray) and entries.size <= MOST_PADDED_ENTRIES
     if not is_small or is_transformed() or not is_unplaced(data):
         return data
     n, p = X.shape

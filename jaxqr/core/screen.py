@@ -12,6 +12,7 @@ from jaxqr.core.lambda_max import with_unpenalised_dual
 from jaxqr.engine.batches import over_levels
 from jaxqr.engine.plan import SCREENINGS
 from jaxqr.engine.state import warm_start
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice
 from jaxqr.model.problem import Data, prepare
@@ -73,7 +74,7 @@ def screening_bounds(
         3.77
     """
     options = penalty, sign, fit_intercept, penalty_factor, sample_weight
-    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, False)
+    return _bounds(_checked(X, y, tau, lam, rule, init, False, *options), init, rule, False)
 
 
 @composable
@@ -102,7 +103,7 @@ def screen(
         [True, False]
     """
     options = penalty, sign, fit_intercept, penalty_factor, sample_weight
-    return _bounds(_checked(X, y, tau, lam, rule, init, *options), init, rule, True)
+    return _bounds(_checked(X, y, tau, lam, rule, init, True, *options), init, rule, True)
 
 
 def _checked(
@@ -112,6 +113,7 @@ def _checked(
     lam: VectorLike,
     rule: str,
     init: Solution | None,
+    as_mask: bool,
     penalty: Choice | None,
     sign: VectorLike,
     fit_intercept: bool,
@@ -126,6 +128,7 @@ def _checked(
     data = build_data(
         X, y, tau, lam, lam_ndims=(0, 1), penalty=penalty, sign=sign,
         fit_intercept=fit_intercept, penalty_factor=factors, sample_weight=weights,
+        footprint=partial(footprints.of_screening, rule=rule, as_mask=as_mask),
     )  # fmt: skip
     check_init(init, data)
     return data if rule == "none" else with_unpenalised_dual(data)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxqr.design.operators import Block, Masked, Operator
@@ -17,6 +18,8 @@ from jaxqr.primitives.reductions import count, total
 
 # A larger wide X is centred a block at a time instead of being copied.
 COPY_BYTES = 2**25
+# No dense working set has more entries than this, unless the simplex solver is asked for.
+LARGEST_BLOCK = 2**27
 _MIN_BLOCK_WIDTH = 128
 _FIRST_CHUNK = 64
 _CHUNK_GROWTH = 1.7
@@ -54,8 +57,8 @@ class Dense:
         may_copy: bool,
         by_column: bool,
     ) -> "Dense":
-        (n, p), is_whole = X.shape, shard_count(X) == 1
-        is_large = X.size * X.dtype.itemsize > COPY_BYTES and p > 4 * _block_width(X, on_cpu)
+        n, is_whole = len(X), shard_count(X) == 1
+        is_large = is_centered_in_blocks(X.shape, X.dtype, on_cpu)
         by_column = by_column and on_cpu and is_whole and not is_large
         blocked = (is_large or by_column or not may_copy) and is_whole
         centers = None
@@ -145,7 +148,7 @@ class Dense:
         return block - self.center[ids] if self.blocked and self.center is not None else block
 
     def _blocking(self) -> tuple[int, int]:
-        width = _block_width(self.values, self.on_cpu)
+        width = _block_width(self.shape, self.on_cpu)
         return width, -(-self.shape[1] // width)
 
     def _block(self, index: Array) -> tuple[Array, Array]:
@@ -226,5 +229,10 @@ def _chunk_edges(p: int) -> list[int]:
     return edges
 
 
-def _block_width(X: Array, on_cpu: bool) -> int:
-    return min(X.shape[1], max(_MIN_BLOCK_WIDTH, block_entries(on_cpu) // X.shape[0]))
+def is_centered_in_blocks(shape: tuple[int, ...], dtype: np.dtype, on_cpu: bool) -> bool:
+    n, p = shape
+    return n * p * dtype.itemsize > COPY_BYTES and p > 4 * _block_width(shape, on_cpu)
+
+
+def _block_width(shape: tuple[int, ...], on_cpu: bool) -> int:
+    return min(shape[1], max(_MIN_BLOCK_WIDTH, block_entries(on_cpu) // shape[0]))

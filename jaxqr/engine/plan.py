@@ -11,9 +11,9 @@ import numpy as np
 
 from jaxqr.certificate.gap import Limits
 from jaxqr.design import Coo, Stacked
-from jaxqr.design.dense import COPY_BYTES
+from jaxqr.design.dense import COPY_BYTES, LARGEST_BLOCK
 from jaxqr.design.sharding import shard_count
-from jaxqr.inputs.memory import available_bytes
+from jaxqr.inputs.memory import capacity_bytes
 from jaxqr.model.problem import Data
 from jaxqr.primitives.transfers import is_traced
 from jaxqr.solvers.admm import Admm
@@ -30,8 +30,6 @@ _ROUNDING_TOL = 1e-6
 _WIDTHS = (48, 160, 400, 1000, 2500)
 # A working set with so few entries, over all the levels, is not worth a narrower one's compilation.
 _SMALL_BLOCK = 2**19
-# No dense working set has more entries than this, unless the simplex solver is asked for.
-_LARGEST_BLOCK = 2**27
 # Where each level has its own slopes, a dense block is mostly zeros, and pays only while small.
 _LARGEST_PAIRED_BLOCK = 2**24
 # The simplex solver holds about this many arrays the size of its working set.
@@ -65,9 +63,12 @@ class Size:
     packed: bool = False
 
 
+Sizes = tuple[Size, ...]
+
+
 @dataclass(frozen=True)
 class Plan:
-    sizes: tuple[Size, ...]
+    sizes: Sizes
     solver: str
     rule: str
     default_tol: np.floating
@@ -150,13 +151,13 @@ def _widest(data: Data) -> int:
 def _exact_sizes(data: Data, *, is_capped: bool, has_lookahead: bool) -> list[Size]:
     (n, p), X, n_lams = data.X.shape, data.X, data.lams.shape[-1]
     if is_capped:
-        limit = (_LARGEST_PAIRED_BLOCK if _has_pairs(data) else _LARGEST_BLOCK) / n
+        limit = (_LARGEST_PAIRED_BLOCK if _has_pairs(data) else LARGEST_BLOCK) / n
         if isinstance(X, Stacked) and X.n_pairs and not X.is_wide and limit < p:
             return []
         if isinstance(X, Coo) and n_lams == 1:
             limit = min(limit, _SPARSE_CROSSOVER * max(1, X.values.size / n) ** 0.5)
     else:
-        limit = available_bytes(data.platform) / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
+        limit = capacity_bytes(data.platform) / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
     if limit < min(p, _WIDTHS[0]):
         if is_capped:
             return []
@@ -170,8 +171,8 @@ def _exact_sizes(data: Data, *, is_capped: bool, has_lookahead: bool) -> list[Si
 def _iterative_sizes(data: Data, solver: Solver, screening: str, least: int = 0) -> list[Size]:
     (n, p), is_sparse = data.X.shape, isinstance(data.X, Coo)
     if screening != "auto":
-        return [Size(solver, None, packed=is_sparse or n * p <= _LARGEST_BLOCK)]
-    entries: float = _LARGEST_PAIRED_BLOCK / 4 if _has_pairs(data) else _LARGEST_BLOCK
+        return [Size(solver, None, packed=is_sparse or n * p <= LARGEST_BLOCK)]
+    entries: float = _LARGEST_PAIRED_BLOCK / 4 if _has_pairs(data) else LARGEST_BLOCK
     if isinstance(data.X, Coo):
         entries = min(entries, max(_SMALL_BLOCK, data.X.values.size / _SPARSE_SHARE))
     widths = _widths(data, min(p, n + max(64, n // 2)))

@@ -19,6 +19,7 @@ from jaxqr.core.fit import Options
 from jaxqr.core.padding import padded
 from jaxqr.design.placement import in_float64
 from jaxqr.estimators.summary import summary_table
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_count, check_flag, levels
 from jaxqr.inputs.frames import as_column, as_frame, check_frame, column_labels
@@ -109,7 +110,13 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         return tags
 
     def _checked(
-        self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None, *, is_path: bool
+        self,
+        X: MatrixLike,
+        y: VectorLike,
+        sample_weight: VectorLike | None,
+        footprint: footprints.Estimate,
+        *,
+        is_path: bool,
     ) -> tuple[Data, Penalty, Options]:
         """Return the problem, padded, with an axis of levels even if there is only one."""
         warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
@@ -118,10 +125,14 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_frame("y", y)
         self._column_labels = labels = column_labels(X)
         choice, sign, factors = by_name(labels, self.penalty, self.sign, self.penalty_factor)
-        X, y = validate_data(
-            self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, y_numeric=True
-        )
+        # A NumPy array of numbers is not widened until the memory has been checked.
+        is_numbers = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
+        dtype = None if is_numbers else np.float64
+        X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=dtype, y_numeric=True)
         n, p = X.shape
+        estimates = [footprint]
+        if check_flag("non_crossing", self.non_crossing):
+            estimates.append(footprints.of_joint_fit)
         data = build_data(
             X,
             y.astype(np.float64),
@@ -129,11 +140,12 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             penalty=convex_part(choice),
             sign=sign,
             fit_intercept=self.fit_intercept,
-            penalty_factor=np.ones(p) if factors is None else factors,
+            penalty_factor=np.broadcast_to(1.0, p) if factors is None else factors,
             sample_weight=np.ones(n) if sample_weight is None else sample_weight,
+            footprint=lambda job: max((each(job) for each in estimates), key=lambda a: a.total),
         )
         penalty = Penalty.checked(data, self.penalty, self.concavity, None, self.standardize)
-        if check_flag("non_crossing", self.non_crossing):
+        if self.non_crossing:
             if not data.fit_intercept:
                 raise ValueError("non_crossing needs fit_intercept=True.")
             if penalty.name != "lasso":

@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from jaxqr.core.fit import Options
 from jaxqr.core.lambda_max import default_grid
 from jaxqr.estimators.base import QuantileModel, fitting
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, non_negative
 from jaxqr.inputs.labels import warn_of_other_orders
@@ -18,7 +19,7 @@ from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.warning import warn
-from jaxqr.selection.cross_validation import RULES, score_fold, summarise
+from jaxqr.selection.cross_validation import RULES, footprint_of_folds, score_fold, summarise
 from jaxqr.selection.reweighting import Penalty
 
 _SECONDS_BEFORE_PROGRESS = 8
@@ -97,7 +98,9 @@ class QuantileLassoCV(QuantileModel):
         check_choice("rule", self.rule, RULES)
         is_silent = not check_flag("progress", self.progress)
         with fitting():
-            data, penalty, options = self._checked(X, y, sample_weight, is_path=True)
+            data, penalty, options = self._checked(
+                X, y, sample_weight, self._footprint, is_path=True
+            )
             warn_of_other_orders(X=X, groups=groups)
             splits = self._splits(X, y, groups)
             total = np.asarray(data.sample_weight).sum()
@@ -120,6 +123,10 @@ class QuantileLassoCV(QuantileModel):
             self.coef_path_ = self._per_level(np.asarray(fits.coef)[..., : self.n_features_in_])
         _warn_at_edges(np.atleast_1d(self.quantile_), alphas, positions)
         return self
+
+    def _footprint(self, job: footprints.Job) -> footprints.Footprint:
+        n_lams = int(self.alphas) if isinstance(self.alphas, Integral) else np.size(self.alphas)
+        return footprint_of_folds(job._replace(n_lams=n_lams), self.cv, self.penalty)
 
     def _splits(self, X: MatrixLike, y: VectorLike, groups: VectorLike | None) -> list[Any]:
         if self.cv is None or isinstance(self.cv, Integral):

@@ -12,6 +12,7 @@ from jaxqr.inputs.checks import check_choice, check_flag, non_negative
 from jaxqr.model.problem import Data
 from jaxqr.penalties.base import Choice
 from jaxqr.reports.host import HostProblem
+from jaxqr.selection.reweighting import footprint_of
 from jaxqr.selection.weights import effective_rows, warn_unless_counts
 from jaxqr.solution import Solution
 
@@ -82,7 +83,9 @@ class QuantileLasso(QuantileModel):
     def fit(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> Self:
         """Fit to an array, a sparse matrix, or a pandas or polars frame."""
         with fitting():
-            data, penalty, options = self._checked(X, y, sample_weight, is_path=self.non_crossing)
+            data, penalty, options = self._checked(
+                X, y, sample_weight, footprint_of(self.penalty), is_path=self.non_crossing
+            )
             alphas = self._alphas(data)
             if self.non_crossing:
                 if self.warm_start:

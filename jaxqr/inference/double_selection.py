@@ -19,8 +19,9 @@ from jaxqr.inference.result import Inference, from_root
 from jaxqr.inference.span import Columns
 from jaxqr.inference.status import Status, column_name, highest, message, warn_of
 from jaxqr.inference.whitening import inverse_hessian, whiten
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
-from jaxqr.inputs.checks import check_count, positive
+from jaxqr.inputs.checks import check_count, check_flag, positive
 from jaxqr.inputs.frames import as_frame, check_frame, column_epsilons, column_labels
 from jaxqr.model.problem import Data, weighted_quantile
 from jaxqr.primitives.meshes import composable
@@ -79,17 +80,23 @@ def debiased(
     X = as_frame(X)
     check_frame("X", X)
     check_frame("y", y)
+    labels = column_labels(X)
+
+    def footprint(job: footprints.Job) -> footprints.Footprint:
+        n, p = job.X.shape
+        n_targets = column_positions(columns, p, labels).size
+        room = _room(n, p, max_controls, fit_intercept)
+        return footprints.of_double_selection(job, n_targets, room)
+
     data = build_data(
         X, y, tau, np.zeros(1),
         fit_intercept=fit_intercept, penalty_factor=None, sample_weight=sample_weight,
-        lam_ndims=(1,),
+        lam_ndims=(1,), footprint=footprint,
     )  # fmt: skip
-    (n, p), labels = data.X.shape, column_labels(X)
+    n, p = data.X.shape
     ids = column_positions(columns, p, labels)
     tuning = controls.Tuning(scale=positive("penalty_scale", penalty_scale, data.y.dtype))
-    room = max(_LEAST_ROOM, int(_ROOM_PER_ROOT * n**0.5))
-    room = room if max_controls is None else check_count("max_controls", max_controls)
-    room = max(1, min(room, p - 1, (n - least_rows(1 + data.fit_intercept)) // 2))
+    room = _room(n, p, max_controls, fit_intercept)
 
     # Columns are not added, since their number sets the evidence that a control needs.
     data = padded(data, is_path=False, adds_columns=False) if is_unplaced((ids, tuning)) else data
@@ -117,6 +124,14 @@ def debiased(
             **facts,
         )
     return result
+
+
+def _room(n: int, p: int, max_controls: int | None, fit_intercept: bool) -> int:
+    """Return the most controls that may be selected for one column."""
+    room = max(_LEAST_ROOM, int(_ROOM_PER_ROOT * n**0.5))
+    room = room if max_controls is None else check_count("max_controls", max_controls)
+    size = 1 + check_flag("fit_intercept", fit_intercept)
+    return max(1, min(room, p - 1, (n - least_rows(size)) // 2))
 
 
 def column_positions(columns: Any, p: int, labels: list[Any] | None) -> Array:

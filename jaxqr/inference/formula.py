@@ -4,12 +4,15 @@ import builtins
 import re
 import warnings
 from dataclasses import dataclass
+from itertools import starmap
 from keyword import iskeyword
+from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqr.inputs.frames import column_labels
+from jaxqr.inputs.memory import check_memory
 from jaxqr.primitives.optional import require
 
 require("formula", "formulaic")
@@ -24,6 +27,7 @@ from jaxqr.inference import survey  # noqa: E402
 
 # The names that a formula may use besides the columns and formulaic's own.
 _FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "factor": C}
+_AS_FACTOR = r"(C|factor)\("
 # In Python code: a name in backticks or in Q(), other text, or a name that is not called or set.
 _WORD = re.compile(
     r"""`([^`]+)`|Q\(['"](.+?)['"]\)|'[^']*'|"[^"]*"|(?<![\w.])([^\W\d]\w*)(?!\w|\s*\(|=[^=])"""
@@ -71,6 +75,7 @@ class Recipe:
         for name, (levels, _) in self.levels.items():
             if len(levels) < 2 and any(f.expr == name for term in rhs for f in term.factors):
                 raise ValueError(f"The factor {name!r} has only one level, {levels[0]!r}. Drop it.")
+        self._check_memory(rhs)
         y, X = (_evaluated(side, self._fitted_rows()) for side in (lhs, rhs))
         if y.shape[1] != 1:
             raise ValueError(f"The response {lhs} must be one column of numbers, not {y.shape[1]}.")
@@ -104,6 +109,23 @@ class Recipe:
             _check_finite(matrix)
             design[is_kept] = np.asarray(matrix, float)
         return design
+
+    def _check_memory(self, rhs: SimpleFormula) -> None:
+        """A factor with a level for nearly every row would make a huge design."""
+
+        def n_levels(name: str, codes: list[str]) -> int:
+            is_factor = name in self.levels or any(re.match(_AS_FACTOR, code) for code in codes)
+            return len(np.unique(self.values[name])) if is_factor else 1
+
+        widths = {
+            str(term): prod(starmap(n_levels, _uses([term], [*self.values]).items()))
+            for term in rhs
+        }
+        n, widest = len(next(iter(self.values.values()))), max(widths, key=widths.__getitem__)
+        # The dummies, and two copies of the design in float64.
+        needed = 24 * n * sum(widths.values())
+        advice = f"The term {widest} has {widths[widest]} columns. Merge its levels, or drop it."
+        check_memory(needed, "The formula's design", advice)
 
     def _like_fitted(self, name: str, values: pd.Series) -> Any:
         if name not in self.levels:

@@ -13,6 +13,7 @@ from jaxqr.inference.status import Status, worst
 from jaxqr.inference.tails import f_tail, t_critical
 from jaxqr.inputs.arrays import VectorLike
 from jaxqr.inputs.checks import levels
+from jaxqr.inputs.memory import check_memory
 from jaxqr.primitives.numerics import divide, dot, epsilon
 from jaxqr.primitives.transfers import is_traced
 
@@ -93,6 +94,8 @@ class Inference:
             )
         xp, (root, tau) = _numbers(self._root, self.tau)
         flat = root.reshape(-1, root.shape[-1])
+        needed = 2 * len(flat) ** 2 * flat.dtype.itemsize
+        check_memory(needed, "The joint covariance", "Fit fewer levels.")
         products = (np.dot if xp is np else dot)(flat, flat.T).reshape(root.shape[:2] * 2)
         if self._rank is not None:
             return products

@@ -1,6 +1,6 @@
 """From a data frame to a table of coefficients, in float64 and without JAX's arrays."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -69,20 +69,24 @@ def summary(
     options |= {"fit_intercept": sample.has_intercept, "sample_weight": sample.weights}
     labels = column_labels(sample.X)
     p = as_matrix(sample.X).shape[1] if labels is None else len(labels)
-    names, terms, model = list(map(str, labels or (f"x{j}" for j in range(p)))), sample.terms, None
+    terms, model = sample.terms, None
+
+    def named(ids: Iterable[int]) -> list[str]:
+        return [str(labels[j]) if labels else f"x{j}" for j in ids]
+
     with in_float64():
         if columns is None:
             clusters = sample.ways if ways[1:] else next(iter(sample.ways), None)
             result = jax.tree.map(
                 np.asarray, regress(sample.X, sample.y, tau, clusters=clusters, **options)
             )
-            names = ["(intercept)"] * sample.has_intercept + names
+            names = ["(intercept)"] * sample.has_intercept + named(range(p))
             model = _model(sample, result.estimate, result.tau)
             method = f"{options.get('method', 'nid')} errors"
         else:
             ids, terms = _targets(columns, sample, p)
             result = jax.tree.map(np.asarray, debiased(sample.X, sample.y, tau, ids, **options))
-            names, method = [names[j] for j in ids], f"double selection among {p - 1} controls"
+            names, method = named(ids), f"double selection among {p - 1} controls"
     title, library = _title(sample, given, method), library_of(X) or "pandas"
     return Summary(names, result, level, title, library, _terms=terms, _model=model)
 

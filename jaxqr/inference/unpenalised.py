@@ -1,6 +1,7 @@
 """Quantile regression without a penalty, with standard errors."""
 
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,11 +27,11 @@ from jaxqr.inference.limits import (
 from jaxqr.inference.result import Inference, from_root
 from jaxqr.inference.status import USE_BOOTSTRAP, Status, column_name, highest, message, warn_of
 from jaxqr.inference.whitening import Basis, whiten
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count
 from jaxqr.inputs.frames import as_frame, check_frame, column_epsilons, column_labels
 from jaxqr.inputs.labels import warn_of_other_orders
-from jaxqr.inputs.memory import available_bytes
 from jaxqr.model.problem import Data
 from jaxqr.primitives.meshes import composable
 from jaxqr.primitives.transfers import is_traced, is_unplaced, on_device, on_host
@@ -39,8 +40,6 @@ from jaxqr.solution import Solution
 from jaxqr.solution import Status as FitStatus
 
 METHODS = ("nid", "ker", "iid", "bootstrap")
-# Orthogonalising X holds about so many dense copies of it.
-_COPIES = 4
 _LONE_LEVERAGE, _LONE_SHARE = 0.9999, 0.05
 
 
@@ -103,16 +102,23 @@ def regress(
         warn_of_other_orders(X=X, clusters=way)
     check_frame("X", X)
     check_frame("y", y)
+    groups_of = cache(partial(Clusters.of, clusters))
+
+    def footprint(job: footprints.Job) -> footprints.Footprint:
+        groups = groups_of(job.X.shape[0])
+        n_clusters = None if groups is None else len(groups.numbers) * groups.room
+        return footprints.of_standard_errors(job, method, n_draws, n_clusters)
+
     data = build_data(
         X, y, tau, np.zeros(1),
         fit_intercept=fit_intercept, penalty_factor=None, sample_weight=sample_weight,
-        lam_ndims=(1,),
+        lam_ndims=(1,), footprint=footprint,
     )  # fmt: skip
     # ADMM ends near the rows that a vertex passes through, but the densities need them exactly.
     options = Options("auto" if data.on_cpu else "simplex")
     options = options._replace(originals=Originals.if_narrowed(X, y, data))
     facts, labels = _check_size(data), column_labels(X)
-    given, groups = data, Clusters.of(clusters, data.y.size)
+    given, groups = data, groups_of(data.y.size)
     # A column of zeros would be a coefficient that no row decides.
     data = padded(data, is_path=False, adds_columns=False) if is_unplaced((groups, key)) else data
     data, groups = on_device((data, groups and groups.padded(data.y.size)))
@@ -163,12 +169,6 @@ def _check_size(data: Data) -> dict[str, Any]:
     facts = {"rows": rows, "size": size, "least": least_rows(size), "dtype": data.y.dtype}
     if rows < least_rows(size) and not is_traced(data):
         raise ValueError(message(Status.FEW_ROWS, **facts))
-    needed = _COPIES * (n + size) * size * data.y.dtype.itemsize
-    if needed > available_bytes(data.platform):
-        raise MemoryError(
-            f"Standard errors for X of shape {(n, p)} need {needed / 2**30:.1f} GiB of dense "
-            "arrays. For a few coefficients among many controls, use debiased."
-        )
     return facts
 
 

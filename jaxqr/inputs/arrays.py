@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxqr.design import Coo, Matrix
 from jaxqr.inputs.frames import as_column, as_frame
+from jaxqr.inputs.memory import check_memory
 from jaxqr.primitives.store import stored
 from jaxqr.primitives.transfers import is_traced
 from jaxqr.primitives.warning import warn
@@ -73,6 +74,9 @@ def as_matrix(X: MatrixLike, *, allow_empty: bool = False, name: str = "X") -> M
 def _from_scipy(X: Any) -> Coo:
     if max(X.shape) >= np.iinfo(np.int32).max:
         raise ValueError(f"X has shape {X.shape}, more than 32-bit indices can address.")
+    # Sorting by row holds the entries twice, and an index for each row.
+    needed = 32 * X.nnz + 4 * X.shape[0]
+    check_memory(needed, f"Converting X of shape {X.shape}", "Drop its empty rows.")
     # Widen small integers before repeated entries are summed, or they could overflow.
     widen = jnp.issubdtype(X.dtype, jnp.integer)
     rows = (X.astype(np.int64) if widen else X).tocsr(copy=True)

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxqr.inputs.memory import check_memory
+
 _MOST_NAMED = 10
 
 
@@ -72,6 +74,8 @@ def check_frame(name: str, data: Any, advice: str = "") -> None:
             f"{name} has columns that are not numbers: {listed(kinds)}. "
             f"Encode or drop them.{advice}"
         )
+    needed = 9 * frame.shape[0] * frame.shape[1]
+    check_memory(needed, f"Converting {name} of shape {frame.shape}", "Pass a sparse matrix.")
     if library == "pandas":
         values = frame.to_numpy(dtype=float, na_value=np.nan)
     else:

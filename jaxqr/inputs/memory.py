@@ -1,52 +1,90 @@
-"""Refuse a fit that plainly cannot fit in memory, before anything is allocated."""
+"""How much memory this process may still use, and the refusal of a job that needs more."""
 
-import os
+import math
+import sys
+from contextlib import suppress
 from functools import cache
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import jax
 
-from jaxqr.design import Coo, Matrix
+# Below this size a job is not checked: reading the limits would cost it more than it risks.
+SMALL_BYTES = 2**26
+_OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
-# The smallest solver holds this many vectors as long as a row, and as long as a column.
-_ROW_VECTORS, _COLUMN_VECTORS = 12, 20
+
+def check_memory(needed: float, job: str, advice: str, platform: str = "cpu") -> None:
+    """Raise a `MemoryError` unless `needed` more bytes fit on one host, or on one accelerator."""
+    if needed < SMALL_BYTES:
+        return
+    free, name = min(
+        (limit - used, name) for name, (limit, used) in _limits_and_use(platform).items()
+    )
+    if needed > free:
+        raise MemoryError(
+            f"{job} needs about {needed / 2**30:.1f} GiB, but {name} leaves "
+            f"{max(free, 0) / 2**30:.1f} GiB. {advice}"
+        )
 
 
 @cache
-def available_bytes(platform: str) -> float:
-    """Return the memory of all this program's devices of a kind, or infinity if it is unknown."""
+def capacity_bytes(platform: str) -> float:
+    """Return the tightest limit. It ignores what is in use, so that shapes may depend on it."""
+    return min(limit for limit, _ in _limits_and_use(platform).values())
+
+
+def _limits_and_use(platform: str) -> dict[str, tuple[float, float]]:
+    """Return each limit by name, with how much of it this process has taken."""
     if platform != "cpu":
-        try:
+        statistics: dict[str, int] = {}
+        # A program can be traced for a back end that is absent.
+        with suppress(RuntimeError):
             statistics = jax.local_devices(backend=platform)[0].memory_stats() or {}
-        except RuntimeError:
-            # A program can be traced for a back end that is absent.
-            return float("inf")
-        return float(statistics.get("bytes_limit", "inf")) * jax.device_count(platform)
-    if not hasattr(os, "sysconf"):
-        return float("inf")
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for limit in map(Path, _CONTAINER_LIMITS):
-        if os.access(limit, os.R_OK) and (text := limit.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return float(min(limits) * jax.process_count())
+        limit, used = statistics.get("bytes_limit", math.inf), statistics.get("bytes_in_use", 0)
+        return {"the device's memory": (limit, used)}
+
+    import psutil  # Here, since it would slow every `import jaxqr` down.
+
+    use = psutil.Process().memory_info()
+    # The system can drop the pages of a mapped file, so they do not count.
+    resident = use.rss - getattr(use, "shared", 0)
+    limits = {"this machine's memory": (_installed_bytes(), resident)}
+    if sys.platform == "linux":
+        import resource
+
+        limits["the job's memory limit (its cgroup)"] = _group_limit(), resident
+        for name, kind, used in (
+            ("the address-space limit (ulimit -v)", resource.RLIMIT_AS, use.vms),
+            ("the data limit (ulimit -d)", resource.RLIMIT_DATA, use.data),
+        ):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                limits[name] = limit, used
+    return limits
 
 
-def check_memory(X: Matrix, n_fits: int, itemsize: int, platform: str) -> None:
-    n, p = X.shape
-    matrix = X.values.size * (itemsize + 8) if isinstance(X, Coo) else n * p * itemsize
-    solution = n_fits * (n + p) * itemsize
-    vectors = (_ROW_VECTORS * p + _COLUMN_VECTORS * n) * itemsize
-    needed = matrix + solution + vectors
-    if needed <= available_bytes(platform):
-        return
-    if solution > matrix + vectors:
-        advice = f"The {n_fits} results are dense: ask for fewer values of lam or tau at a time."
-    elif isinstance(X, Coo):
-        advice = "Drop the empty rows and columns of X, or use float32."
-    else:
-        advice = "Pass X as a sparse matrix, use float32, or shard its columns over more hosts."
-    raise MemoryError(
-        f"X of shape {(n, p)} needs at least {needed / 2**30:.1f} GiB, "
-        f"but there are {available_bytes(platform) / 2**30:.1f} GiB. {advice}"
-    )
+@cache
+def _installed_bytes() -> float:
+    import psutil
+
+    return psutil.virtual_memory().total + psutil.swap_memory().total
+
+
+def _group_limit() -> float:
+    """Return the least limit of this process's control group, and of the groups that hold it."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in _OWN_GROUPS.read_text().splitlines():
+            _, controllers, own = line.split(":", 2)
+            # Version 2 has one tree, with no name. Version 1 has a tree for each controller.
+            if not controllers:
+                root, name = _GROUPS, "memory.max"
+            elif "memory" in controllers.split(","):
+                root, name = _GROUPS / "memory", "memory.limit_in_bytes"
+            else:
+                continue
+            group = PurePosixPath(own.lstrip("/"))
+            for folder in (group, *group.parents):
+                # A container sees only some of these files, and "max" is no limit.
+                with suppress(OSError, ValueError):
+                    limits.append(int((root / folder / name).read_text()))
+    return min(limits)

@@ -1,6 +1,7 @@
 """The two joint fits."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix, cast, check_finite
 from jaxqr.inputs.checks import levels
 from jaxqr.joint.solving import fit_jointly
@@ -60,17 +62,17 @@ def non_crossing(
         >>> bool(fits.converged.all()), bool((np.diff(fits.predict(X), axis=0) >= 0).all())
         (True, True)
     """
+    rows = None if at is None else as_matrix(at, name="at")
     data = build_data(
         X, y, _levels(taus), lam, lam_ndims=(0, 1), penalty=penalty, sign=sign,
         fit_intercept=True, penalty_factor=penalty_factor, sample_weight=sample_weight,
+        footprint=partial(footprints.of_joint_fit, at=rows),
     )  # fmt: skip
     if data.lams.size not in (1, data.tau.size):
         raise ValueError(f"lam has {data.lams.size} values, but taus has {data.tau.size}.")
     xp: Any = np if isinstance(data.lams, np.ndarray) else jnp
     data = replace(data, lams=xp.broadcast_to(data.lams, data.tau.shape))
-    rows = None
-    if at is not None:
-        rows = as_matrix(at, name="at")
+    if rows is not None:
         if rows.shape[1] != data.X.shape[1]:
             raise ValueError(f"at has {rows.shape[1]} columns, but X has {data.X.shape[1]}.")
         check_finite("at", cast(rows, data.y.dtype))
@@ -111,6 +113,7 @@ def composite(
     data = build_data(
         X, y, _levels(taus), lam, penalty=penalty, sign=sign,
         fit_intercept=True, penalty_factor=penalty_factor, sample_weight=sample_weight,
+        footprint=partial(footprints.of_joint_fit, shares_slopes=True),
     )  # fmt: skip
     options = Options(solver, "auto", tol, max_iter, Originals.if_narrowed(X, y, data))
     return fit_jointly(data, options, shares_slopes=True)

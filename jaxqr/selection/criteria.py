@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.core.data import build_data
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count
 from jaxqr.model.problem import Data
@@ -58,8 +59,9 @@ def information_criterion(
         raise ValueError(f"fits must be a Solution, not a {type(fits).__name__}.")
     size = None if max_size is None else check_count("max_size", max_size, least=0)
     data = build_data(
-        X, y, 0.5, fit_intercept=True, penalty_factor=None, sample_weight=sample_weight
-    )
+        X, y, 0.5, fit_intercept=True, penalty_factor=None, sample_weight=sample_weight,
+        footprint=lambda job: footprints.of_predictions(job._replace(n_lams=fits.lam.size)),
+    )  # fmt: skip
     warn_unless_counts(data.sample_weight, "the criterion")
     return _criterion(data, fits, size, kind)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jax import Array, lax
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options
 from jaxqr.core.lambda_max import GRID_SIZE, default_grid
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_array, cast
 from jaxqr.inputs.checks import check_choice, check_count, check_values
 from jaxqr.model.problem import Data
@@ -23,7 +25,7 @@ from jaxqr.primitives.threads import map_on_cores, n_threads
 from jaxqr.primitives.transfers import is_traced, on_device, on_host
 from jaxqr.primitives.warning import one_warning
 from jaxqr.reports.narrowing import Originals
-from jaxqr.selection.reweighting import Penalty, convex_part
+from jaxqr.selection.reweighting import Penalty, convex_part, footprint_of
 from jaxqr.solution import Solution
 
 RULES = ("min", "1se")
@@ -140,6 +142,7 @@ def cross_validate(
         penalty=convex_part(penalty), sign=sign,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, lam_name="lams", lam_ndims=(1,),
+        footprint=partial(footprint_of_folds, folds=folds, penalty=penalty),
     )  # fmt: skip
     masks, originals = _masks(folds, data), Originals.if_narrowed(X, y, data)
     scheme = Penalty.checked(data, penalty, concavity, None, standardize)
@@ -154,6 +157,12 @@ def cross_validate(
         pairs = list(zip(*masks, strict=True))
         scores = map_on_cores(lambda pair: score(*pair), pairs, n_threads(len(pairs), data))
         return summarise(data, *map(np.stack, zip(*scores, strict=True)))
+
+
+def footprint_of_folds(job: footprints.Job, folds: object, penalty: object) -> footprints.Footprint:
+    """Folds that are not given as a number are taken to be the usual five."""
+    n_folds = min(int(folds), job.X.shape[0]) if isinstance(folds, Integral) else 5
+    return footprints.of_folds(job, max(n_folds, 1), footprint_of(penalty))
 
 
 def _masks(folds: Any, data: Data) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxqr.core.data import build_data
 from jaxqr.design import Coo
 from jaxqr.engine.batches import over_levels
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike, as_matrix
 from jaxqr.inputs.checks import check_count, levels, positive
 from jaxqr.model.problem import Data, entry_penalty, prepare
@@ -59,10 +60,12 @@ def pivotal_lambda(
         True
     """
     # Booleans leave the choice of dtype to X.
-    no_response = np.zeros(as_matrix(X).shape[0], bool)
+    no_response = np.broadcast_to(False, as_matrix(X).shape[0])
+    n_draws = check_count("n_draws", n_draws)
     data = build_data(
         X, no_response, tau,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
+        footprint=partial(footprints.of_simulation, n_draws=n_draws),
     )  # fmt: skip
     warn_unless_counts(data.sample_weight, "pivotal_lambda")
     return _simulate(
@@ -70,7 +73,7 @@ def pivotal_lambda(
         jax.random.key(0) if key is None else key,
         levels("confidence", confidence, data.y.dtype, [0]),
         positive("multiplier", multiplier, data.y.dtype),
-        check_count("n_draws", n_draws),
+        n_draws,
     )
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxqr.core.data import build_data
 from jaxqr.core.fit import Options, fit_checked, only_lam
+from jaxqr.inputs import footprints
 from jaxqr.inputs.arrays import MatrixLike, VectorLike
 from jaxqr.inputs.checks import check_choice, check_count, check_flag, check_values, numbers
 from jaxqr.model.problem import Data, prepare
@@ -99,7 +100,7 @@ def reweighted(
     data = build_data(
         X, y, tau, lam,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor,
-        sample_weight=sample_weight, lam_ndims=(0, 1),
+        sample_weight=sample_weight, lam_ndims=(0, 1), footprint=footprint_of(penalty),
     )  # fmt: skip
     scheme = Penalty.checked(data, penalty, concavity, n_steps, standardize)
     options = Options(solver, "auto", tol, max_iter, Originals.if_narrowed(X, y, data))
@@ -110,6 +111,11 @@ def reweighted(
 def convex_part(penalty: str | Choice) -> Choice | None:
     """Return what `build_data` is to make of a `penalty` that may also name a reweighting."""
     return penalty if isinstance(penalty, Choice) else None
+
+
+def footprint_of(penalty: object) -> footprints.Estimate:
+    is_reweighted = isinstance(penalty, str) and penalty in _FAMILIES
+    return footprints.of_reweighting if is_reweighted else footprints.of_fits
 
 
 class Penalty(NamedTuple):

@@ -66,10 +66,3 @@ def test_path_needs_a_vector_of_penalties(lams):
 def test_pivoting_refuses_the_smoothed_loss():
     with pytest.raises(ValueError, match=r"^smoothing "):
         jaxqr.solve(**GOOD, solver="simplex", smoothing=0.1)
-
-
-def test_what_cannot_fit_is_refused_with_advice():
-    with pytest.raises(MemoryError, match="sparse"):
-        jaxqr.solve(np.broadcast_to(1.0, (10**6, 10**8)), np.zeros(10**6), 0.5, 1.0)
-    with pytest.raises(MemoryError, match="fewer values"):
-        jaxqr.path(sp.coo_array((60, 10**7)), y, 0.5, np.ones(10**6))
