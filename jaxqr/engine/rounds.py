@@ -10,6 +10,7 @@ program of its own, so one that is never reached is never compiled.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jax import Array, lax
 
 from jaxqr.engine.checking import audit_all, check_attempts
 from jaxqr.engine.choosing import choose
-from jaxqr.engine.plan import Plan
+from jaxqr.engine.plan import Plan, Sizes
 from jaxqr.engine.programs import Pacer, program
 from jaxqr.engine.state import Hints, State, Task, begin
 from jaxqr.model.problem import Data
@@ -34,39 +35,45 @@ def fit_level(
     plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None] = lambda n_done: None
 ) -> Solution:
     """Fit `data.lams` at a single τ. A direct call pauses, and tells `watch` how many are done."""
-    task, state = begin(data, plan, hints)
+    # Sharing starts is the caller's business, and must not make another program here.
+    task, state = begin(data, replace(plan, shares_starts=False), hints)
     if is_traced(state):
 
         def every_step(state: State) -> State:
             for step in range(plan.n_steps):
-                state = _take_step(data, plan, step, task, None, state)
+                state = _take_step(data, plan.sizes, step, task, None, state)
             return state
 
         state = lax.while_loop(lambda state: state.step < plan.n_steps, every_step, state)
         return state.record.solution
 
     pacer = Pacer(data, plan)
-    while (step := int(np.array(state.step))) < plan.n_steps:
+    while (step := _next_step(state)) < plan.n_steps:
         watch(int(np.count_nonzero(np.array(state.record.stages))))
-        state = _take_step(data, plan, step, task, pacer.n_rounds(step), state)
+        state = _take_step(data, plan.sizes, step, task, pacer.n_rounds(step), state)
     return state.record.solution
 
 
-def _round(task: Task, plan: Plan, step: int, state: State) -> State:
-    size = plan.sizes[step]
+def _next_step(state: State) -> int:
+    # Waiting raises the error of a program that ran out of memory. Reading alone would hang.
+    return int(np.array(state.step.block_until_ready()))
+
+
+def _round(task: Task, sizes: Sizes, step: int, state: State) -> State:
+    size = sizes[step]
     choice = choose(task, size, state)
     attempts = size.solver.solve(choice.band.sub, choice.request, choice.band.start)
     state, is_outgrown = check_attempts(task, size, state, choice, attempts)
-    moves_up = is_outgrown & (step + 1 < len(plan.sizes))
+    moves_up = is_outgrown & (step + 1 < len(sizes))
     tries = state.tries._replace(n_idle=jnp.where(moves_up, 0, state.tries.n_idle))
     return state._replace(size=state.size + moves_up, tries=tries)
 
 
-def _audit(task: Task, plan: Plan, step: int, state: State) -> State:
+def _audit(task: Task, sizes: Sizes, step: int, state: State) -> State:
     """A refuted fit is tried again with less perturbation, a lower aim, or an inexact solver."""
-    n_exact, n_passes = sum(size.solver.is_exact for size in plan.sizes), state.n_passes + 1
+    n_exact, n_passes = sum(size.solver.is_exact for size in sizes), state.n_passes + 1
     was_exact, size = state.size < n_exact, state.size
-    if n_exact < len(plan.sizes):
+    if n_exact < len(sizes):
         size = jnp.where(was_exact & (n_passes == _EXACT_PASSES - 1), n_exact, size)
     goes_on = n_passes < jnp.where(size < n_exact, _EXACT_PASSES, _PASSES)
     record = audit_all(task, state.record, plausible=goes_on, failed=goes_on & was_exact)
@@ -75,15 +82,18 @@ def _audit(task: Task, plan: Plan, step: int, state: State) -> State:
 
 @partial(program, static_argnums=(1, 2), donate_argnums=(5,))
 def _take_step(
-    data: Data, plan: Plan, step: int, task: Task, n_rounds: Array | None, state: State
+    data: Data, sizes: Sizes, step: int, task: Task, n_rounds: Array | None, state: State
 ) -> State:
-    """Repeat a step while it is that step's turn, but at most `n_rounds` times."""
-    problem, advance = task.problem.with_X(data), _round if step < len(plan.sizes) else _audit
+    """Repeat a step while it is that step's turn, but at most `n_rounds` times.
+
+    It takes the sizes and not the plan, so that calls with other options can share its program.
+    """
+    problem, advance = task.problem.with_X(data), _round if step < len(sizes) else _audit
 
     def once(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
         state, n_left = carry
-        state = advance(task._replace(problem=in_loop(problem, state.step)), plan, step, state)
-        return state.with_next_step(plan), None if n_left is None else n_left - 1
+        state = advance(task._replace(problem=in_loop(problem, state.step)), sizes, step, state)
+        return state.with_next_step(sizes), None if n_left is None else n_left - 1
 
     def goes_on(carry: tuple[State, Array | None]) -> Array:
         return (carry[0].step == step) & (carry[1] is None or carry[1] > 0)

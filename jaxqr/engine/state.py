@@ -15,7 +15,7 @@ from jaxtyping import Bool, Int
 
 from jaxqr.certificate.check import Rough, correlate
 from jaxqr.certificate.gap import Limits, status
-from jaxqr.engine.plan import Plan
+from jaxqr.engine.plan import Plan, Sizes
 from jaxqr.engine.programs import program
 from jaxqr.model.problem import Data, Problem, prepare, weighted_quantile
 from jaxqr.model.subproblem import whole
@@ -157,11 +157,11 @@ class State(NamedTuple):
     size: Count
     step: Count
 
-    def with_next_step(self, plan: Plan) -> "State":
+    def with_next_step(self, sizes: Sizes) -> "State":
         step = first_true(
             (some(self.record.is_open), self.size),
-            (some(self.record.awaits_audit), len(plan.sizes)),
-            otherwise=plan.n_steps,
+            (some(self.record.awaits_audit), len(sizes)),
+            otherwise=len(sizes) + 1,
         )
         return self._replace(step=step)
 
@@ -200,7 +200,7 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
             center += shift * (indices(center.size) == 0)
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
     state = State(record, start, correlation, center, Tries.none(lams), zero + 2, zero, zero, zero)
-    return task, state.with_next_step(plan)
+    return task, state.with_next_step(plan.sizes)
 
 
 def warm_start(

@@ -18,9 +18,9 @@ def sizes_used(monkeypatch):
     """Collect the sizes of the rounds that a direct call has run."""
     advance, sizes = rounds._take_step, []
 
-    def noted(data, plan, step, *arguments):
-        sizes.extend(plan.sizes[step : step + 1])
-        return advance(data, plan, step, *arguments)
+    def noted(data, planned, step, *arguments):
+        sizes.extend(planned[step : step + 1])
+        return advance(data, planned, step, *arguments)
 
     monkeypatch.setattr(rounds, "_take_step", noted)
     return sizes
