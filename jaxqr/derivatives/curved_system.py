@@ -26,6 +26,7 @@ _MAX_REFINEMENTS, _MAX_CG_STEPS = 500, 2000
 
 # A value per slot, and one per row.
 _Pair = tuple[Array, Array]
+_Map = Callable[[Array], Array]
 
 
 class _System(NamedTuple):
@@ -61,6 +62,12 @@ def solve_with_curvature(
     is_small = min(n, p) <= _MAX_FACTOR_SIZE and n * p <= _MAX_BLOCK_ENTRIES
     sub = working_set(problem, None) if is_small else whole(problem)
 
+    def split(vector: Array) -> _Pair:
+        return vector[: p + 1], vector[p + 1 :]
+
+    def joined(function: Callable[[_Pair], _Pair]) -> _Map:
+        return lambda vector: jnp.concatenate(function(split(vector)))
+
     @jax.checkpoint
     def at_one_lam(arguments: tuple[Array, ...]) -> tuple[Array, Array]:
         lam, coef, rows, target, imbalance = arguments
@@ -76,9 +83,11 @@ def solve_with_curvature(
         smoothing = 0 * unit if h is None else h * stretch * unit**2
         system = _System(sub, by_row, by_slot, roots / unit, radial, smoothing)
 
-        solve = partial(_refined, _ridged_inverse(lax.stop_gradient(system), is_small))
-        right = by_slot * imbalance / unit**2, by_row * target
-        x, w = lax.custom_linear_solve(system.apply, right, solve, symmetric=True)
+        inverse = _ridged_inverse(lax.stop_gradient(system), is_small)
+        right = jnp.concatenate([by_slot * imbalance / unit**2, by_row * target])
+        # One vector, since JAX cannot transpose the solve of a pair of which one part is constant.
+        solve = partial(_refined, joined(inverse))
+        x, w = split(lax.custom_linear_solve(joined(system.apply), right, solve, symmetric=True))
         return by_slot * x, by_row * w * unit**2
 
     return lax.map(at_one_lam, (lams, coef, rows, target, imbalance))
@@ -141,28 +150,23 @@ def _iterative(
     return x, by_row - times(x)
 
 
-def _refined(
-    inverse: Callable[[_Pair], _Pair], apply: Callable[[_Pair], _Pair], right: _Pair
-) -> _Pair:
+def _refined(inverse: _Map, apply: _Map, right: Array) -> Array:
     """Return NaN if the steps do not settle, as when the fit is not unique."""
 
-    def size(pair: _Pair) -> Array:
-        return jnp.max(jnp.abs(jnp.concatenate(pair)))
+    def size(vector: Array) -> Array:
+        return jnp.max(jnp.abs(vector))
 
-    def refine(state: tuple[_Pair, Array, Array, Array]) -> tuple[_Pair, Array, Array, Array]:
+    def refine(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         found, last, _, n_steps = state
-        step = inverse(jax.tree.map(jnp.subtract, right, apply(found)))
-        return jax.tree.map(jnp.add, found, step), size(step), last, n_steps + 1
+        step = inverse(right - apply(found))
+        return found + step, size(step), last, n_steps + 1
 
-    def goes_on(state: tuple[_Pair, Array, Array, Array]) -> Array:
+    def goes_on(state: tuple[Array, Array, Array, Array]) -> Array:
         found, last, before, n_steps = state
         gains = (last > eps * size(found)) & ((last < before) | (last > eps**0.3 * size(found)))
         return gains & (n_steps < _MAX_REFINEMENTS)
 
-    eps, infinity = epsilon(right[0].dtype), jnp.full((), jnp.inf, right[0].dtype)
-    start = jax.tree.map(jnp.zeros_like, right), infinity, infinity, jnp.int32(0)
+    eps, infinity = epsilon(right.dtype), jnp.full((), jnp.inf, right.dtype)
+    start = jnp.zeros_like(right), infinity, infinity, jnp.int32(0)
     found = lax.while_loop(goes_on, refine, start)[0]
-    left = size(jax.tree.map(jnp.subtract, right, apply(found)))
-    return jax.tree.map(
-        lambda part: jnp.where(left <= eps**0.3 * size(right), part, jnp.nan), found
-    )
+    return jnp.where(size(right - apply(found)) <= eps**0.3 * size(right), found, jnp.nan)

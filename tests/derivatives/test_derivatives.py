@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -5,10 +7,13 @@ import pytest
 from jax.experimental.sparse import BCOO
 
 import jaxqr
-from jaxqr.derivatives import linear_system
+from jaxqr.derivatives import curved_system, linear_system
+from jaxqr.penalties import ElasticNet
 from tests.differences import assert_derivatives
-from tests.oracle import dual_violation, objective
+from tests.oracle import dual_violation, highs, objective
 from tests.problems import TALL, regression
+
+pytestmark = pytest.mark.unoptimised
 
 SHAPE = (12, 30)
 
@@ -51,7 +56,6 @@ def test_every_derivative_matches_finite_differences(options):
     assert_derivatives(lambda arguments: _outputs(arguments, **options), arguments)
 
 
-@pytest.mark.stress
 def test_grad_and_vmap_compose_and_a_failed_fit_has_no_gradient():
     X, y = regression(SHAPE)
 
@@ -61,7 +65,8 @@ def test_grad_and_vmap_compose_and_a_failed_fit_has_no_gradient():
     levels, limits = np.array([0.3, 0.2, 0.6, 1.5]), np.array([999, 999, 1, 999])
     inside = jax.jit(jax.vmap(jax.grad(value)))(levels, limits)
     outside = jax.grad(lambda levels: jax.vmap(value)(levels, limits).sum())(levels)
-    expected = [(value(tau + 1e-6, 999) - value(tau - 1e-6, 999)) / 2e-6 for tau in levels[:2]]
+    optima = [[highs(X, y, tau + step, 1.0)[0] for step in (-1e-6, 1e-6)] for tau in levels[:2]]
+    expected = np.diff(optima).ravel() / 2e-6
     for gradient in (inside, outside):
         np.testing.assert_allclose(gradient, [*expected, np.nan, np.nan], atol=1e-6)
 
@@ -132,3 +137,26 @@ def test_the_smoothed_fit_has_its_own_certificate(screening):
             dual = np.asarray(dual)
             assert dual_violation(X, tau, lam, dual, **options) < 1e-10
             assert dual @ y - h * np.sum(dual**2 / weights) / 2 == pytest.approx(primal, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("penalty", "is_iterative"),
+    [
+        (ElasticNet(0.5), False),
+        pytest.param(ElasticNet(0.5), True, marks=pytest.mark.stress),
+        pytest.param(None, False, marks=pytest.mark.stress),
+        pytest.param(None, True, marks=pytest.mark.stress),
+    ],
+)
+def test_each_argument_alone_has_a_gradient(penalty, is_iterative, monkeypatch):
+    """With the others constant, parts of the linear system have no tangent."""
+    if is_iterative:
+        for module in (linear_system, curved_system):
+            monkeypatch.setattr(module, "_MAX_FACTOR_SIZE", 0)
+    arguments = _arguments((14 + is_iterative, 30))
+
+    def size(value, name):
+        return _outputs(arguments | {name: value}, penalty=penalty).sum()
+
+    for name, value in arguments.items():
+        assert jax.eval_shape(partial(jax.grad(size), name=name), value).shape == value.shape
