@@ -17,6 +17,8 @@ from jaxqr.solution import Solution
 
 # A lone exact fit takes a few milliseconds at any of these, so it gets the first that holds it.
 _SHAPES = ((512, 16), (128, 64), (512, 32), (64, 256), (512, 64), (4096, 16))
+# Any other fit costs more for each entry, so it gets a fixed shape only if it is tiny.
+_TINY_SHAPES = ((64, 8), (256, 16))
 # Otherwise a side grows by an eighth at most, or by about so many entries of X.
 _STEPS_PER_DOUBLING, _SPARE_ENTRIES = 8, 2**12
 _DENSE_ENTRIES = 2**14
@@ -30,7 +32,7 @@ def padded(data: Data, *, is_path: bool, adds_columns: bool = True) -> Data:
     if not is_small or is_transformed() or not is_unplaced(data):
         return data
     n, p = X.shape
-    shapes = _SHAPES if data.is_linear and not is_path else ()
+    shapes = _SHAPES if data.is_linear and not is_path else _TINY_SHAPES
     rounded = _rounded_up(n, _SPARE_ENTRIES // p), _rounded_up(p, _SPARE_ENTRIES // n)
     rows, columns = next((each for each in shapes if n <= each[0] and p <= each[1]), rounded)
     weights = np.ones(n, X.dtype) if data.sample_weight is None else data.sample_weight
