@@ -1,7 +1,9 @@
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -13,13 +15,17 @@ from experiments.checks.stress import oracle
 from experiments.checks.stress.problems import Case
 from jaxqr.certificate.audit import audit
 from jaxqr.certificate.check import Rough, check, correlate
+from jaxqr.certificate.gap import Limits, is_within
 from jaxqr.core.data import build_data
 from jaxqr.design.precise import precise_products
 from jaxqr.inputs.arrays import as_matrix
 from jaxqr.model.problem import prepare
 from jaxqr.model.subproblem import whole
-from tests.oracle import dual_violation, highs
+from jaxqr.penalties import ElasticNet
+from tests.oracle import dual_violation, highs, objective
 from tests.problems import TALL, WIDE, awkward, regression
+
+pytestmark = pytest.mark.unoptimised
 
 
 class Fit(NamedTuple):
@@ -43,17 +49,20 @@ def _both_certificates(data, coef, intercept, dual):
     return quick, (Fit(given[1:], given[0], feasible), audited)
 
 
-@given(st.integers(0, 10**6), st.floats(-3, 25), st.floats(0, 1))
+@given(st.integers(0, 10**6), st.floats(-3, 25) | st.floats(-12, -1), st.floats(0, 1))
 def test_no_dual_point_however_wild_understates_the_error(seed, digits, size):
     X, y, tau, share, options = awkward(TALL, seed)
     options["fit_intercept"] = False
     rng, lam = np.random.default_rng(seed), 10 * share
     coef = size * rng.standard_normal(TALL[1])
-    dual = 10**digits * rng.standard_normal(TALL[0]) * options["sample_weight"]
-    best, _ = highs(X, y, tau, lam, **options)
+    best, optimal = highs(X, y, tau, lam, **options)
+    dual = optimal + 10**digits * rng.standard_normal(TALL[0]) * options["sample_weight"]
     for fit, result in _both_certificates(build_data(X, y, tau, lam, **options), coef, 0.0, dual):
         assert dual_violation(X, tau, lam, fit.dual, **options) < 1e-9
         assert result.objective * (1 - result.gap) <= best + 1e-9
+        # Nor is the gap any larger than this θ warrants.
+        primal = objective(X, y, tau, lam, fit.coef, 0.0, **options)
+        assert result.gap <= 1 - max(np.asarray(fit.dual) @ y, 0) / max(primal, 1e-300) + 1e-6
 
 
 def test_a_dual_point_outside_its_box_proves_nothing():
@@ -69,6 +78,79 @@ def test_a_dual_point_outside_its_box_proves_nothing():
 
     assert gap(np.sign(y) / 2) < 1e-12
     assert gap(np.sign(y) * 0.51) == 1
+
+
+@jax.jit
+def _quick_check(data, centered, dual):
+    sub = whole(prepare(data))
+    return check(sub, data.lams, centered, sub.residual(centered), dual, correlate(sub, dual))
+
+
+def _in_float32(seed, noise):
+    """Return a problem without an intercept, as float32 rounds it, and its `Data`."""
+    X, y = regression(TALL, seed)
+    X, y = np.float32(X), np.float32(X @ np.arange(1.1, 8) + noise * y)
+    data = build_data(X, y, 0.5, 1.0, fit_intercept=False, penalty_factor=None, sample_weight=None)
+    return X.astype(float), y.astype(float), data
+
+
+def test_the_shrunken_dual_point_is_feasible_in_exact_arithmetic():
+    for seed in range(30):
+        X, y, data = _in_float32(seed, noise=1.0)
+        dual = np.float32(highs(X, y, 0.5, 1.0, fit_intercept=False)[1])
+        shrink = float(_quick_check(data, np.zeros(8, np.float32), dual).shrink)
+        assert 0.999 < shrink * np.abs(X.T @ dual).max() <= 1, seed
+
+
+def test_the_ceiling_allows_for_residuals_that_cancel():
+    coef = np.float32(np.arange(1.1, 8))
+    for seed in range(30):
+        X, y, data = _in_float32(seed, noise=1e-5)
+        data = replace(data, lams=np.float32(0))
+        found = _quick_check(data, np.pad(coef, (1, 0)), np.zeros(len(y), np.float32))
+        assert objective(X, y, 0.5, 0.0, coef, 0.0) <= found.certificate.ceiling, seed
+
+
+def test_a_dual_point_that_does_not_sum_to_zero_pays_for_its_repair():
+    X, y = regression(TALL)
+    data = build_data(X, y, 0.37, 1e9, fit_intercept=True, penalty_factor=None, sample_weight=None)
+    null, dual = highs(X, y, 0.37, 1e9)
+    # The row on the fit costs no complementarity, so only the sum shows this change.
+    dual[np.abs(dual + 0.13).argmin()] = 0.37
+    repaired = dual - dual.mean()
+    repaired *= min(0.37 / repaired.max(), -0.63 / repaired.min())
+    gap = _quick_check(data, np.zeros(8), dual).certificate.gap
+    assert 1e-3 < 1 - repaired @ y / null <= gap < 0.1
+
+
+def test_a_huge_outlier_does_not_hide_a_poor_fit():
+    X, y = regression(TALL)
+    y[5] = 50
+    dual = highs(X, y, 0.37, 1.0)[1]
+    y[5] = 1e13
+    data = build_data(X, y, 0.37, 1.0, fit_intercept=True, penalty_factor=None, sample_weight=None)
+    certificate = _quick_check(data, np.zeros(8), dual).certificate
+    assert certificate.gap < 1e-9 < 0.1 < certificate.strict_gap
+
+
+def test_the_elastic_nets_gap_is_that_of_its_dual_function():
+    X, y = regression(TALL)
+    options = {"fit_intercept": False, "penalty_factor": None, "sample_weight": None}
+    data = build_data(X, y, 0.37, 2.0, penalty=ElasticNet(0.25), **options)
+    # This θ is outside the lasso's dual set, and pays the ridge's price for it.
+    coef, dual = np.linalg.lstsq(X, y)[0], highs(X, y, 0.37, 1.5, fit_intercept=False)[1]
+    primal = objective(X, y, 0.37, 0.5, coef, 0.0) + 1.5 * coef @ coef / 2
+    price = np.sum(np.maximum(np.abs(X.T @ dual) - 0.5, 0) ** 2) / (2 * 1.5)
+    gap = _quick_check(data, np.pad(coef, (1, 0)), dual).certificate.gap
+    assert price > 1
+    assert gap == pytest.approx(1 - (dual @ y - price) / primal)
+
+
+def test_no_gap_above_the_tolerance_counts_as_converged():
+    limits = Limits(*map(jnp.asarray, (1e-4, 1, 1e-6)))
+    cases = [(1e-4, 0.0), (1.001e-4, 0.0), (1.001e-4, 1e-6), (1.02e-4, 1.0), (np.nan, 0.0)]
+    found = [bool(is_within(*map(jnp.asarray, case), limits)) for case in cases]
+    assert found == [True, False, True, False, False]
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 
+import jaxqr
 from jaxqr.core.data import build_data
 from jaxqr.model.problem import prepare
 from jaxqr.screening.base import Reference
@@ -14,6 +15,8 @@ from jaxqr.screening.gap import gap_rule
 from jaxqr.screening.sphere import sphere_rule
 from tests.oracle import highs
 from tests.problems import TALL, awkward, regression
+
+pytestmark = pytest.mark.unoptimised
 
 RULES = [sphere_rule, box_rule, gap_rule]
 
@@ -43,6 +46,19 @@ def test_the_bounds_hold_from_any_reference(rule):
         X, y, tau, share, options = awkward(TALL, seed)
         coef = np.random.default_rng(seed).standard_normal(TALL[1] + 1) * (seed % 3) / 10
         bounds, products = _against_highs(rule, X, y, tau, [8.0, 1.0], coef, share, **options)
+        assert np.all(products <= bounds + 1e-8), seed
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_the_bounds_hold_from_the_optimum_itself(rule):
+    """There they are tightest, so an error has no slack to hide in."""
+    options = {"penalty_factor": np.ones(TALL[1]), "sample_weight": np.ones(TALL[0])}
+    for seed in range(10):
+        X, y = regression(TALL, seed)
+        fit = jaxqr.solve(X, y, 0.37, 6.0)
+        level = fit.intercept + X.mean(axis=0) @ np.asarray(fit.coef)
+        coef = np.append(level - np.quantile(y, 0.37, method="inverted_cdf"), fit.coef)
+        bounds, products = _against_highs(rule, X, y, 0.37, [6.0, 5.9], coef, 1.0, **options)
         assert np.all(products <= bounds + 1e-8), seed
 
 
