@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 .PHONY: demo test stress lint docs benchmark against-release coverage
 
@@ -9,11 +10,14 @@ demo: $(VENV)/with-experiments
 	$(BIN)/python -m experiments.examples.demo $(if $(DATA),--data $(DATA)) \
 		$(if $(SOLVER),--solver $(SOLVER)) $(if $(DTYPE),--dtype $(DTYPE))
 
+# Some tests run with JAX's defaults, as a user's program does. The rest trade those for speed.
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile -m "not stress"
+	$(PYTEST) -m "not stress and not unoptimised"
+	$(PYTEST) -m "not stress and unoptimised" --unoptimised
 
 stress: $(VENV)/with-test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m stress
+	$(PYTEST) -m "stress and not unoptimised"
+	$(PYTEST) -m "stress and unoptimised" --unoptimised
 	$(BIN)/python -m experiments.checks.stress
 	$(BIN)/python -m experiments.checks.single_precision
 

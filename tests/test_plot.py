@@ -7,6 +7,8 @@ from jaxqr import plot
 from jaxqr.estimators import QuantileLassoCV
 from tests.problems import TALL, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():

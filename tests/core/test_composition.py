@@ -17,6 +17,7 @@ from jaxqr.design import placement
 from jaxqr.estimators import QuantileLasso
 from tests.problems import regression
 
+pytestmark = pytest.mark.devices
 X, Y = regression((200, 8))
 LEVELS = np.array([0.4, 0.6])
 

@@ -32,6 +32,7 @@ def test_degenerate_problems_match_highs(solver, shape, fit_intercept, dtype, rt
         assert_optimal(X, y, tau, lam, fit, rtol=rtol, **options)
 
 
+@pytest.mark.unoptimised
 @pytest.mark.parametrize(
     ("solver", "screening", "tol"),
     [

@@ -16,6 +16,8 @@ from jaxqr.inference.unpenalised import METHODS
 from tests.oracle import assert_optimal
 from tests.problems import TALL, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 def _data(X):
     y = np.zeros(X.shape[0])
@@ -55,7 +57,7 @@ def test_other_sizes_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-@pytest.mark.parametrize("screening", ["auto", "none"])
+@pytest.mark.parametrize("screening", ["auto", pytest.param("none", marks=pytest.mark.stress)])
 def test_added_columns_are_not_counted_as_kept(screening):
     X, y = regression(TALL)
     X[:, 0] *= 100

@@ -5,6 +5,8 @@ from experiments import datasets
 from experiments.checks import exactness
 from jaxqr.estimators import QuantileLasso
 
+pytestmark = pytest.mark.unoptimised
+
 
 def _require(name):
     if not datasets.local_file(name):

@@ -14,6 +14,8 @@ from jaxqr.penalties import ElasticNet, GroupLasso
 from tests.oracle import assert_optimal
 from tests.problems import TALL, WIDE, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 def _solve(X, y, tau, lam, factors, weights):
     return jaxqr.solve(X, y, tau, lam, penalty_factor=factors, sample_weight=weights)
@@ -161,7 +163,6 @@ def test_the_accelerators_lockstep_batch_is_right_and_isolates_failures():
         assert_optimal(X, y, float(levels[member]), 1.0, pick(fits, member), rtol=2e-4)
 
 
-@pytest.mark.stress
 @pytest.mark.usefixtures("as_on_an_accelerator")
 @pytest.mark.parametrize(("platform", "x64"), [("cuda", True), ("tpu", False)])
 def test_float32_lowers_for_accelerators(platform, x64):

@@ -13,6 +13,8 @@ from jaxqr.engine import batches, plan
 from tests.oracle import assert_optimal
 from tests.problems import pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 LAMS = np.array([3.0, 0.3])
 
 

@@ -14,6 +14,7 @@ import jaxqr
 from tests.oracle import assert_optimal
 from tests.problems import TALL, pick, regression
 
+pytestmark = pytest.mark.devices
 SHAPE, LAMS = (20, 4000), np.array([4.0, 1.0])
 
 
@@ -21,8 +22,10 @@ def _mesh(kind=AxisType.Explicit):
     return jax.make_mesh((4,), ("devices",), axis_types=(kind,))
 
 
-@pytest.mark.stress
-@pytest.mark.parametrize(("kind", "solver"), [(AxisType.Explicit, "auto"), (AxisType.Auto, "admm")])
+@pytest.mark.parametrize(
+    ("kind", "solver"),
+    [(AxisType.Explicit, "auto"), pytest.param(AxisType.Auto, "admm", marks=pytest.mark.stress)],
+)
 def test_sharded_columns_stay_sharded(kind, solver):
     X, y = regression(SHAPE)
     sharded = jax.device_put(X, NamedSharding(_mesh(kind), P(None, "devices")))

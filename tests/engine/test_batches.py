@@ -11,6 +11,8 @@ from jaxqr.engine import batches
 from tests.oracle import assert_optimal, dual_violation
 from tests.problems import TALL, WIDE, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 LEVELS = np.random.default_rng(0).permutation(np.linspace(0.3, 0.7, 21))
 
 

@@ -1,5 +1,6 @@
 """A fit that rounding has made hopeless says so after little work."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,11 +11,10 @@ from tests.problems import TALL, WIDE, powers, regression
 pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.ConvergenceWarning")
 
 
-def _single(*arrays):
-    return [np.float32(each) for each in arrays]
-
-
-@pytest.mark.parametrize(("solver", "most_per_lam"), [("auto", 800), ("admm", 3000)])
+@pytest.mark.parametrize(
+    ("solver", "most_per_lam"),
+    [("auto", 800), pytest.param("admm", 3000, marks=pytest.mark.stress)],
+)
 def test_a_path_with_no_noise_gives_up_early_and_keeps_its_gaps_true(solver, most_per_lam):
     rng, (n, p) = np.random.default_rng(3), WIDE
     X = np.float32(rng.standard_normal(WIDE)[:, rng.integers(0, p // 2, p)])
@@ -37,7 +37,9 @@ def test_raw_powers_in_float32_stall_long_before_the_iterations_run_out(solver, 
     n_stalled = 0
     for seed in range(8):
         y = regression(TALL, seed)[1] + 50 * np.sin(20 * np.linspace(0, 1, TALL[0]))
-        fit = jaxqr.solve(*_single(X, y), 0.3, 0.0, solver=solver)
+        # These programs are shared with other tests: the simplex method's without x64.
+        with jax.enable_x64(solver == "admm"):
+            fit = jaxqr.solve(np.float32(X), np.float32(y), 0.3, 0.0, solver=solver)
         assert fit.n_iter < 30_000, seed
         n_stalled += int(fit.status == jaxqr.Status.STALLED)
     assert n_stalled > 0

@@ -22,6 +22,8 @@ from jaxqr.estimators import GridEdgeWarning, QuantileLasso, QuantileLassoCV
 from tests.oracle import objective
 from tests.problems import TALL, regression
 
+pytestmark = pytest.mark.unoptimised
+
 ignore_edges = pytest.mark.filterwarnings("ignore::jaxqr.estimators.GridEdgeWarning")
 
 

@@ -8,6 +8,8 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from jaxqr.estimators import QuantileRegressor
 from tests.problems import TALL, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 @parametrize_with_checks([QuantileRegressor()])
 def test_scikit_learn_conventions(estimator, check):

@@ -11,6 +11,8 @@ from jaxqr.inference import InferenceWarning, Status, debiased, regress, summary
 from tests.oracle import kernel_width
 from tests.problems import pick
 
+pytestmark = pytest.mark.unoptimised
+
 N, P = 120, 150
 
 

@@ -6,6 +6,8 @@ import pytest
 
 from jaxqr.inference import InferenceWarning, Status, debiased, regress, summary
 
+pytestmark = pytest.mark.unoptimised
+
 N = 500
 quietly = pytest.mark.filterwarnings("ignore::jaxqr.inference.InferenceWarning")
 

@@ -11,7 +11,10 @@ from jaxqr.inference import summary
 from tests.inference.test_inference import IN_R
 from tests.originals.record_quantreg import FORMULA, TAUS, districts
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxqr.inference.InferenceWarning")
+pytestmark = [
+    pytest.mark.unoptimised,
+    pytest.mark.filterwarnings("ignore::jaxqr.inference.InferenceWarning"),
+]
 WAGES = "log(wage) ~ education + region * female"
 
 

@@ -22,6 +22,8 @@ from tests.originals import record_quantreg
 from tests.originals.record_quantreg import TAUS
 from tests.problems import pick
 
+pytestmark = pytest.mark.unoptimised
+
 IN_R = json.loads(record_quantreg.FILE.read_text())
 SANDWICHES = ("nid", "ker", "iid")
 stress = partial(pytest.param, marks=pytest.mark.stress)
@@ -52,7 +54,7 @@ def assert_same(first, second, rtol=1e-7):
 @ignore_weights_and_tails
 @ignore_crossing
 @pytest.mark.parametrize("method", SANDWICHES)
-@pytest.mark.parametrize("name", ["engel", "star98", stress("barro")])
+@pytest.mark.parametrize("name", [stress("engel"), "star98", stress("barro")])
 def test_standard_errors_equal_rs(name, method):
     if name == "barro" and not datasets.local_file(name):
         pytest.skip("the data set barro is absent")

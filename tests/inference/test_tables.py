@@ -12,6 +12,8 @@ from tests.inference.test_inference import IN_R, ignore_weights_and_tails
 from tests.originals.record_quantreg import TAUS, load
 from tests.problems import TALL, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 def households(library=pd):
     X, y, _ = load("engel")

@@ -17,6 +17,8 @@ from jaxqr.estimators import QuantileLasso
 from jaxqr.inference import regress, summary
 from jaxqr.penalties import GroupLasso
 
+pytestmark = pytest.mark.unoptimised
+
 _rng = np.random.default_rng(0)
 X = pd.DataFrame(_rng.standard_normal((400, 3)), columns=list("abc"))
 Y = X.a + 2 * X.b - 3 * X.c + _rng.standard_t(3, 400)

@@ -17,6 +17,8 @@ from tests.differences import assert_derivatives
 from tests.oracle import assert_solves
 from tests.problems import TALL, WIDE, awkward, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 slow = pytest.mark.stress
 TAUS = np.array([0.55, 0.4, 0.47])
 BOTH = [non_crossing, composite]

@@ -15,6 +15,8 @@ from jaxqr.penalties import ElasticNet, GroupLasso
 from tests.oracle import assert_optimal, assert_solves
 from tests.problems import TALL, WIDE, awkward, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 slow = pytest.mark.stress
 
 
@@ -33,7 +35,7 @@ def without(fit, is_in):
 @pytest.mark.parametrize(
     ("shape", "solver", "rtol"),
     [
-        (WIDE, "auto", 1e-8),
+        pytest.param(WIDE, "auto", 1e-8, marks=slow),
         (TALL, "auto", 1e-8),
         pytest.param(WIDE, "admm", 2e-6, marks=slow),
         pytest.param(TALL, "admm", 2e-6, marks=slow),

@@ -20,6 +20,8 @@ from tests.differences import assert_derivatives
 from tests.oracle import assert_solves
 from tests.problems import TALL, WIDE, awkward, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 slow = pytest.mark.stress
 
 
@@ -157,10 +159,13 @@ def test_groups_pass_through_jit_as_an_argument_and_as_traced_labels():
     assert fit(bad).status == jaxqr.Status.INVALID_INPUT
 
 
-@slow
 @pytest.mark.parametrize(
     ("name", "is_iterative"),
-    [*((name, False) for name in ("net", "all", "groups", "signs")), ("net", True), ("all", True)],
+    [
+        ("all", False),
+        *(pytest.param(name, False, marks=slow) for name in ("net", "groups", "signs")),
+        *(pytest.param(name, True, marks=slow) for name in ("net", "all")),
+    ],
 )
 def test_derivatives_match_finite_differences(name, is_iterative, monkeypatch):
     if is_iterative:

@@ -70,6 +70,7 @@ def test_a_loaded_programs_results_are_ordinary_arrays(scaler):
     assert jax.lax.while_loop(lambda a: a[1] < 5, lambda a: a + 1, result)[1] == 5
 
 
+@pytest.mark.devices
 def test_other_arguments_have_other_programs(scaler):
     elsewhere = jax.device_put(VALUES, jax.devices()[1])
     for call in [(3,), (2, VALUES[:3]), (2, np.float32(VALUES)), (2, elsewhere)]:
@@ -78,6 +79,7 @@ def test_other_arguments_have_other_programs(scaler):
     assert scaler.call(elsewhere, 2).devices() == {jax.devices()[1]}
 
 
+@pytest.mark.devices
 def test_a_program_for_several_cpu_devices_is_never_loaded(scaler):
     mesh = jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,), devices=jax.devices()[:1:-1])
     sharded = jax.device_put(VALUES, jax.NamedSharding(mesh, jax.P("x")))
@@ -103,6 +105,7 @@ def test_a_program_made_otherwise_is_not_used(scaler, monkeypatch, holder, name,
     assert not scaler.compiles()
 
 
+@pytest.mark.devices
 def test_settings_count_in_memory_too(scaler):
     with jax.enable_x64(False):
         assert scaler.call(VALUES, 2).dtype == np.float32

@@ -8,6 +8,7 @@ import pytest
 from jaxqr.primitives.threads import map_on_cores, n_threads, stop_if_abandoned
 
 
+@pytest.mark.devices
 def test_threads_have_the_callers_settings():
     def settings(_):
         found = jax.enable_x64, jax.default_matmul_precision, jax.debug_nans, jax.default_device

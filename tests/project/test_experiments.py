@@ -18,6 +18,8 @@ import jaxqr
 from experiments import datasets, workloads
 from experiments.paper import loose_admm, runs
 
+pytestmark = pytest.mark.unoptimised
+
 # originals/layouts.rda, saved by R, holds these two in each layout that the real files use.
 X, y = np.arange(1.5, 7).reshape(2, 3).T, np.array([7.0, 8, 9])
 

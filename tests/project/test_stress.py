@@ -1,10 +1,6 @@
 """A small slice of `make stress`."""
 
-import os
-import subprocess
-import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -38,19 +34,12 @@ def test_the_checks_notice_a_wrong_fit_and_a_wrong_discard(monkeypatch):
     assert len({fault for each in outcomes for fault in each.faults}) == 5
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "importing_changes_nothing",
-        "merged_kernels_change_no_value",
-        pytest.param("constants_do_not_abort_the_compiler", marks=pytest.mark.stress),
-        pytest.param("a_slice_of_the_stress_run", marks=pytest.mark.stress),
-    ],
-)
-def test_with_a_users_default_settings(name):
-    command = [sys.executable, "-W", "error", "-m", "tests.as_a_user", name]
-    environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, check=True)
+@pytest.mark.stress
+def test_admm_in_float32_on_many_rows():
+    for seed in range(12):
+        for outcome in check(Shape(3000, 5), seed, ["admm, float32"]):
+            assert not outcome.faults, outcome
+            assert outcome.converged or outcome.is_hard, outcome
 
 
 @pytest.mark.stress

@@ -12,6 +12,7 @@ from tests.released import record
 
 RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/expected.json"))
 pytestmark = [
+    pytest.mark.unoptimised,
     pytest.mark.parametrize("release", RELEASES, ids=lambda folder: folder.name),
     # scikit-learn warns about any estimator pickled under another version of itself.
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning"),
@@ -50,17 +51,25 @@ def test_opened_objects_can_be_used_again(release):
         np.testing.assert_allclose(model.fit(X, y).coef_, coef, atol=1e-9)
 
 
-def test_opened_inference_and_penalties_still_work(release):
-    stored, expected, X, y = _opened(release)
+def test_opened_inference_still_works(release):
+    stored, expected, *_ = _opened(release)
     if "inference" not in stored:
-        pytest.skip("this release had neither")
+        pytest.skip("this release had no inference")
     assert str(stored["summary"]) == expected["table"]
     np.testing.assert_allclose(stored["inference"].interval(), expected["intervals"])
     test = stored["inference"].equal_slopes()
     assert test.p_value == pytest.approx(stored["slope_test"].p_value)
-    for name, objective in expected["objectives"].items():
-        fit = jaxqr.solve(X, y, 0.5, 2.0, penalty=stored[name])
-        assert fit.objective == pytest.approx(objective, rel=2e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["elastic_net", pytest.param("group_lasso", marks=pytest.mark.stress)]
+)
+def test_an_opened_penalty_gives_the_same_fit(release, name):
+    stored, expected, X, y = _opened(release)
+    if name not in stored:
+        pytest.skip("this release had no such penalty")
+    fit = jaxqr.solve(X, y, 0.5, 2.0, penalty=stored[name])
+    assert fit.objective == pytest.approx(expected["objectives"][name], rel=2e-6)
 
 
 def test_an_opened_formula_still_prints_and_tests_its_terms(release):

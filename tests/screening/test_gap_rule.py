@@ -9,6 +9,8 @@ import jaxqr
 from tests.oracle import highs
 from tests.problems import TALL, awkward, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 @pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.stress)])
 def test_the_bounds_hold_whatever_the_fit_claims(dtype):
@@ -34,17 +36,19 @@ def test_the_bounds_hold_whatever_the_fit_claims(dtype):
     assert n_discarded > 100
 
 
-@pytest.mark.stress
-@pytest.mark.parametrize("as_given", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize(
+    "as_given", [np.asarray, pytest.param(sp.csr_array, marks=pytest.mark.stress)]
+)
 def test_it_discards_standardised_columns_where_the_sphere_keeps_them_all(as_given):
     X, y = regression((60, 1000))
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     lams = np.array([0.8, 0.4, 0.15]) * float(jaxqr.lambda_max(X, y, 0.5))
-    rough, exact = jaxqr.path(X, y, 0.5, lams, solver="admm"), jaxqr.path(X, y, 0.5, lams)
+    rough = jaxqr.path(X, y, 0.5, lams, solver="admm")
     keep = np.asarray(jaxqr.screen(as_given(X), y, 0.5, lams, rule="gap", init=rough))
     assert jaxqr.screen(X, y, 0.5, lams).all()
     assert np.all(keep.mean(axis=1) < 0.1)
-    assert keep[np.asarray(exact.coef) != 0].all()
+    for kept, lam in zip(keep, lams, strict=True):
+        assert kept[np.abs(X.T @ highs(X, y, 0.5, lam)[1]) > lam * (1 - 1e-9)].all()
 
 
 @pytest.mark.stress

@@ -14,6 +14,8 @@ from jaxqr.penalties import GroupLasso
 from tests.oracle import assert_optimal, assert_solves
 from tests.problems import TALL, WIDE, awkward, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 slow = pytest.mark.stress
 SHARES = np.array([0, 0.05, 0.5, 1])
 

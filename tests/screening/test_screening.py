@@ -7,6 +7,8 @@ import jaxqr
 from tests.oracle import highs, objective
 from tests.problems import TALL, awkward, regression
 
+pytestmark = pytest.mark.unoptimised
+
 SMALL = (8, 12)
 
 

@@ -18,6 +18,8 @@ from jaxqr.selection import (
 from tests.oracle import assert_optimal
 from tests.problems import TALL, pick, regression
 
+pytestmark = pytest.mark.unoptimised
+
 
 def _pinball(residual, tau):
     return np.maximum(tau * residual, (tau - 1) * residual)

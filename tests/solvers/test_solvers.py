@@ -18,6 +18,8 @@ from jaxqr.solvers.simplex import Simplex
 from tests.oracle import dual_violation, highs, objective
 from tests.problems import TALL, WIDE, awkward, regression
 
+pytestmark = pytest.mark.unoptimised
+
 ONES = {"penalty_factor": np.ones(TALL[1]), "sample_weight": np.ones(TALL[0])}
 
 
@@ -50,7 +52,7 @@ def _assert_solved(X, y, tau, lams, found, rtol, **options):
         assert dual_violation(X, tau, lam, dual, **options) <= rtol * (1 + np.abs(X).max() + lam)
 
 
-@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("shape", [WIDE, pytest.param(TALL, marks=pytest.mark.stress)])
 def test_the_simplex_method_walks_down_a_path_of_degenerate_problems(shape):
     for seed in range(60):
         X, y, tau, _, options = awkward(shape, seed)
