@@ -96,7 +96,7 @@ class Inference:
         flat = root.reshape(-1, root.shape[-1])
         needed = 2 * len(flat) ** 2 * flat.dtype.itemsize
         check_memory(needed, "The joint covariance", "Fit fewer levels.")
-        products = (np.dot if xp is np else dot)(flat, flat.T).reshape(root.shape[:2] * 2)
+        products = (flat @ flat.T if xp is np else dot(flat, flat.T)).reshape(root.shape[:2] * 2)
         if self._rank is not None:
             return products
         bridge = xp.minimum(tau[:, None], tau[None]) - tau[:, None] * tau[None]
@@ -146,7 +146,7 @@ def zero_test(result: Inference, chosen: np.ndarray) -> SlopeTest:
     walds = np.vectorize(partial(_wald, np), signature="(k),(k,k)->(),()")
     wald, is_regular = walds(estimate, covariance)
     # Hotelling's correction, for a covariance that rests on few clusters or draws.
-    below = np.asarray(result.df)[..., chosen].min(axis=-1)
+    below: Any = np.asarray(result.df)[..., chosen].min(axis=-1)
     rank = np.inf if result._rank is None else np.asarray(result._rank)
     is_regular &= rank >= count
     statistic: Any = np.where(is_regular, wald / count * (1 - (count - 1) / rank), np.nan)[()]

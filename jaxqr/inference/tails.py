@@ -31,7 +31,7 @@ def f_tail(statistic: Array, above: Any, below: Any) -> Any:
     return jnp.where(below > _MANY_DEGREES[statistic.dtype.itemsize] * above**0.5, limit, exact)
 
 
-def t_critical(level: Array, df: Array) -> Any:
+def t_critical(level: Array, df: Array | np.ndarray) -> Any:
     """Return the t for which P(|T| ≤ t) is `level`."""
     if not is_traced((level, df)):
         from scipy.special import stdtrit

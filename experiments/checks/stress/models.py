@@ -45,11 +45,11 @@ def _groups(rng: Generator, case: Case) -> dict[str, Any]:
 
 
 def _sparse_groups(rng: Generator, case: Case) -> dict[str, Any]:
-    return {"penalty": _grouped(rng, case, rng.choice([0.125, 0.5, 0.875]))}
+    return {"penalty": _grouped(rng, case, float(rng.choice([0.125, 0.5, 0.875])))}
 
 
 def _signs(rng: Generator, case: Case) -> dict[str, Any]:
-    signs = rng.choice(
+    signs: Any = rng.choice(
         [[1], [-1], [0], [1]][rng.integers(4)] + [1, -1, 0] * rng.integers(2), case.X.shape[1]
     )
     signs[0] = signs[0] or 1

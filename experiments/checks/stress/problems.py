@@ -57,7 +57,7 @@ def _with_columns(Z: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.hstack([columns, Z])[:, : Z.shape[1]]
 
 
-def _powers(Z: np.ndarray, start: float, span: float, degree: Any) -> np.ndarray:
+def _powers(Z: np.ndarray, start: float, span: Any, degree: Any) -> np.ndarray:
     values = start + span * np.linspace(0, 1, len(Z))
     return _with_columns(Z, values[:, None] ** np.arange(1, degree + 1))
 
