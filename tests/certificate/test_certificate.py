@@ -97,7 +97,7 @@ def _in_float32(seed, noise):
 def test_the_shrunken_dual_point_is_feasible_in_exact_arithmetic():
     for seed in range(30):
         X, y, data = _in_float32(seed, noise=1.0)
-        dual = np.float32(highs(X, y, 0.5, 1.0, fit_intercept=False)[1])
+        dual = np.float32(np.random.default_rng(seed).uniform(-0.5, 0.5, len(y)))
         shrink = float(_quick_check(data, np.zeros(8, np.float32), dual).shrink)
         assert 0.999 < shrink * np.abs(X.T @ dual).max() <= 1, seed
 
@@ -184,6 +184,22 @@ def test_a_nearly_optimal_pair_never_understates_the_error(dtype):
             assert reached.value - best <= float(result.gap) * scale + 1e-13, seed
             n_sharp += bool(result.gap < 1e-2)
     assert n_sharp > 150
+
+
+def test_an_equality_that_the_audit_cannot_meet_proves_nothing():
+    """The signal is in the tiny difference of two unpenalised columns, which the fit ignores."""
+    options = {"penalty_factor": np.ones(TALL[1]), "sample_weight": np.ones(TALL[0])}
+    for seed in range(10):
+        X, _ = regression(TALL, seed)
+        X, y = np.float32(X), np.float32(X[:, 6] + 0.01 * X[::-1, 0])
+        X[:, 6] = X[:, 5]
+        fit = jaxqr.solve(np.float64(X), np.float64(y), 0.5, 0.0)
+        X[:, 6] += 2e-7 * y
+        data = build_data(X, y, 0.5, 0.0, fit_intercept=True, **options)
+        given = map(np.float32, (fit.coef, fit.intercept, fit.dual))
+        _, (_, audited) = _both_certificates(data, *given)
+        apart = np.c_[X[:, :6], np.float64(X[:, 6]) - X[:, 5]]
+        assert 0.1 < 1 - highs(apart, y, 0.5, 0.0)[0] / audited.objective <= audited.gap, seed
 
 
 @pytest.mark.parametrize(
