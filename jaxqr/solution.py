@@ -6,6 +6,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxqr.design import Matrix, uncentered
@@ -89,7 +90,7 @@ class Solution:
                 f"X has {matrix.shape[1]} columns, but the fit has {self.coef.shape[-1]}."
             )
         dtype = jax.dtypes.canonicalize_dtype(self.coef.dtype)
-        job = footprints.Job(matrix, dtype, 1, self.intercept.size, platform_of((self, matrix)))
+        job = footprints.Job(matrix, dtype, 1, np.size(self.intercept), platform_of((self, matrix)))
         footprints.check_job(job, footprints.of_predictions, max(map(shard_count, (self, matrix))))
         matrix = cast(matrix, dtype)
         check_finite("X", matrix)

@@ -58,7 +58,7 @@ def later_calls(sources: list[str], name: str) -> np.ndarray:
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("--commit", default="3bed0da")
+    parser.add_argument("--commit", default="d7fc4cb")
     parser.add_argument("--first", nargs="*", choices=FIRST_CALLS, default=FIRST_CALLS)
     parser.add_argument("--later", nargs="*", choices=workloads.NAMES, default=workloads.NAMES)
     parser.add_argument("--turns", type=int, default=3, help="of first calls")

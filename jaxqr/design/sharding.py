@@ -12,6 +12,8 @@ from jaxqr.primitives.numerics import indices
 def shard_count(array: Any) -> int:
     """Count the devices that the partitioner may spread `array` over; known under `jit` too."""
     array = jax.tree.leaves(array)[0]
+    if not isinstance(array, Array):
+        return 1
     mesh = jax.typeof(array).sharding.mesh
     shards = 1
     for name, size in mesh.shape.items():

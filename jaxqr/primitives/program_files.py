@@ -123,9 +123,14 @@ def _automatic_layout_by_name() -> Iterator[None]:
     """
     from jax.experimental.layout import Layout
 
+    def reduce(layout: object) -> Any:
+        if layout is not Layout.AUTO:
+            raise pickle.PicklingError("This JAX has other layouts of the same type.")
+        return getattr, (Layout, "AUTO")
+
     kind: Any = type(Layout.AUTO)
     with _pickling:
-        copyreg.pickle(kind, lambda _: (getattr, (Layout, "AUTO")))
+        copyreg.pickle(kind, reduce)
         try:
             yield
         finally:

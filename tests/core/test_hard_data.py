@@ -93,6 +93,14 @@ def test_lists_integers_and_booleans_are_ordinary_and_stay_untouched():
         assert_optimal(X, y, 0.5, 1, fit)
 
 
+@pytest.mark.parametrize("dtype", [np.longdouble, ">f8"])
+def test_floats_that_jax_does_not_know_are_converted(dtype):
+    X, y = regression(TALL)
+    fit = jaxqr.solve(X.astype(dtype), y, 0.5, 1.0)
+    assert_optimal(X, y, 0.5, 1.0, fit)
+    np.testing.assert_array_equal(fit.predict(X.astype(dtype)), fit.predict(X))
+
+
 def test_an_offset_that_float32_would_erase_is_reported():
     X, y = regression(TALL)
     with jax.enable_x64(False), pytest.warns(RuntimeWarning, match="y varies too little"):
