@@ -76,7 +76,10 @@ class Data:
 
     @property
     def loss(self) -> Loss:
-        weights = jnp.ones_like(self.y) if self.sample_weight is None else self.sample_weight
+        weights = self.sample_weight
+        if weights is None:
+            # XLA would otherwise sum the ones while compiling, at half a minute for a million.
+            weights = lax.optimization_barrier(jnp.ones_like(self.y))
         return Loss(self.y, self.tau, weights, self.smoothing, self.sides)
 
 

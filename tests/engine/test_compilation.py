@@ -11,24 +11,32 @@ import jaxqr
 from jaxqr.core.data import build_data
 from jaxqr.engine import programs
 from jaxqr.primitives import store, versions
-from jaxqr.primitives.reductions import totals
+from jaxqr.primitives.reductions import total, totals
 from tests.oracle import assert_optimal
 from tests.problems import TALL, WIDE, awkward, regression
 
 merges_kernels = pytest.mark.skipif(not versions.is_oldest_jax(), reason="only JAX 0.10 merges")
 
 
-def _options():
-    data = build_data(
+def _data():
+    return build_data(
         *regression(), 0.5, fit_intercept=True, penalty_factor=None, sample_weight=None
     )
-    return programs._quick_options(data)
+
+
+def _options():
+    return programs._quick_options(_data())
 
 
 @pytest.mark.skipif(not versions.is_tested_jax(), reason="this JAX gets no options")
 def test_the_installed_compiler_takes_every_option():
     assert len(_options()) >= 5
     assert jax.jit(abs).lower(-1.0).compile(dict(_options()))(-1.0) == 1
+
+
+def test_the_compiler_does_not_sum_the_default_weights_itself():
+    total_weight = jax.jit(lambda data: total(data.loss.weights))
+    assert " reduce(" in total_weight.lower(_data()).compile().as_text()
 
 
 @pytest.fixture
