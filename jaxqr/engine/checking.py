@@ -166,7 +166,8 @@ def _verdict(
     n_idle, is_spent = tries.n_idle + ~gains, old.n_iter + attempt.n_iter >= limits.max_iter
     if size.solver.is_exact and size.rows is None:
         is_stalled = (tries.n_all > 0) & (attempt.n_iter == 0)
-        # Ties can use up a budget of pivots too, but not beside this much rounding.
+        # If the pivots ran out with no gain and rounding is large, rounding has made them cycle.
+        # With little rounding the cause may be ties, and another try can get past those.
         has_cycled = ~attempt.is_finished & ~gains & (certificate.rounding > limits.tol**0.5)
         is_stalled |= has_cycled
     stage = first_true(

@@ -24,7 +24,7 @@ from jaxqr.solvers.base import Iterate, Request
 _FIRST_AIM, _TIGHTENING = 0.8, 0.6
 # While its subproblem may be the wrong one, it starts at this gap, and doubles its digits.
 _ROUGH_AIM = 1e-3
-# Where rounding has stalled much of a path, a refuted fit gets only so many more iterations.
+# Once much of a path has stalled, each new try at a refuted fit gets only this many iterations.
 _LONG_SHOT_ITERATIONS = 128
 # An exact solver has y perturbed less by this factor in each pass.
 _PERTURBATION_DECAY = 0.03

@@ -35,7 +35,7 @@ def fit_level(
     plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None] = lambda n_done: None
 ) -> Solution:
     """Fit `data.lams` at a single τ. A direct call pauses, and tells `watch` how many are done."""
-    # Sharing starts is the caller's business, and must not make another program here.
+    # `begin` ignores `shares_starts`. Reset it, or each value would compile a program of its own.
     task, state = begin(data, replace(plan, shares_starts=False), hints)
     if is_traced(state):
 
@@ -55,7 +55,7 @@ def fit_level(
 
 
 def _next_step(state: State) -> int:
-    # Waiting raises the error of a program that ran out of memory. Reading alone would hang.
+    # If the program ran out of memory, `block_until_ready` raises, where `np.array` would hang.
     return int(np.array(state.step.block_until_ready()))
 
 

@@ -37,8 +37,10 @@ from jaxqr.solvers.base import Iterate
 
 # An earlier fit whose loss is this many times the null fit's is no help.
 _WORST_START = 4.0
-# A λ is given up after so many stalls. Once a path has had the second number in all, one is enough.
-_STALLS_PER_LAM, _STALLS_PER_PATH = 3, 9
+# A λ is given up after this many stalls of ADMM.
+_STALLS_PER_LAM = 3
+# Once a whole path has had this many, a single stall is enough to give up a λ.
+_STALLS_PER_PATH = 9
 
 
 class Hints(NamedTuple):
@@ -84,7 +86,8 @@ class Stage(IntEnum):
 class Record(NamedTuple):
     """The best fit so far at each λ. Until it is settled, its dual need not be feasible.
 
-    `n_stalls` counts, over all passes, the tries that rounding stopped before they had gained.
+    `n_stalls` counts, over all passes, ADMM's tries that ended short of their aim, through rounding
+    or their budget of iterations, and did not lower the objective.
     """
 
     solution: Solution
@@ -102,7 +105,7 @@ class Record(NamedTuple):
 
     @property
     def is_rounding_bound(self) -> Flag:
-        """Whether rounding has stopped so many tries that it is likely to stop the others too."""
+        """Whether so many tries have stalled that rounding is likely to stop the others too."""
         return totals(self.n_stalls)[0] >= _STALLS_PER_PATH
 
     @property

@@ -44,7 +44,7 @@ def for_target(columns: Columns, column: Array, tuning: Tuning, room: int) -> tu
         jnp.sum(columns.weights > 0, dtype=target.dtype),
         tuning.scale * _noise_level(p, target),
     )
-    # The plain t statistic takes the target's noise to be of one size before the rows are weighted.
+    # The plain, non-robust t statistic assumes that the target's unweighted errors are alike.
     plain_spreads = columns.spreads(columns.weights / length(columns.weights))
 
     def step(state: tuple[Span, Span, Array, Array]) -> tuple[Span, Span, Array, Array]:
@@ -78,7 +78,7 @@ def for_response(data: Data, columns: Columns, span: Span, tuning: Tuning) -> tu
 
     Two are fitted at the median, where a control that shifts y shows best, and then one at τ.
     """
-    # Noise reaches a column's slope through the sample weights, not through their roots.
+    # A column's score Σ wᵢxᵢψᵢ has a spread of √Σ wᵢ²xᵢ². `spreads` applies √w, so pass √w again.
     spreads = columns.spreads(columns.weights)
 
     def select(span: Span, tau: Array) -> tuple[Span, Array]:

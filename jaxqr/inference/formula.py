@@ -124,7 +124,9 @@ class Recipe:
         n, widest = len(next(iter(self.values.values()))), max(widths, key=widths.__getitem__)
         # The dummies, and two copies of the design in float64.
         needed = 24 * n * sum(widths.values())
-        advice = f"The term {widest} has {widths[widest]} columns. Merge its levels, or drop it."
+        advice = "Use fewer rows or terms."
+        if widths[widest] > 1:
+            advice = f"{widest} has about {widths[widest]} columns. Merge its levels, or drop it."
         check_memory(needed, "The formula's design", advice)
 
     def _like_fitted(self, name: str, values: pd.Series) -> Any:

@@ -76,7 +76,8 @@ def _from_scipy(X: Any) -> Coo:
         raise ValueError(f"X has shape {X.shape}, more than 32-bit indices can address.")
     # Sorting by row holds the entries twice, and an index for each row.
     needed = 32 * X.nnz + 4 * X.shape[0]
-    check_memory(needed, f"Converting X of shape {X.shape}", "Drop its empty rows.")
+    advice = "Drop its empty rows." if X.shape[0] > X.nnz else "Use fewer rows or columns."
+    check_memory(needed, f"Converting X of shape {X.shape}", advice)
     # Widen small integers before repeated entries are summed, or they could overflow.
     widen = jnp.issubdtype(X.dtype, jnp.integer)
     rows = (X.astype(np.int64) if widen else X).tocsr(copy=True)

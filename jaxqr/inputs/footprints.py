@@ -1,8 +1,8 @@
 """Estimates of the memory that each public function adds to a process at its peak.
 
-The factors count arrays. They were fitted to measured peaks on a CPU, and
-`python -m experiments.benchmarks.memory` holds them against new measurements. The working set is
-left out, since its size is known only once the fit is.
+Each multiplier is about the number of arrays of that size that are alive at once, as calibrated on
+a CPU. `python -m experiments.benchmarks.memory` compares the estimates with new measurements. The
+working set is left out, since its size is known only once the fit is.
 """
 
 from collections.abc import Callable
@@ -24,11 +24,14 @@ _VECTORS = 16
 _ENTRY_NUMBERS, _ENTRY_INDEX_BYTES = 3, 24
 # A larger X is not padded: the copy would cost memory, and compiling matters less.
 MOST_PADDED_ENTRIES = 2**22
-_FEWER_FITS = "The results are dense: ask for fewer values of lam or tau at a time."
+_FEWER_FITS = "The results are dense: take fewer penalties or quantile levels at a time."
 
 
 class Footprint(NamedTuple):
-    """Counts of numbers: those that X and its copies take, and the rest, with how to cut those."""
+    """Memory in array elements: `of_X` for X and its copies, and `rest` for everything else.
+
+    `advice` tells the user how to reduce `rest`.
+    """
 
     of_X: float
     rest: float = 0
@@ -86,7 +89,7 @@ Estimate = Callable[[Job], Footprint]
 
 
 def check_job(job: Job, estimate: Estimate, n_shards: int) -> None:
-    """Refuse a job that cannot fit, even if it is spread evenly over the `n_shards` of its data."""
+    """Raise a `MemoryError` if one shard's even share of the job exceeds the free memory."""
     footprint = estimate(job)
     if job.platform == "cpu":
         # The CPU devices of one host share its memory.
@@ -96,10 +99,12 @@ def check_job(job: Job, estimate: Estimate, n_shards: int) -> None:
         return
     if footprint.rest > footprint.of_X:
         advice = footprint.advice
-    elif isinstance(job.X, Coo):
-        advice = "Drop the empty rows and columns of X, or use float32."
+    elif not isinstance(job.X, Coo):
+        advice = "Use fewer rows or columns, or a sparse matrix if X is mostly zeros."
+    elif job.n_vectors > job.n_converted:
+        advice = "Drop the empty rows and columns of X."
     else:
-        advice = "Pass X as a sparse matrix, use float32, or shard its columns over more hosts."
+        advice = "Use fewer rows or columns."
     needed += _COMPILER_BYTES * (job.platform == "cpu")
     check_memory(needed, f"With X of shape {job.X.shape}, this call", advice, job.platform)
 
@@ -134,7 +139,7 @@ def of_folds(job: Job, n_folds: int, fit: Estimate = of_fits) -> Footprint:
     threads = n_threads(n_folds, job.X)
     of_X = job.n_converted + threads * (alone.of_X - job.n_converted)
     rest = threads * (alone.rest + job.n_levels * job.n_lams * n) + 2 * n_folds * n
-    return Footprint(of_X, rest, "Use fewer folds, or fewer values of lam or tau at a time.")
+    return Footprint(of_X, rest, "Take fewer folds, penalties or quantile levels at a time.")
 
 
 def of_screening(job: Job, rule: str, *, as_mask: bool) -> Footprint:
@@ -168,7 +173,10 @@ def of_descent(job: Job, n_steps: int) -> Footprint:
 
 
 def of_joint_fit(job: Job, *, at: Matrix | None = None, shares_slopes: bool = False) -> Footprint:
-    """The stacked problem has each level's rows, and unless slopes are shared, those in between."""
+    """The stacked problem has n rows for each level.
+
+    Unless the slopes are shared, it also has a constraint for each point and each adjacent pair.
+    """
     (n, p), size = job.X.shape, job.n_levels
     n_points = n if at is None else at.shape[0]
     n_rows = size * n + (0 if shares_slopes else (size - 1) * n_points)
@@ -185,14 +193,17 @@ def of_standard_errors(job: Job, method: str, n_draws: int, n_clusters: int | No
     # A wide X gets an error of its own, which says more.
     dense = 3 * (n + p) * p * (p < n)
     if dense > fits.of_X and isinstance(job.X, Coo):
-        advice = "They need X dense. For a few coefficients among many controls, use debiased."
+        advice = "Standard errors need X dense. For a few columns among many, use debiased."
         return Footprint(fits.of_X, dense + fits.rest, advice)
     rest = fits.rest + job.n_levels * p * root * (p < n)
-    return Footprint(fits.of_X + dense, rest, "Take fewer levels or draws at a time.")
+    advice = "Take fewer draws or levels." if method == "bootstrap" else "Take fewer levels."
+    return Footprint(fits.of_X + dense, rest, advice)
 
 
 def of_double_selection(job: Job, n_targets: int, room: int) -> Footprint:
     """The selected controls are held as several dense blocks, each with `room` columns."""
     n, alone = job.X.shape[0], of_fits(job._replace(n_levels=1))
     rest = (8 * room + 3 * job.n_levels * n_targets) * n
-    return Footprint(alone.of_X + job.n_entries, rest, "Lower max_controls, or take fewer columns.")
+    return Footprint(
+        alone.of_X + job.n_entries, rest, "Lower max_controls, or ask for fewer columns."
+    )

@@ -29,6 +29,7 @@ _MOST_HELD = 48
 _BOOKKEEPING = dict.fromkeys(
     ["jax_log_compiles", "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"]
 )
+# The smallest function to trace: `_settings` reads the context that JAX attaches to it.
 _negate = jax.jit(jax.lax.neg)
 
 Options = tuple[tuple[str, Any], ...]
@@ -132,8 +133,8 @@ def _loaded_and_run(file: Path, arrays: list[Any]) -> tuple[Compiled, Any] | Non
     """Return a stored program and its result, or None if anything at all is wrong with it."""
     with suppress(Exception):
         program = read_program(file)
-        # If the arguments' types have survived the pickle, so have the results'. Those could be
-        # seen only by running the program, which uses up the donated arguments.
+        # Unpickling can corrupt types. The inputs' stand in for the outputs', since seeing those
+        # takes a run, which consumes the donated arguments and leaves no way to fall back.
         if jax.tree.leaves(program.in_avals) == list(map(jax.typeof, jax.tree.leaves(arrays))):
             return program, jax.block_until_ready(program(*arrays))
     return None

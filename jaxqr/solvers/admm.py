@@ -59,7 +59,7 @@ _EASY, _FAIR = 3, 10
 # Leaps aim at a gap of eps to this power: 1e-11 in float64.
 _EXACT = 0.7
 _MAX_LEAPS, _MAX_NEWTON_STEPS = 30, 50
-# Where rounding could exceed the tolerance, a leap that gains nothing counts as so many.
+# If rounding could exceed the tolerance, a leap that gains nothing uses up this many of the leaps.
 _IDLE_LEAP = 10
 
 

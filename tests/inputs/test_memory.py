@@ -81,8 +81,8 @@ def test_every_function_refuses_a_huge_matrix(name, X):
         (lambda: jaxqr.solve(BYTES, Y, 0.5, 1.0), "sparse matrix"),
         (lambda: jaxqr.solve(SPARSE, Y, 0.5, 1.0), "empty rows and columns"),
         (lambda: jaxqr.solve(sp.coo_array((10**9, 5)), Y, 0.5, 1.0), "empty rows"),
-        (lambda: jaxqr.path(SMALL, Y, LEVELS, MANY), "fewer values"),
-        (lambda: jaxqr.screen(SMALL, Y, LEVELS, MANY), "fewer values"),
+        (lambda: jaxqr.path(SMALL, Y, LEVELS, MANY), "fewer penalties"),
+        (lambda: jaxqr.screen(SMALL, Y, LEVELS, MANY), "fewer penalties"),
         (lambda: jaxqr.tune(SMALL, Y, 0.5, 1.0, SMALL, Y, n_steps=10**6), "fewer steps"),
         (lambda: joint.non_crossing(TALL, TALL_Y, LEVELS, 1.0), "fewer levels"),
         (lambda: selection.cross_validate(TALL, TALL_Y, 0.5, [1.0], folds=10**5), "fewer folds"),
@@ -92,7 +92,7 @@ def test_every_function_refuses_a_huge_matrix(name, X):
         (lambda: inference.regress(sp.eye_array(10**5, 10**4), TALL_Y, 0.5), "use debiased"),
         (lambda: inference.regress(TALL, TALL_Y, 0.5, method="bootstrap", n_draws=10**8), "draws"),
         (lambda: inference.debiased(sp.eye_array(10**5), TALL_Y, 0.5, 0), "max_controls"),
-        (lambda: QuantileLassoCV(alphas=10**5).fit(SMALL, Y), "fewer values"),
+        (lambda: QuantileLassoCV(alphas=10**5).fit(SMALL, Y), "folds, penalties"),
         (
             lambda: QuantileLasso(quantile=LEVELS[::4], non_crossing=True).fit(TALL, TALL_Y),
             "levels",
@@ -106,7 +106,7 @@ def test_the_advice_is_about_what_makes_the_job_large(call, advice):
 @pytest.mark.usefixtures("two_gigabytes")
 def test_a_factor_with_too_many_levels_is_refused_before_its_dummies_are_made():
     frame = pd.DataFrame({"y": np.arange(30_000.0), "firm": np.arange(30_000) // 3})
-    _assert_refused(lambda: inference.summary(frame, "y ~ C(firm)"), r"C\(firm\) has 10000")
+    _assert_refused(lambda: inference.summary(frame, "y ~ C(firm)"), r"C\(firm\) has about 10000")
 
 
 @linux
