@@ -48,12 +48,12 @@ def _hard_rows() -> list[Row]:
     draws: dict[str, Any] = {
         **{f"dummy of {k} rows": partial(designs.rare_dummy, n_rows=k) for k in (3, 8, 20, 60)},
         "log-normal weights": partial(designs.uneven_weights, spread=1.0),
-        "the same, squared": partial(designs.uneven_weights, spread=2.0),
+        "log-normal weights, squared": partial(designs.uneven_weights, spread=2.0),
     }
     clustered: dict[str, Any] = {
         **{f"{k} treated clusters": partial(designs.few_treated, n_treated=k) for k in (2, 4, 8)},
         "40 clusters of twins": designs.twins,
-        "two ways, 25 × 20": designs.two_ways,
+        "two ways, 25 and 20 clusters": designs.two_ways,
     }
     rows = [Row(name, m, m, draw) for name, draw in draws.items() for m in ("nid", "ker")]
     rows += [Row(name, "nid", "nid", draw, True) for name, draw in clustered.items()]
