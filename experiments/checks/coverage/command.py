@@ -58,7 +58,7 @@ def _hard_rows() -> list[Row]:
     rows = [Row(name, m, m, draw) for name, draw in draws.items() for m in ("nid", "ker")]
     rows += [Row(name, "nid", "nid", draw, True) for name, draw in clustered.items()]
     rows.append(Row("log-normal weights", "iid", "iid", draws["log-normal weights"]))
-    resampled = ("dummy of 8 rows", "4 treated clusters", "two ways, 25 × 20")
+    resampled = ("dummy of 8 rows", "4 treated clusters", "two ways, 25 and 20 clusters")
     return rows + [
         Row(name, "bootstrap", "bootstrap", (draws | clustered)[name], name in clustered)
         for name in resampled
