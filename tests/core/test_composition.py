@@ -108,7 +108,7 @@ SETTINGS = {
 QUICK = {
     ("regress", "jit, data captured"),
     ("lambda_max", "a mesh of one"),
-    ("levels", "set_mesh"),
+    ("lambda_max", "set_mesh"),
     ("lambda_max", "set_mesh, jit, by column"),
     ("lambda_max", "by row"),
     ("predict", "set_mesh, captured"),

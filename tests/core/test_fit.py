@@ -39,7 +39,7 @@ def test_degenerate_problems_match_highs(solver, shape, fit_intercept, dtype, rt
         ("simplex", "none", 1e-9),
         ("simplex", "box", 1e-9),
         ("admm", "box", 1e-6),
-        ("padmm", "sphere", 1e-3),
+        pytest.param("padmm", "sphere", 1e-3, marks=pytest.mark.stress),
     ],
 )
 def test_a_screened_path_is_optimal_in_the_order_given(solver, screening, tol):

@@ -81,7 +81,8 @@ def _reached(case, fit):
     "name",
     [
         pytest.param(
-            name, marks=[pytest.mark.stress] * (name in ("twins", "degree 12", "smoothed"))
+            name,
+            marks=[pytest.mark.stress] * (name in ("twins", "degree 12", "smoothed", "gaussian")),
         )
         for name in _inputs()
     ],

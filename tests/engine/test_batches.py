@@ -57,6 +57,7 @@ def test_a_neighbour_lends_no_iterations():
     assert np.ptp(fits.objective) == 0
 
 
+@pytest.mark.stress
 def test_penalties_below_an_interpolating_fit_cost_nothing():
     X, y = regression()
     fits = jax.tree.map(np.asarray, jaxqr.path(X, y, 0.4))

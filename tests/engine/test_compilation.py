@@ -61,7 +61,9 @@ def test_a_newer_jax_fits_without_any_tuning(monkeypatch, afresh):
 
 
 @merges_kernels
-@pytest.mark.parametrize(("solver", "shape"), [("simplex", WIDE), ("admm", TALL)])
+@pytest.mark.parametrize(
+    ("solver", "shape"), [("simplex", WIDE), pytest.param("admm", TALL, marks=pytest.mark.stress)]
+)
 def test_merged_kernels_change_no_fit(solver, shape, monkeypatch, afresh):
     texts, compiled = [], store._compiled
 
@@ -106,6 +108,7 @@ def test_what_xla_would_refuse_in_a_merged_kernel_is_kept_out():
     assert 'inlineable="false"' in merged.as_text()
 
 
+@pytest.mark.stress
 @merges_kernels
 def test_constants_do_not_abort_the_compiler():
     """The limits and levels of `debiased` are constants, which XLA copies into a merged kernel."""

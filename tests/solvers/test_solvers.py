@@ -98,7 +98,7 @@ def test_an_iterative_solver_reaches_its_tolerance(solver, shape):
         _assert_solved(X, y, 0.3, lams, found, 2 * solver.tolerances[0])
 
 
-@pytest.mark.parametrize("shape", [WIDE, TALL])
+@pytest.mark.parametrize("shape", [WIDE, pytest.param(TALL, marks=pytest.mark.stress)])
 def test_admm_leaps_to_the_exact_answer_of_degenerate_problems(shape):
     iterations = []
     for seed in range(30):
