@@ -29,7 +29,9 @@ def jaxqr_call(
     if work.n_folds:
         return partial(_cross_validate, jaxqr, jaxqr.estimators.QuantileLassoCV, work)
     # Like its peers, it starts with X in its own format.
-    X = work.X if sp.issparse(work.X) else jax.device_put(work.X.astype(dtype)).block_until_ready()
+    X = work.X
+    if not sp.issparse(X):
+        X = jax.device_put(X.astype(dtype) if X.dtype.kind == "f" else X).block_until_ready()
     y: np.ndarray = work.y.astype(dtype)
     if work.is_ordered:
         return partial(jaxqr.joint.non_crossing, X, y, work.tau, work.lams[0], **options)

@@ -18,7 +18,10 @@ PATHS = {
 }
 BATCHES = ("levels", "process", "bootstrap", "folds")
 MODELS = ("elastic net", "groups", "tall groups", "ordered tall", "ordered wide")
-LASSOS = ("paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall", *PATHS, *BATCHES)
+DISCRETE = ("genotypes", "tall ties")
+LASSOS = (
+    "paper", "wide", "medium", *GENE_SETS, *datasets.TEXT_SETS, "tall", *PATHS, *DISCRETE, *BATCHES
+)  # fmt: skip
 NAMES = (*LASSOS, *MODELS)
 _TRUE_COEF = (2, 0, 1.5, 0, 0, 0.8, 0, 0, 1, 0, 1.75, 0, 0, 0.75, 0, 0, 0.3)
 
@@ -45,7 +48,7 @@ class Workload(NamedTuple):
     ) -> np.ndarray:
         """Without an `intercept`, the best one for each fit is taken."""
         tau, lams = (np.take(each, members, mode="clip") for each in (self.tau, self.lams))
-        residuals = self.y - (self.X @ coef.T).T
+        residuals = self.y - _times(self.X, coef.T).T
         if intercept is None:
             intercept = np.quantile(residuals, self.tau, axis=1, method="inverted_cdf")
         residuals -= intercept[:, None]
@@ -91,12 +94,39 @@ def tall(n: int = 100_000, p: int = 50) -> Workload:
     return Workload(X, y, 0.9, np.array([200.0]), fit_intercept=True)
 
 
+def genotypes(n: int = 5000, p: int = 50_000) -> Workload:
+    """Each entry counts the copies of a rare allele that one person has at one site."""
+    rng, X = np.random.default_rng(0), np.empty((n, p), np.int8)
+    frequencies = rng.uniform(0.02, 0.5, p).astype(np.float32)
+    for row in X:
+        row[:] = np.sum(rng.random((2, p), np.float32) < frequencies, axis=0)
+    y = X[:, rng.choice(p, 200, replace=False)] @ rng.standard_normal(200) + rng.standard_t(4, n)
+    return on_grid(X, y, 0.25, np.geomspace(1, 0.2, 100), fit_intercept=True)
+
+
+def tall_ties(n: int = 500_000, *, is_tied: bool = True) -> Workload:
+    """Dummies and a whole-number y, as in a survey. Unless `is_tied`, neither is rounded."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, 20))
+    X = (X > 0.5) * 1.0 if is_tied else X
+    y = X[:, :5].sum(axis=1) + rng.standard_t(3, n)
+    grid = np.geomspace(1, 0.001, 100)
+    return on_grid(X, np.round(y) if is_tied else y, 0.5, grid, fit_intercept=True)
+
+
 def on_grid(
     X: Any, y: np.ndarray, tau: float, grid: np.ndarray, *, fit_intercept: bool
 ) -> Workload:
     """Scale a grid by λ_max, in NumPy: a first call's time must not be spent beforehand."""
-    top = np.abs(X.T @ _null_dual(y, tau, fit_intercept)).max()
+    top = np.abs(_times(X.T, _null_dual(y, tau, fit_intercept))).max()
     return Workload(X, y, tau, grid * top, fit_intercept)
+
+
+def _times(X: Any, right: np.ndarray) -> np.ndarray:
+    """Return `X @ right`. An integer X goes in parts, or NumPy would convert it all at once."""
+    if X.dtype.kind == "f":
+        return X @ right
+    return np.concatenate([part @ right for part in np.array_split(X, 1 + X.size // 2**22)])
 
 
 def _null_dual(y: np.ndarray, tau: float, fit_intercept: bool) -> np.ndarray:
@@ -158,6 +188,10 @@ def named(name: str, *, quick: bool = False) -> Workload:
         return long_path(*PATHS[name])
     if name in BATCHES:
         return _batch(name)
+    if name == "genotypes":
+        return genotypes(n, p) if quick else genotypes()
+    if name == "tall ties":
+        return tall_ties(2000) if quick else tall_ties()
     if name == "tall":
         return tall(2000, 10) if quick else tall()
     X, y, _ = datasets.load(name)
