@@ -21,6 +21,8 @@ COPY_BYTES = 2**25
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 LARGEST_BLOCK = 2**27
 _MIN_BLOCK_WIDTH = 128
+# With fewer entries than this, skipping rows of X saves less time than it takes to compile.
+_SKIPPABLE_ROWS_ENTRIES = 2**19
 # The first buffer of `Chunks` holds this many columns. Each later one multiplies the total by this.
 _FIRST_CHUNK = 64
 _CHUNK_GROWTH = 1.7
@@ -87,6 +89,11 @@ class Dense:
     @property
     def shards(self) -> int:
         return shard_count(self.values)
+
+    @property
+    def suits_rows(self) -> bool:
+        """Whether `values` is X itself, and is worth reading as `Rows`."""
+        return self.on_cpu and self.blocked and self.values.size >= _SKIPPABLE_ROWS_ENTRIES
 
     def matvec(self, coef: Array) -> Array:
         if self.block is not None:

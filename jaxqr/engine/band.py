@@ -107,8 +107,9 @@ def choose_rows(
     sides = banded.side(jnp.where(is_rest, 1, pick(residual, rows)))
     own_dual = jnp.where(pick(is_on_fit, rows), inflation * pick(dual, rows), sides)
 
-    block = jnp.where((weights > 0) & (sub.norms > 0)[:, None], _columns(sub).take_rows(rows), 0)
-    correlation = known[1] + sub.operator.rmatvec(dual - known[0])
+    block = (sub.rows or _columns(sub)).take_rows(rows)
+    block = jnp.where((weights > 0) & (sub.norms > 0)[:, None], block, 0)
+    correlation = known[1] + _product_of_change(sub, dual - known[0])
     rest = (correlation - Block(block).rmatvec(own_dual)) / (loss.tau * weight)
     objective = total(loss.values(residual)) + total(sub.penalty.values(lam, center))
     height = dot(rest, center) + REST_SHARE * objective / (loss.tau * weight)
@@ -117,8 +118,17 @@ def choose_rows(
         loss=banded._replace(y=jnp.where(is_rest, height, pick(loss.y, rows))),
         perturbation=0.0 if tol is not None else pick(jnp.asarray(sub.perturbation), rows),
         sample=Sample(dual.size, jnp.where(is_rest, dual.size, inflation), own_dual, correlation),
+        rows=None,
     )
     return Band(band, start._replace(dual=own_dual), center, rows, dual)
+
+
+def _product_of_change(sub: Subproblem, change: ByRow) -> BySlot:
+    """Along a path θ changes in few rows. From one level to the next it changes in all."""
+    if sub.rows is None:
+        return sub.operator.rmatvec(change)
+    is_sparse = count(change != 0) < change.size // 4
+    return lax.cond(is_sparse, sub.rows.sparse_rmatvec, sub.operator.rmatvec, change)
 
 
 def _line_search(

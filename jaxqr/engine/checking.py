@@ -8,16 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.certificate.audit import audit
-from jaxqr.certificate.check import Findings, check, correlate
+from jaxqr.certificate.check import Findings, check
 from jaxqr.certificate.feasibility import Errors, into_box
 from jaxqr.certificate.gap import is_within, status
+from jaxqr.certificate.products import Product, correlate, updated
 from jaxqr.engine.choosing import Round
 from jaxqr.engine.plan import Size
 from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import entry, first_true, in_loop, indices, pick, select, when
 from jaxqr.primitives.reductions import count, some, winner
-from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag
+from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag, Scalar
 from jaxqr.solution import Solution
 from jaxqr.solvers.base import Attempt, Iterate
 
@@ -32,7 +33,7 @@ _GROUP = 4
 
 
 class _CheckState(NamedTuple):
-    """The first `n_done` attempts have been checked. The last three fields are of the latest.
+    """The first `n_done` attempts have been checked. The last two fields are of the latest.
 
     `cosines` holds the products of the float32 copy with the current group of θ.
     """
@@ -42,8 +43,7 @@ class _CheckState(NamedTuple):
     goes_on: Flag
     cosines: Array | None
     tries: Tries
-    dual: ByRow
-    correlation: Coefficients
+    product: Product
 
 
 def check_attempts(
@@ -75,6 +75,19 @@ def check_attempts(
         is_null, duals = (pick(stack, first + indices(_GROUP)) for stack in group)
         return float32_copy.cosines(everything, jax.vmap(dual_of)(is_null, duals))
 
+    def multiply(
+        before: _CheckState, lam: Scalar, dual: ByRow
+    ) -> tuple[Product, Coefficients | float, Array | None]:
+        """Return Xᵀθ by the cheapest route, its drift, and the new `cosines`."""
+        if float32_copy is not None and before.cosines is not None:
+            k = before.n_done
+            cosines = when(k % _GROUP == 0, lambda _: multiply_group(k), before.cosines)
+            bounds = float32_copy.bounds(everything, dual, entry(cosines, k % _GROUP, axis=1))
+            return Product.unbounded(dual, sub.written(correlate(sub, dual), bounds)), 0.0, cosines
+        if everything.rows is not None:
+            return *updated(everything, sub, before.product, dual, lam, task.limits.tol), None
+        return Product.unbounded(dual, correlate(everything, dual)), 0.0, None
+
     def check_next(before: _CheckState) -> _CheckState:
         stacks, k = (
             (chosen.lam_ids, chosen.request.lams, chosen.is_null, attempts),
@@ -84,14 +97,8 @@ def check_attempts(
         coef = jnp.where(is_null, 0, sub.penalty.admissible(attempt.coef))
         residual, coef = sub.residual(coef), sub.scatter(coef, p)
         dual = dual_of(is_null, attempt.end.dual)
-        cosines = before.cosines
-        if float32_copy is None or cosines is None:
-            correlation = correlate(everything, dual)
-        else:
-            cosines = when(k % _GROUP == 0, lambda _: multiply_group(k), cosines)
-            bounds = float32_copy.bounds(everything, dual, entry(cosines, k % _GROUP, axis=1))
-            correlation = sub.written(correlate(sub, dual), bounds)
-        found = check(everything, lam, coef, residual, dual, correlation)
+        product, drift, cosines = multiply(before, lam, dual)
+        found = check(everything, lam, coef, residual, dual, product.correlation, drift)
 
         # A solver that has stalled would get no further with a lower aim.
         is_finished = attempt.is_finished & (chosen.is_final | attempt.is_stalled) | is_null
@@ -122,17 +129,18 @@ def check_attempts(
         record = when(is_best, keep, record)
         record = record.write(index, stages=stage, n_iter=old.n_iter + own.n_iter)
         goes_on = (tries.n_all == 0) & attempt.is_finished & (k + 1 < chosen.request.n_lams)
-        return _CheckState(record, k + 1, goes_on, cosines, tries, dual, correlation)
+        return _CheckState(record, k + 1, goes_on, cosines, tries, product)
 
     record = state.record
     if chosen.n_kept is not None:
         record = record.write(chosen.lam_ids[0], n_kept=chosen.n_kept)
     cosines = None if float32_copy is None else jnp.zeros((p + 1, _GROUP), jnp.float32)
-    latest = state.tries, state.start.dual, state.correlation
-    checked = _CheckState(record, jnp.int32(0), jnp.bool_(True), cosines, *latest)
+    checked = _CheckState(
+        record, jnp.int32(0), jnp.bool_(True), cosines, state.tries, state.product
+    )
     repeat = partial(lax.while_loop, lambda checked: checked.goes_on, check_next)
     checked = repeat(checked) if size.lams > 1 else check_next(checked)
-    record, n_done, _, _, tries, dual, correlation = checked
+    record, n_done, _, _, tries, product = checked
 
     last, is_retry = jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts), tries.n_all > 0
     is_limited = (size.columns or p) < (min(n, p) if size.solver.is_exact else p)
@@ -141,8 +149,8 @@ def check_attempts(
     is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
     state = state._replace(
         record=record,
-        start=Iterate(sub.scatter(last.end.coef, p), dual, last.end.step),
-        correlation=correlation,
+        start=Iterate(sub.scatter(last.end.coef, p), product.dual, last.end.step),
+        product=product,
         center=state.center if size.rows is None else sub.scatter(chosen.band.center, p),
         tries=tries,
         # When one λ fails its check, the pivots spent on later λ are lost. So ask for many more

@@ -73,20 +73,21 @@ def choose(task: Task, size: Size, state: State) -> Round:
         request = request._replace(budgets=jnp.where(is_needed, request.budgets, 1))
 
     keep = _screened(task, state, entry(lam_ids, request.n_lams - 1))
+    correlation = state.product.correlation
     # After a few tries, offer every column. A user's mask may be wrong, and even with a safe rule
     # the certificate needs a θ that is feasible for the discarded columns.
     offered = None if keep is None else keep | (n_tries > 2)
-    columns = _columns(problem, size, lam, start.coef, state.correlation, offered)
+    columns = _columns(problem, size, lam, start.coef, correlation, offered)
     if is_exact:
         columns = columns.perturbed(_PERTURBATION_DECAY ** state.n_passes.astype(lam.dtype))
 
     start = start._replace(coef=columns.gather(start.coef))
     band = Band(columns, start, start.coef)
     if size.is_lockstep and offered is not None:
-        is_in = _is_offered(problem, lam, start.coef, state.correlation, offered)
+        is_in = _is_offered(problem, lam, start.coef, correlation, offered)
         band = band._replace(sub=columns.without(~is_in))
     if size.rows is not None:
-        known = state.start.dual, columns.gather(state.correlation)
+        known = state.product.dual, columns.gather(correlation)
         previous, tol = columns.gather(_previous(state)), None if is_exact else request.tol
         band = choose_rows(columns, size.rows, lam, start, previous, known, n_tries, tol)
     n_kept = None if task.box_point is None or keep is None else count(keep)

@@ -14,8 +14,8 @@ from jax import Array
 from jaxtyping import Bool, Int
 
 from jaxqr.array_types import as_leaf
-from jaxqr.certificate.check import Float32Copy, correlate
 from jaxqr.certificate.gap import Limits, status
+from jaxqr.certificate.products import Float32Copy, Product, correlate
 from jaxqr.engine.plan import Plan, Sizes, n_steps
 from jaxqr.model.problem import Data, Problem, View, prepare, weighted_quantile
 from jaxqr.model.subproblem import whole
@@ -186,7 +186,7 @@ class State(NamedTuple):
 
     Attributes:
         start: Where the last round ended, on all columns and rows.
-        correlation: Xᵀθ at that start.
+        product: The θ of that start, with its Xᵀθ.
         center: The fit around which the last band of rows was drawn.
         n_ahead: How many λ the next round takes.
         n_passes: How many audits there have been.
@@ -196,7 +196,7 @@ class State(NamedTuple):
 
     record: Record
     start: Iterate
-    correlation: Coefficients
+    product: Product
     center: Coefficients
     tries: Tries
     n_ahead: Count
@@ -244,7 +244,8 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
             # The start may come from another level, so move its intercept to this level's quantile.
             center = with_best_intercept(problem, center)
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
-    state = State(record, start, correlation, center, Tries.none(lams), zero + 2, zero, zero, zero)
+    product = Product.unbounded(start.dual, correlation)
+    state = State(record, start, product, center, Tries.none(lams), zero + 2, zero, zero, zero)
     return task, state.with_next_step(plan.sizes)
 
 

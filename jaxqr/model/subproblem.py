@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.operators import Block, Chosen, Masked, Operator, WithIntercept
+from jaxqr.design.rows import Rows
 from jaxqr.model.loss import Loss
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Problem
@@ -62,6 +63,8 @@ class Subproblem(NamedTuple):
         is_whole: Whether slot j + 1 holds column j, for every column of X.
         perturbation: What an exact solver adds to y, to break ties.
         sample: How the rows were sampled, if they are a band.
+        rows: The same matrix as `operator`, by rows. Only a large, dense X on a CPU has it, and
+            only if the subproblem has all its columns and rows.
     """
 
     operator: Operator
@@ -78,6 +81,7 @@ class Subproblem(NamedTuple):
     on_cpu: bool
     perturbation: ByRow | float = 0.0
     sample: Sample | None = None
+    rows: Rows | None = None
 
     @property
     def columns(self) -> Float[Array, "slots rows"]:
@@ -208,7 +212,9 @@ def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subp
         jnp.pad(values, (1, 0)) if is_whole else pick(values, slots)
         for values in (problem.norms, problem.centers)
     )
-    own_norm = problem.root_weight * problem.fit_intercept
+    own_norm, design, rows = problem.root_weight * problem.fit_intercept, problem.design, None
+    if is_whole and isinstance(design, Dense) and design.suits_rows:
+        rows = Rows(intercept_column(problem), design.values, design.center)
     return Subproblem(
         operator=operator,
         ids=slots,
@@ -221,5 +227,6 @@ def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subp
         null_intercept=problem.null.intercept,
         null_objective=problem.null.objective,
         is_whole=is_whole,
-        on_cpu=problem.design.on_cpu,
+        on_cpu=design.on_cpu,
+        rows=rows,
     )

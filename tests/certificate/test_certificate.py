@@ -16,8 +16,9 @@ from experiments.checks.stress.problems import Case
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.arrays import as_matrix
 from jaxqr.certificate.audit import audit
-from jaxqr.certificate.check import Float32Copy, check, correlate
+from jaxqr.certificate.check import check
 from jaxqr.certificate.gap import Limits, is_within
+from jaxqr.certificate.products import Float32Copy, correlate
 from jaxqr.design.precise import precise_products
 from jaxqr.model.problem import prepare
 from jaxqr.model.subproblem import whole

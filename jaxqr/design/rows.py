@@ -1,0 +1,71 @@
+"""Read a dense X by rows, as it is stored, when only some of its rows are needed.
+
+Its loops take a few rows in each step, which suits only a CPU.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxqr.primitives.numerics import entry, indices, long_dot, pick, take, with_entry
+
+# A product adds this many rows together before it adds them to its running total.
+_ROWS_AT_ONCE = 4
+
+
+class Rows(NamedTuple):
+    """The intercept's column `ones`, followed by the columns of `values - center`."""
+
+    ones: Array
+    values: Array
+    center: Array | None
+
+    @staticmethod
+    def n_terms(n_read: Array) -> Array:
+        """The most additions that a term of `sparse_rmatvec` goes through, for so many rows."""
+        return _ROWS_AT_ONCE + n_read // _ROWS_AT_ONCE
+
+    def sparse_rmatvec(self, dual: Array) -> Array:
+        """Return Xᵀθ, reading only the rows in which θ is not zero."""
+        rows, n_read = _nonzeros(dual)
+
+        def add_some(step: Array, total: Array) -> Array:
+            # The last step fills its spare places with the last row, and gives them no weight.
+            places = step * _ROWS_AT_ONCE + indices(_ROWS_AT_ONCE)
+            some = take(rows, jnp.minimum(places, n_read - 1))
+            factors = jnp.where(places < n_read, take(dual, some), 0)
+            # Without this, XLA would look the rows up again for every column.
+            some, factors = lax.optimization_barrier((some, factors))
+            pairs = zip(factors, some, strict=True)
+            return total + sum(a * self._centered(entry(self.values, i)) for a, i in pairs)
+
+        zeros, n_steps = jnp.zeros(self.values.shape[1], dual.dtype), -(-n_read // _ROWS_AT_ONCE)
+        products = lax.fori_loop(0 * n_steps, n_steps, add_some, zeros)
+        return jnp.concatenate([long_dot(dual, self.ones)[None], products])
+
+    def take_rows(self, rows: Array) -> Array:
+        """Return these rows of each column, `[columns, rows]`. An index past the end gives 0."""
+        # Copy whole rows first. Transposing as it copies, XLA would visit X once for each column.
+        copied = lax.optimization_barrier(pick(self.values, rows))
+        columns = jnp.where(rows < len(self.values), self._centered(copied).T, 0)
+        return jnp.concatenate([pick(self.ones, rows)[None], columns])
+
+    def _centered(self, rows: Array) -> Array:
+        rows = rows.astype(self.ones.dtype)
+        return rows if self.center is None else rows - self.center
+
+
+def _nonzeros(values: Array) -> tuple[Array, Array]:
+    """Return an array that starts with the positions of the non-zeros, and their number.
+
+    XLA compiles this loop to one kernel, which is several times faster than `jnp.nonzero`.
+    """
+
+    def visit(position: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        positions, n_found = found
+        is_nonzero = (entry(values, position) != 0).astype(jnp.int32)
+        return with_entry(positions, n_found, position), n_found + is_nonzero
+
+    none = jnp.zeros(values.size, jnp.int32), jnp.int32(0)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(values.size), visit, none)
