@@ -89,6 +89,9 @@ def choose_rows(
     if tol is None:
         is_on_fit = loss.room(start.dual) > epsilon(lam.dtype) ** 0.5 * loss.weights
         is_on_fit &= jnp.abs(at_start) <= epsilon(lam.dtype) ** 0.4 * sub.y_unit
+        # A vertex has no more such rows than slots. Any other start, such as the null fit of a tied
+        # y, leaves it to the perturbation to choose each row's side.
+        is_on_fit &= count(is_on_fit) <= start.coef.size
     else:
         is_on_fit = (jnp.abs(residual) <= _TIED_SHARE * tol * sub.y_unit) & (loss.weights > 0)
         start = start._replace(coef=sub.penalty.admissible(center))
@@ -143,7 +146,12 @@ def _line_search(
     change = residual - (sub.residual(previous) + sub.perturbation)
     coefs = latest + (steps[:, None] - 1) * (latest - previous)
     rises = (loss.values(residual + (step - 1) * change) - loss.values(residual) for step in _STEPS)
-    best, _ = winner(-jnp.stack(totals(*rises)) - total(sub.penalty.values(lam, coefs)))
+    *rises, blur = totals(*rises, loss.weights * jnp.abs(sub.perturbation))
+    costs = jnp.stack(rises) + total(sub.penalty.values(lam, coefs))
+    best, _ = winner(-costs)
+    # With tied rows a whole edge can be optimal. The solver then ends at one of its vertices, and
+    # the band must follow it there, though the old centre is no worse.
+    best = jnp.where((best == 1) & (costs[0] <= costs[1] + blur), 0, best)
     return entry(steps, best), entry(coefs, best), change
 
 
@@ -183,7 +191,8 @@ def _draw(
     influences = jnp.abs(sub.loss.side(residual)) * lengths
     influences = (influences * (n / totals(influences)[0])).astype(single)
 
-    uniforms = scramble(n, single) + (_GOLDEN_RATIO * turn.astype(single)) % 1
+    # The first n numbers have perturbed y. Drawn by those, tied rows would all lie to one side.
+    uniforms = scramble(2 * n, single)[n:] + (_GOLDEN_RATIO * turn.astype(single)) % 1
     rarity = divide(jnp.where(uniforms > 1, uniforms - 1, uniforms), influences, otherwise=_HUGE)
     least_chance = _UNIFORM_SHARE * size / n
     scores = jnp.where(rarity < least_chance, 0, distances * jnp.sqrt(jnp.sqrt(rarity)))

@@ -147,17 +147,32 @@ def check_attempts(
     is_full = is_limited & (count(last.end.coef != 0) > int(_FULL_SHARE * last.coef.size))
     # Before giving up a λ, try a larger size. That cannot help pivoting once it has all the rows.
     is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
+    if size.rows is not None:
+        state = _with_trail(state, chosen, attempts.end.coef, n_done - is_retry, is_retry)
     state = state._replace(
         record=record,
         start=Iterate(sub.scatter(last.end.coef, p), product.dual, last.end.step),
         product=product,
-        center=state.center if size.rows is None else sub.scatter(chosen.band.center, p),
         tries=tries,
         # When one λ fails its check, the pivots spent on later λ are lost. So ask for many more
         # λ only when they need few pivots.
         n_ahead=n_done + ~is_retry * jnp.where(last.n_iter < 2, 2 * n_done, 1),
     )
     return state, is_full & is_retry | is_stuck
+
+
+def _with_trail(state: State, chosen: Round, ends: Array, n_closed: Count, is_retry: Flag) -> State:
+    """Set `center` and `last_fit`, once the first `n_closed` of a round's `ends` are final."""
+
+    def on_all_columns(coef: Array) -> Coefficients:
+        return chosen.columns.scatter(coef, state.center.size - 1)
+
+    def closed(n_back: int) -> Coefficients:
+        end = entry(ends, jnp.maximum(n_closed - n_back, 0))
+        return jnp.where(n_closed >= n_back, on_all_columns(end), state.last_fit)
+
+    center = jnp.where(is_retry, on_all_columns(chosen.band.center), closed(2))
+    return state._replace(center=center, last_fit=closed(1))
 
 
 def _gains(task: Task, size: Size, old: Solution, attempt: Attempt, found: Findings) -> Flag:

@@ -88,7 +88,7 @@ def choose(task: Task, size: Size, state: State) -> Round:
         band = band._replace(sub=columns.without(~is_in))
     if size.rows is not None:
         known = state.product.dual, columns.gather(correlation)
-        previous, tol = columns.gather(_previous(state)), None if is_exact else request.tol
+        previous, tol = columns.gather(state.center), None if is_exact else request.tol
         band = choose_rows(columns, size.rows, lam, start, previous, known, n_tries, tol)
     n_kept = None if task.box_point is None or keep is None else count(keep)
     return Round(lam_ids, request, is_null, is_final, columns, band, n_kept)
@@ -186,21 +186,6 @@ def _columns(
     if is_implicit and size.rows is not None and n * size.columns > _LARGEST_COPY:
         return sparse_working_set(problem, indices(p) if ids is None else ids)
     return working_set(problem, ids)
-
-
-def _previous(state: State) -> Coefficients:
-    """Return the fit from which a band's line search runs towards the start.
-
-    That is the last band's centre. At a new λ it is the fit two λ back, so that the search
-    extrapolates along the path.
-    """
-    record = state.record
-    if record.stages.size < 3:
-        return state.center
-    lams = record.solution.lam
-    lam_ids, n_closed = largest_lams(largest(lams) - lams, ~record.is_open, 2)
-    is_new = (state.tries.n_all + state.n_passes == 0) & (n_closed == 2)
-    return jnp.where(is_new, record.centered_at(lam_ids[1]), state.center)
 
 
 def largest_lams(lams: ByLam, is_wanted: Bool[Array, "lams"], size: int) -> tuple[Array, Count]:

@@ -187,7 +187,11 @@ class State(NamedTuple):
     Attributes:
         start: Where the last round ended, on all columns and rows.
         product: The θ of that start, with its Xᵀθ.
-        center: The fit around which the last band of rows was drawn.
+        center: The fit from which the next band's line search runs towards the start. On a retry
+            it is the last band's centre. At a new λ it is the fit two λ back, so that the search
+            extrapolates along the path.
+        last_fit: Where the solver ended at the latest λ that was closed. Unlike the record, it
+            is for the perturbed y, and with tied rows the path may move only on that scale.
         n_ahead: How many λ the next round takes.
         n_passes: How many audits there have been.
         size: The position of the next round's size in the plan.
@@ -198,6 +202,7 @@ class State(NamedTuple):
     start: Iterate
     product: Product
     center: Coefficients
+    last_fit: Coefficients
     tries: Tries
     n_ahead: Count
     n_passes: Count
@@ -245,7 +250,9 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
             center = with_best_intercept(problem, center)
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
     product = Product.unbounded(start.dual, correlation)
-    state = State(record, start, product, center, Tries.none(lams), zero + 2, zero, zero, zero)
+    state = State(
+        record, start, product, center, center, Tries.none(lams), zero + 2, zero, zero, zero
+    )
     return task, state.with_next_step(plan.sizes)
 
 
