@@ -12,12 +12,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxqr.certificate.projection import project
 from jaxqr.design.operators import Block, WithIntercept
 from jaxqr.model.loss import Sides
 from jaxqr.model.subproblem import Sample, Subproblem
 from jaxqr.primitives.numerics import divide, dot, entry, epsilon, indices, pick, scramble, spread
-from jaxqr.primitives.reductions import count, some, total, totals, winner
-from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
+from jaxqr.primitives.reductions import count, largest, some, total, totals, winner
+from jaxqr.primitives.shapes import ByRow, BySlot, Count, Flag, Scalar
 from jaxqr.solvers.base import Iterate
 
 # The step lengths that the line search for the centre tries. Zero is the previous centre, or an
@@ -30,8 +31,13 @@ _UNIFORM_SHARE = 1 / 12
 # At the centre, the aggregate row's loss is this share of the objective. It cannot fall below zero,
 # so the band's problem is bounded, as it might not be with a true linear term.
 REST_SHARE = 0.2
-# For an inexact solver, a residual counts as zero within this share of `tol` times y's size.
-_TIED_SHARE = 0.1
+# Rows on the fit take up at most this share of a band.
+_ON_FIT_SHARE = 0.5
+# For an inexact solver, a row is on the fit if its residual is within this share of y's unit.
+_ON_FIT_RESIDUAL = 1e-4
+# `shared_among_ties` makes at most so many projections, of at most so many steps. Each projection
+# removes all but this share of its excess. In each, rows on a side of the box move this much less.
+_PROJECTIONS, _PROJECTION_STEPS, _EXCESS_LEFT, _ROOM_DECAY = 10, 30, 1e-3, 0.3
 _GOLDEN_RATIO = 0.6180339887
 _TINY, _HUGE = 1e-30, 1e30
 
@@ -67,12 +73,13 @@ def choose_rows(
     previous: BySlot,
     known: tuple[ByRow, BySlot],
     n_tries: Count,
-    tol: Scalar | None,
+    *,
+    is_exact: bool,
 ) -> Band:
     """Draw a band of `size` rows, around the best fit on the line from `previous` to `start`.
 
-    `known` is some θ on all the rows, and its Xᵀθ. `tol` is None for an exact solver, which must
-    start from its own vertex. An inexact solver starts from the band's centre.
+    `known` is some θ on all the rows, and its Xᵀθ. An exact solver must start from its own
+    vertex. An inexact solver starts from the band's centre.
     """
     loss = sub.loss
     at_start = sub.residual(start.coef) + sub.perturbation
@@ -86,14 +93,14 @@ def choose_rows(
     # A row whose residual has just changed a lot may be the only one that constrains a column with
     # few non-zeros. So make it more likely to be drawn.
     lengths = jnp.maximum(lengths, divide(jnp.abs(change), 2 * move))
-    if tol is None:
+    if is_exact:
         is_on_fit = loss.room(start.dual) > epsilon(lam.dtype) ** 0.5 * loss.weights
         is_on_fit &= jnp.abs(at_start) <= epsilon(lam.dtype) ** 0.4 * sub.y_unit
         # A vertex has no more such rows than slots. Any other start, such as the null fit of a tied
         # y, leaves it to the perturbation to choose each row's side.
         is_on_fit &= count(is_on_fit) <= start.coef.size
     else:
-        is_on_fit = (jnp.abs(residual) <= _TIED_SHARE * tol * sub.y_unit) & (loss.weights > 0)
+        is_on_fit = _is_on_fit(sub, residual)
         start = start._replace(coef=sub.penalty.admissible(center))
     dual = jnp.where(is_on_fit, loss.clipped(start.dual), loss.side(residual))
     rows, inflation = _draw(sub, size, residual, lengths, radius, is_on_fit, n_tries)
@@ -119,11 +126,44 @@ def choose_rows(
     band = sub._replace(
         operator=Block(jnp.where(is_rest, rest[:, None], block)),
         loss=banded._replace(y=jnp.where(is_rest, height, pick(loss.y, rows))),
-        perturbation=0.0 if tol is not None else pick(jnp.asarray(sub.perturbation), rows),
+        perturbation=pick(jnp.asarray(sub.perturbation), rows) if is_exact else 0.0,
         sample=Sample(dual.size, jnp.where(is_rest, dual.size, inflation), own_dual, correlation),
         rows=None,
     )
     return Band(band, start._replace(dual=own_dual), center, rows, dual)
+
+
+def shared_among_ties(
+    sub: Subproblem, size: int, residual: ByRow, dual: ByRow, tol: Scalar
+) -> ByRow:
+    """Bring an inexact solver's θ back into its box, if more rows are on the fit than a band holds.
+
+    Those rows' θ may lie anywhere in the box. A sampled one moves for all the rows that it stands
+    for, and so leaves the box. Clip it, and restore Xᵀθ by moving all the rows on the fit a little.
+    An exact solver needs none of this, since its perturbation of y breaks the ties.
+    """
+    loss, is_on_fit = sub.loss, _is_on_fit(sub, residual)
+    is_sampled = count(is_on_fit) > int(_ON_FIT_SHARE * size)
+
+    def share_out(state: tuple[Count, ByRow]) -> tuple[Count, ByRow]:
+        n_done, boxed = state[0], loss.clipped(state[1])
+        # At first even rows with no room may move, since newly tied rows all start on one side.
+        least_room = _ROOM_DECAY ** n_done.astype(dual.dtype) * loss.weights
+        mobility = jnp.where(is_on_fit, loss.room(boxed) + least_room, 0)
+        excess = sub.operator.rmatvec(boxed - state[1])
+        target = _EXCESS_LEFT * largest(divide(jnp.abs(excess), sub.norms)) * sub.norms
+        shift = project(sub, excess, sub.norms > 0, mobility, target, _PROJECTION_STEPS).shift
+        return n_done + 1, boxed - shift
+
+    def goes_on(state: tuple[Count, ByRow]) -> Flag:
+        is_outside = some(loss.room(state[1]) < -tol / 10 * loss.weights)
+        return is_sampled & is_outside & (state[0] < _PROJECTIONS)
+
+    return lax.while_loop(goes_on, share_out, (jnp.int32(0), dual))[1]
+
+
+def _is_on_fit(sub: Subproblem, residual: ByRow) -> Bool[Array, "rows"]:
+    return (jnp.abs(residual) <= _ON_FIT_RESIDUAL * sub.y_unit) & (sub.loss.weights > 0)
 
 
 def _product_of_change(sub: Subproblem, change: ByRow) -> BySlot:
@@ -173,13 +213,14 @@ def _draw(
     residual: ByRow,
     lengths: ByRow,
     radius: Scalar,
-    is_needed: Bool[Array, "rows"],
+    is_on_fit: Bool[Array, "rows"],
     turn: Count,
 ) -> tuple[Int[Array, "band"], Float[Array, "band"]]:
     """Sample `size - 1` rows. Return their indices and their inverse sampling probabilities.
 
     The first index is n, which reserves row 0 for the aggregate row. Each `turn` uses other
-    pseudo-random numbers, and the rows that are `is_needed` come first.
+    pseudo-random numbers. The rows on the fit are all taken, or if there are too many, a uniform
+    sample of them.
 
     Beyond the `radius`, a row's probability falls with the fourth power of its distance from the
     fit. It grows with the row's length and its |θ|, since the few rows beyond an extreme quantile
@@ -187,20 +228,24 @@ def _draw(
     """
     n, single = residual.size, jnp.float32
     distances = jnp.fmax(jnp.abs(residual) / lengths, radius) / sub.y_unit
-    distances = jnp.clip(jnp.where(is_needed, 0, distances).astype(single), _TINY, 1e15)
+    distances = jnp.clip(distances.astype(single), _TINY, 1e15)
     influences = jnp.abs(sub.loss.side(residual)) * lengths
     influences = (influences * (n / totals(influences)[0])).astype(single)
 
     # The first n numbers have perturbed y. Drawn by those, tied rows would all lie to one side.
     uniforms = scramble(2 * n, single)[n:] + (_GOLDEN_RATIO * turn.astype(single)) % 1
-    rarity = divide(jnp.where(uniforms > 1, uniforms - 1, uniforms), influences, otherwise=_HUGE)
+    uniforms = jnp.where(uniforms > 1, uniforms - 1, uniforms)
+    rarity = divide(uniforms, influences, otherwise=_HUGE)
     least_chance = _UNIFORM_SHARE * size / n
     scores = jnp.where(rarity < least_chance, 0, distances * jnp.sqrt(jnp.sqrt(rarity)))
     scores = jnp.where(influences > 0, jnp.minimum(scores, _HUGE / 2), _HUGE)
+    chance_on_fit = jnp.minimum(_ON_FIT_SHARE * size / count(is_on_fit).astype(single), 1)
+    scores = jnp.where(is_on_fit, (uniforms > chance_on_fit) * single(_HUGE), scores)
     negated, rows = lax.top_k(-scores, size - 1)
     rows = jnp.pad(rows, (1, 0), constant_values=n)
     shares = jnp.maximum((negated.min() / pick(distances, rows)) ** 4, least_chance)
     chances = jnp.minimum(pick(influences, rows) * shares, 1)
+    chances = jnp.where(pick(is_on_fit, rows), chance_on_fit, chances)
     return rows, divide(1.0, chances.astype(residual.dtype), otherwise=1.0)
 
 

@@ -12,6 +12,7 @@ from jaxqr.certificate.check import Findings, check
 from jaxqr.certificate.feasibility import Errors, into_box
 from jaxqr.certificate.gap import is_within, status
 from jaxqr.certificate.products import Product, correlate, updated
+from jaxqr.engine.band import shared_among_ties
 from jaxqr.engine.choosing import Round
 from jaxqr.engine.plan import Size
 from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
@@ -56,8 +57,8 @@ def check_attempts(
     problem, sub, everything = task.problem, chosen.columns, whole(task.problem)
     (n, p), float32_copy = problem.design.shape, task.float32_copy if size.lams > 1 else None
 
-    def dual_of(is_null: Flag, dual: Array) -> ByRow:
-        dual, loss = chosen.band.on_all_rows(dual), problem.loss
+    def into_its_box(is_null: Flag, dual: ByRow) -> ByRow:
+        loss = problem.loss
         # If θ leaves its box, the band was too narrow and θ gives no bound. Keep it unclipped,
         # since it still ranks the columns well.
         has_missed = size.rows is not None and some(loss.room(dual) < -_MISSED * loss.weights)
@@ -73,7 +74,8 @@ def check_attempts(
         assert float32_copy is not None
         group = (chosen.is_null, attempts.end.dual)
         is_null, duals = (pick(stack, first + indices(_GROUP)) for stack in group)
-        return float32_copy.cosines(everything, jax.vmap(dual_of)(is_null, duals))
+        duals = jax.vmap(chosen.band.on_all_rows)(duals)
+        return float32_copy.cosines(everything, jax.vmap(into_its_box)(is_null, duals))
 
     def multiply(
         before: _CheckState, lam: Scalar, dual: ByRow
@@ -96,7 +98,10 @@ def check_attempts(
         index, lam, is_null, attempt = jax.tree.map(lambda stack: entry(stack, k), stacks)
         coef = jnp.where(is_null, 0, sub.penalty.admissible(attempt.coef))
         residual, coef = sub.residual(coef), sub.scatter(coef, p)
-        dual = dual_of(is_null, attempt.end.dual)
+        dual = chosen.band.on_all_rows(attempt.end.dual)
+        if size.rows is not None and not size.solver.is_exact:
+            dual = shared_among_ties(sub, size.rows, residual, dual, chosen.request.tol)
+        dual = into_its_box(is_null, dual)
         product, drift, cosines = multiply(before, lam, dual)
         found = check(everything, lam, coef, residual, dual, product.correlation, drift)
 

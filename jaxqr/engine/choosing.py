@@ -88,8 +88,10 @@ def choose(task: Task, size: Size, state: State) -> Round:
         band = band._replace(sub=columns.without(~is_in))
     if size.rows is not None:
         known = state.product.dual, columns.gather(correlation)
-        previous, tol = columns.gather(state.center), None if is_exact else request.tol
-        band = choose_rows(columns, size.rows, lam, start, previous, known, n_tries, tol)
+        previous = columns.gather(state.center)
+        band = choose_rows(
+            columns, size.rows, lam, start, previous, known, n_tries, is_exact=is_exact
+        )
     n_kept = None if task.box_point is None or keep is None else count(keep)
     return Round(lam_ids, request, is_null, is_final, columns, band, n_kept)
 
