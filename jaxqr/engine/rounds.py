@@ -30,6 +30,8 @@ from jaxqr.solution import Solution
 # The most passes of an exact solver, and of an inexact one. If the plan has both, the inexact
 # solver takes over at the exact one's last pass.
 _EXACT_PASSES, _PASSES = 3, 9
+# If a path has had to leave its band of rows more often than this, it goes on with all the rows.
+_RETURNS_TO_BAND = 3
 
 _is_open, _awaits_audit = attrgetter("is_open"), attrgetter("awaits_audit")
 
@@ -85,7 +87,12 @@ def _round(task: Task, sizes: Sizes, step: int, state: State) -> State:
     state, is_outgrown = check_attempts(task, size, state, chosen, attempts)
     moves_up = is_outgrown & (step + 1 < len(sizes))
     tries = state.tries._replace(n_idle=jnp.where(moves_up, 0, state.tries.n_idle))
-    return state._replace(size=state.size + moves_up, tries=tries)
+    state = state._replace(size=state.size + moves_up, tries=tries)
+    if step > 0 and sizes[step - 1] != size == replace(sizes[step - 1], rows=None):
+        # The band failed at one λ. Once that is closed, give the band another chance.
+        returns = (tries.n_all + state.n_passes == 0) & (state.n_returns < _RETURNS_TO_BAND)
+        state = state._replace(size=state.size - returns, n_returns=state.n_returns + returns)
+    return state
 
 
 def _audit(task: Task, sizes: Sizes, step: int, state: State) -> State:

@@ -194,6 +194,7 @@ class State(NamedTuple):
             is for the perturbed y, and with tied rows the path may move only on that scale.
         n_ahead: How many λ the next round takes.
         n_passes: How many audits there have been.
+        n_returns: How often the path has gone back from all the rows to a band.
         size: The position of the next round's size in the plan.
         step: What comes next: that size, the audit, or the end.
     """
@@ -206,6 +207,7 @@ class State(NamedTuple):
     tries: Tries
     n_ahead: Count
     n_passes: Count
+    n_returns: Count
     size: Count
     step: Count
 
@@ -251,8 +253,9 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
     product = Product.unbounded(start.dual, correlation)
     state = State(
-        record, start, product, center, center, Tries.none(lams), zero + 2, zero, zero, zero
-    )
+        record, start, product, center, last_fit=center, tries=Tries.none(lams),
+        n_ahead=zero + 2, n_passes=zero, n_returns=zero, size=zero, step=zero,
+    )  # fmt: skip
     return task, state.with_next_step(plan.sizes)
 
 
