@@ -9,9 +9,9 @@ import jax.numpy as jnp
 
 from jaxqr.certificate.feasibility import Errors, into_dual_set
 from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_gap
-from jaxqr.certificate.products import fresh_error
+from jaxqr.certificate.products import fresh_rounding
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, indices
+from jaxqr.primitives.numerics import divide, indices, worst_rounding
 from jaxqr.primitives.reductions import some
 from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
 
@@ -54,7 +54,8 @@ def check(
     # its box, and shrinking it back would add up to `spill` to the gap.
     move = (jnp.abs(correlation[0]) + drifts[0]) * (1 / whole.root_weight)
     spill = move * (1 / (whole.root_weight * jnp.minimum(loss.tau, 1 - loss.tau)))
-    margins = jnp.maximum(fresh_error(whole, errors) * norms, drifts) + move * norms
+    share = fresh_rounding(whole) / worst_rounding(dual.dtype, n)
+    margins = jnp.maximum(share * errors.worst * norms, drifts) + move * norms
     sizes = penalty.magnitudes(correlation)
 
     # `most` and `least` are the pessimistic and the optimistic values of |Xᵀθ|.

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxqr.certificate.feasibility import Errors
 from jaxqr.design.operators import Block
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, when, worst_rounding
@@ -39,18 +38,18 @@ class Product(NamedTuple):
 
 
 def correlate(sub: Subproblem, dual: ByRow) -> BySlot:
-    """Return Xᵀθ, to within `fresh_error`."""
+    """Return Xᵀθ, to within `fresh_rounding`."""
     if isinstance(sub.operator, Block):
         return sub.operator.bounded_rmatvec(dual)
     # A product by rows centres X as it reads it, where the operator would copy it block by block.
     return sub.operator.rmatvec(dual) if sub.rows is None else sub.rows.sparse_rmatvec(dual)
 
 
-def fresh_error(whole: Subproblem, errors: Errors) -> Scalar:
-    """Return the error of `correlate`, per unit of column norm."""
-    dtype, n = errors.worst.dtype, whole.loss.y.size
-    n_terms = whole.operator.n_terms if isinstance(whole.operator, Block) else n
-    return errors.worst * (worst_rounding(dtype, n_terms) / worst_rounding(dtype, n))
+def fresh_rounding(whole: Subproblem) -> float:
+    """Return the error of `correlate`, relative to the weighted norms of θ and of the column."""
+    y = whole.loss.y
+    n_terms = whole.operator.n_terms if isinstance(whole.operator, Block) else y.size
+    return worst_rounding(y.dtype, n_terms)
 
 
 def updated(
@@ -62,9 +61,9 @@ def updated(
     each column's *drift*: the product's `error`, or zero where the entry is fresh.
     """
     assert whole.rows is not None
-    rows, weights, change = whole.rows, whole.loss.weights, dual - last.dual
+    rows, inverses, change = whole.rows, divide(1.0, whole.loss.weights), dual - last.dual
     n_changed, *squares = totals(
-        (change != 0).astype(dual.dtype), divide(change**2, weights), divide(dual**2, weights)
+        (change != 0).astype(dual.dtype), inverses * change**2, inverses * dual**2
     )
     # This is a worst-case bound, by the Cauchy-Schwarz inequality. Besides its additions, a term is
     # rounded in `change`, in centring and in the product. The last addition rounds X_jᵀθ itself.
@@ -76,7 +75,7 @@ def updated(
     # a column is in the working set, so only that is multiplied afresh for it.
     harmless = _HARMLESS_SHARE * tol * whole.penalty.strengths(lam)
     is_harmful = some((indices(harmless.size) > 0) & (error * whole.norms > harmless))
-    least = fresh_error(whole, Errors.of(whole.loss, dual, whole.root_weight))
+    least = fresh_rounding(whole) * of_dual
     may_grow = (not working_set.is_whole) & (error <= _MOST_GROWTH * least)
     is_updated = (~is_harmful | may_grow) & (error < jnp.inf) & (2 * n_changed <= dual.size)
     correlation = lax.cond(
