@@ -8,18 +8,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import entry, indices, long_dot, pick, take, with_entry
+from jaxqr.primitives.numerics import entry, indices, pick, take, with_entry
 
 # A product adds this many rows together before it adds them to its running total.
 _ROWS_AT_ONCE = 4
 
 
 class Rows(NamedTuple):
-    """The intercept's column `ones`, followed by the columns of `values - center`."""
+    """The intercept's column, which is zero if there is none, and then `values - center`.
 
-    ones: Array
+    Unlike a working set, it does not zero the rows that have no weight.
+    """
+
     values: Array
-    center: Array | None
+    center: Array
+    has_intercept: bool
 
     @staticmethod
     def n_terms(n_read: Array) -> Array:
@@ -30,7 +33,7 @@ class Rows(NamedTuple):
         """Return Xᵀθ, reading only the rows in which θ is not zero."""
         rows, n_read = _nonzeros(dual)
 
-        def add_some(step: Array, total: Array) -> Array:
+        def add_some(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             # The last step fills its spare places with the last row, and gives them no weight.
             places = step * _ROWS_AT_ONCE + indices(_ROWS_AT_ONCE)
             some = take(rows, jnp.minimum(places, n_read - 1))
@@ -38,22 +41,20 @@ class Rows(NamedTuple):
             # Without this, XLA would look the rows up again for every column.
             some, factors = lax.optimization_barrier((some, factors))
             pairs = zip(factors, some, strict=True)
-            return total + sum(a * self._centered(entry(self.values, i)) for a, i in pairs)
+            products = sum(a * (entry(self.values, i) - self.center) for a, i in pairs)
+            return sums[0] + sum(factors), sums[1] + products
 
-        zeros, n_steps = jnp.zeros(self.values.shape[1], dual.dtype), -(-n_read // _ROWS_AT_ONCE)
-        products = lax.fori_loop(0 * n_steps, n_steps, add_some, zeros)
-        return jnp.concatenate([long_dot(dual, self.ones)[None], products])
+        zeros = jnp.zeros((), dual.dtype), jnp.zeros(self.values.shape[1], dual.dtype)
+        n_steps = -(-n_read // _ROWS_AT_ONCE)
+        total, products = lax.fori_loop(0 * n_steps, n_steps, add_some, zeros)
+        return jnp.concatenate([self.has_intercept * total[None], products])
 
     def take_rows(self, rows: Array) -> Array:
         """Return these rows of each column, `[columns, rows]`. An index past the end gives 0."""
         # Copy whole rows first. Transposing as it copies, XLA would visit X once for each column.
         copied = lax.optimization_barrier(pick(self.values, rows))
-        columns = jnp.where(rows < len(self.values), self._centered(copied).T, 0)
-        return jnp.concatenate([pick(self.ones, rows)[None], columns])
-
-    def _centered(self, rows: Array) -> Array:
-        rows = rows.astype(self.ones.dtype)
-        return rows if self.center is None else rows - self.center
+        padded = jnp.pad(copied - self.center, ((0, 0), (1, 0)), constant_values=self.has_intercept)
+        return jnp.where(rows < len(self.values), padded.T, 0)
 
 
 def _nonzeros(values: Array) -> tuple[Array, Array]:

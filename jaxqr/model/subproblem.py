@@ -214,7 +214,7 @@ def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subp
     )
     own_norm, design, rows = problem.root_weight * problem.fit_intercept, problem.design, None
     if is_whole and isinstance(design, Dense) and design.suits_rows:
-        rows = Rows(intercept_column(problem), design.values, design.center)
+        rows = Rows(design.values, problem.centers, problem.fit_intercept)
     return Subproblem(
         operator=operator,
         ids=slots,
