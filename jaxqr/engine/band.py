@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxqr.certificate.products import Product, correlate
 from jaxqr.certificate.projection import project
 from jaxqr.design.operators import Block, WithIntercept
 from jaxqr.model.loss import Sides
@@ -71,7 +72,7 @@ def choose_rows(
     lam: Scalar,
     start: Iterate,
     previous: BySlot,
-    known: tuple[ByRow, BySlot],
+    known: Product,
     n_tries: Count,
     *,
     is_exact: bool,
@@ -88,7 +89,7 @@ def choose_rows(
     move = total(loss.weights * jnp.abs(change)) / sub.root_weight**2
     is_cold = ~some(center[1:] != 0)
     radius = jnp.where(n_tries > 0, _ERROR_SHARE * jnp.sqrt(step) * move, is_cold * sub.y_unit)
-    violations = sub.penalty.violations(lam, sub.penalty.magnitudes(known[1]))
+    violations = sub.penalty.violations(lam, sub.penalty.magnitudes(known.correlation))
     lengths = _row_lengths(sub, (start.coef != 0) | (violations >= 0))
     # A row whose residual has just changed a lot may be the only one that constrains a column with
     # few non-zeros. So make it more likely to be drawn.
@@ -119,7 +120,7 @@ def choose_rows(
 
     block = (sub.rows or _columns(sub)).take_rows(rows)
     block = jnp.where((weights > 0) & (sub.norms > 0)[:, None], block, 0)
-    correlation = known[1] + _product_of_change(sub, dual - known[0])
+    correlation = _correlation(sub, known, dual)
     rest = (correlation - Block(block).rmatvec(own_dual)) / (loss.tau * weight)
     objective = total(loss.values(residual)) + total(sub.penalty.values(lam, center))
     height = dot(rest, center) + REST_SHARE * objective / (loss.tau * weight)
@@ -166,12 +167,19 @@ def _is_on_fit(sub: Subproblem, residual: ByRow) -> Bool[Array, "rows"]:
     return (jnp.abs(residual) <= _ON_FIT_RESIDUAL * sub.y_unit) & (sub.loss.weights > 0)
 
 
-def _product_of_change(sub: Subproblem, change: ByRow) -> BySlot:
-    """Along a path θ changes in few rows. From one level to the next it changes in all."""
-    if sub.rows is None:
-        return sub.operator.rmatvec(change)
-    is_sparse = count(change != 0) < change.size // 4
-    return lax.cond(is_sparse, sub.rows.sparse_rmatvec, sub.operator.rmatvec, change)
+def _correlation(sub: Subproblem, known: Product, dual: ByRow) -> BySlot:
+    """Return Xᵀθ, as accurately as the check will, since the solver makes its θ agree with it."""
+    if not isinstance(sub.operator, Block):
+        return known.correlation + sub.operator.rmatvec(dual - known.dual)
+    if (rows := sub.rows) is None:
+        return correlate(sub, dual)
+    # Along a path θ changes in few rows. From one level to the next it changes in all.
+    change = dual - known.dual
+    return lax.cond(
+        (count(change != 0) < change.size // 4) & (known.error < jnp.inf),
+        lambda: known.correlation + rows.sparse_rmatvec(change),
+        lambda: correlate(sub, dual),
+    )
 
 
 def _line_search(

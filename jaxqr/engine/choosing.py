@@ -87,7 +87,7 @@ def choose(task: Task, size: Size, state: State) -> Round:
         is_in = _is_offered(problem, lam, start.coef, correlation, offered)
         band = band._replace(sub=columns.without(~is_in))
     if size.rows is not None:
-        known = state.product.dual, columns.gather(correlation)
+        known = state.product._replace(correlation=columns.gather(correlation))
         previous = columns.gather(state.center)
         band = choose_rows(
             columns, size.rows, lam, start, previous, known, n_tries, is_exact=is_exact
