@@ -120,7 +120,7 @@ def fitted_values(
 ) -> Array:
     """The pure part of `Solution.predict`."""
     *leading, p = coef.shape
-    fitted = uncentered(X).matvec(coef.reshape(-1, p)).reshape(*leading, X.shape[0])
+    fitted = uncentered(X, coef.dtype).matvec(coef.reshape(-1, p)).reshape(*leading, X.shape[0])
     fitted += intercept[..., None]
     for axis in range(len(leading) if rearrange else 0):
         fitted = _in_order_of_tau(fitted, tau[..., None], axis)

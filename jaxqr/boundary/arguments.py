@@ -14,6 +14,7 @@ from jaxqr.boundary.arrays import (
     as_matrix,
     as_vector,
     cast,
+    cast_features,
     check_finite,
     warn_if_rounded_away,
     working_dtype,
@@ -104,7 +105,7 @@ def check_call(
             check_has_float64(platform_of(None))
     check_job(job, footprint, n_shards=max(shard_count(matrix), shard_count(levels)))
 
-    features, response = cast(matrix, dtype), cast(target, dtype)
+    features, response = cast_features(matrix, dtype), cast(target, dtype)
     data = Data(
         X=features,
         y=response,

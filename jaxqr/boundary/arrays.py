@@ -17,6 +17,7 @@ from jaxqr.boundary.store import stored
 from jaxqr.boundary.tracing import is_traced
 from jaxqr.boundary.warning import warn
 from jaxqr.design import Coo, Matrix
+from jaxqr.design.dense import keeps_its_integers
 
 # Warn if a column's range is below this share of its values' size. float32 then keeps only about
 # three digits of its variation.
@@ -140,9 +141,14 @@ def cast(array: Any, dtype: DTypeLike) -> Any:
         return array.astype(dtype)
 
 
+def cast_features(X: Any, dtype: np.dtype) -> Any:
+    """Like `cast`, but leave a large X of small integers as it is. Its products convert it."""
+    return X if keeps_its_integers(X, dtype) else cast(X, dtype)
+
+
 def warn_if_rounded_away(name: str, array: Matrix, dtype: DTypeLike) -> None:
     """Warn if narrowing to float32, as JAX does without x64, erases a column's variation."""
-    if not isinstance(array, np.ndarray) or dtype != np.float32 or array.dtype == dtype:
+    if not isinstance(array, np.ndarray) or dtype != np.float32 or np.can_cast(array.dtype, dtype):
         return
     low, high = array.min(axis=0).astype(float), array.max(axis=0).astype(float)
     if np.any((high > low) & (high - low < _MIN_RELATIVE_SPREAD * np.abs(high))):
@@ -161,7 +167,7 @@ def _all_finite(array: Array) -> Array:
 
 def check_finite(name: str, array: Matrix) -> None:
     values = array.values if isinstance(array, Coo) else array
-    if is_traced(values):
+    if is_traced(values) or not jnp.issubdtype(values.dtype, jnp.floating):
         return
     if isinstance(values, np.ndarray) or [d.platform for d in values.devices()] == ["cpu"]:
         host = np.asarray(values)

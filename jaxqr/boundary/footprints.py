@@ -15,7 +15,7 @@ from jaxqr.boundary.memory import SMALL_BYTES, check_memory
 from jaxqr.boundary.padding import is_small
 from jaxqr.boundary.threads import n_threads
 from jaxqr.design import Coo, Matrix
-from jaxqr.design.dense import LARGEST_BLOCK, is_centered_in_blocks
+from jaxqr.design.dense import LARGEST_BLOCK, is_centered_in_blocks, keeps_its_integers
 
 # Compiling a fit takes about so much of the host's memory.
 _COMPILER_BYTES = 2.5e8
@@ -77,6 +77,8 @@ class Job(NamedTuple):
         if isinstance(X, Coo):
             return X.values.size * (_ENTRY_NUMBERS + _ENTRY_INDEX_BYTES / self.dtype.itemsize)
         is_moved = isinstance(X, np.ndarray)
+        if keeps_its_integers(X, self.dtype):
+            return is_moved * self.n_entries / self.dtype.itemsize
         # For an accelerator, the host makes the conversion.
         is_cast = X.dtype != self.dtype and (self.platform == "cpu" or not is_moved)
         return (is_moved + is_cast) * self.n_entries

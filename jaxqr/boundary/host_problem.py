@@ -10,6 +10,8 @@ from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data
 from jaxqr.solution import Solution
 
+_RUN_ENTRIES = 2**22
+
 
 class HostProblem(NamedTuple):
     """X is a NumPy or a SciPy sparse array. A dense X keeps its dtype, to avoid a copy."""
@@ -39,18 +41,23 @@ class HostProblem(NamedTuple):
     def spreads(self) -> np.ndarray:
         """Return the columns' standard deviations, like `column_spreads` but compiling nothing."""
         shares, X = self.weights / self.weights.sum(), self.X
-        means = shares @ X
         if isinstance(X, np.ndarray):
-            # A few rows at a time, so that X is not copied.
-            runs = np.array_split(np.arange(len(X)), 1 + X.size // 2**22)
-            variances = sum(shares[rows] @ (X[rows] - means) ** 2 for rows in runs)
+            means = sum(shares[rows] @ X[rows] for rows in row_runs(X))
+            variances = sum(shares[rows] @ (X[rows] - means) ** 2 for rows in row_runs(X))
         else:
+            means = shares @ X
             apart = X.copy()
             apart.data -= np.repeat(means, np.diff(X.indptr))
             stored = X.copy()
             stored.data[:] = 1
             variances = shares @ apart.power(2) + np.maximum(1 - shares @ stored, 0) * means**2
         return np.where(variances > (1e-13 * means) ** 2, np.sqrt(variances), 1)
+
+
+def row_runs(X: np.ndarray) -> list[slice]:
+    """Split X into runs of rows, so that NumPy need not copy or convert all of it at once."""
+    height = max(1, _RUN_ENTRIES // X.shape[1])
+    return [slice(start, start + height) for start in range(0, len(X), height)]
 
 
 def host_matrix(X: object) -> Any:

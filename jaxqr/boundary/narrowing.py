@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.boundary.arrays import cast
+from jaxqr.boundary.arrays import cast, cast_features
 from jaxqr.boundary.devices import in_float64, platform_of
 from jaxqr.boundary.diagnosis import USE_FLOAT64
 from jaxqr.boundary.host_problem import HostProblem, flat_fits, one_fit
@@ -78,8 +78,8 @@ def widened(tree: Tree) -> Tree:
 
 
 def widened_data(data: Data) -> Data:
-    """Return the data in float64, even if X or y holds integers, for a device that has float64."""
-    X, y = cast(data.X, np.float64), cast(data.y, np.float64)
+    """Return the data as a float64 fit would hold it, for a device that has float64."""
+    X, y = cast_features(data.X, np.dtype(float)), cast(data.y, np.float64)
     with in_float64():
         return widened(replace(data, X=X, y=y, platform=platform_of(None)))
 

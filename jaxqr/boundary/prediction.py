@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxqr.array_types import MatrixLike
 from jaxqr.boundary import footprints
-from jaxqr.boundary.arrays import as_array, as_matrix, cast, check_finite
+from jaxqr.boundary.arrays import as_array, as_matrix, cast_features, check_finite
 from jaxqr.boundary.devices import platform_of
 from jaxqr.boundary.frames import library_of
 from jaxqr.boundary.meshes import composable
@@ -29,6 +29,6 @@ def predict(fits: Solution, X: MatrixLike, rearrange: bool) -> Array:
     dtype = jax.dtypes.canonicalize_dtype(fits.coef.dtype)
     job = footprints.Job(matrix, dtype, 1, np.size(fits.intercept), platform_of((fits, matrix)))
     footprints.check_job(job, footprints.of_predictions, max(map(shard_count, (fits, matrix))))
-    matrix = cast(matrix, dtype)
+    matrix = cast_features(matrix, dtype)
     check_finite("X", matrix)
     return _fitted_values(fits.coef, fits.intercept, fits.tau, matrix, rearrange)

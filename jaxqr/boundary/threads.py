@@ -29,7 +29,8 @@ def n_threads(n_items: int, shared: object) -> int:
     # joblib knows a container's quota. It is imported here to keep `import jaxqr` quick.
     from joblib import cpu_count
 
-    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shared))
+    # A fit's buffers are floats, even if X holds small integers.
+    size = sum(leaf.size * max(leaf.dtype.itemsize, 4) for leaf in jax.tree.leaves(shared))
     return max(1, min(cpu_count(), n_items, _MAX_BYTES_IN_FLIGHT // size))
 
 

@@ -152,7 +152,9 @@ def _given_products(
             jnp.where(is_pending[1:], jnp.float32(0), -jnp.inf), _BATCH, problem.design.shards
         )
         slots = jnp.pad(ids + 1, (1, 0))
-        part, found = products(uncentered(X).take(ids).T, pick(coef * is_pending, slots))
+        part, found = products(
+            uncentered(X, dual.dtype).take(ids).T, pick(coef * is_pending, slots)
+        )
         exact = Pair(*(old.at[slots].set(new) for old, new in zip(exact, found, strict=True)))
         return fitted.plus(part), exact, is_pending.at[slots].set(False)
 

@@ -148,7 +148,7 @@ def _as_it_stands(problem: Problem, data: Data, solution: Solution, change: Data
     found = _changes(problem, solution, rows, moves, must_be_finite=True)
 
     # Away from the optimum, the coefficients' own change moves the objective too.
-    given, duals = uncentered(data.X), solution.dual
+    given, duals = uncentered(data.X, data.y.dtype), solution.dual
     gradient = problem.penalty.slopes(solution.lam[:, None], solution.coef) - given.rmatvec(duals)
     drift = jnp.sum(gradient * found.coef, axis=1) - jnp.sum(duals, axis=1) * found.intercept
     found = found._replace(objective=found.objective + ~solution.converged * drift)
@@ -202,8 +202,9 @@ def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
     penalties, imbalance = jax.jvp(penalty_terms, given, changes)[1]
     residual = jnp.broadcast_to(_dense(change.y, data.y), solution.dual.shape)
     if (d_X := _matrix_tangent(data.X, change.X)) is not None:
-        residual -= uncentered(d_X).matvec(solution.coef)
-        imbalance -= uncentered(d_X).rmatvec(solution.dual)
+        moved = uncentered(d_X, data.y.dtype)
+        residual -= moved.matvec(solution.coef)
+        imbalance -= moved.rmatvec(solution.dual)
     return _Moves(
         level=_dense(change.tau if change.sides is None else change.sides.right, data.loss.right),
         smoothing=_dense(change.smoothing, data.tau),
@@ -254,6 +255,7 @@ def _dense(tangent: Array | SymbolicZero | None, like: Array) -> Array:
 
 def _matrix_tangent(X: Matrix | Stacked, tangent: Matrix | Stacked) -> Matrix | Stacked | None:
     """Return the tangent as a matrix that keeps X's own indices, or None if it is zero."""
-    if all(isinstance(leaf, SymbolicZero) for leaf in jax.tree.leaves(tangent)):
+    leaves = jax.tree.leaves(tangent)
+    if all(isinstance(a, SymbolicZero) or a.dtype == jax.dtypes.float0 for a in leaves):
         return None
     return jax.tree.map(lambda a, b: b if b.dtype.kind == "i" else _dense(a, b), tangent, X)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxqr.design.dense import Dense
 from jaxqr.design.sparse import Coo, Sparse
@@ -32,11 +33,15 @@ def centered(
     )
 
 
-def uncentered(X: Matrix | Stacked) -> Design:
-    """View X as it is. The view's products are linear in X, so they also serve its tangents."""
+def uncentered(X: Matrix | Stacked, dtype: DTypeLike) -> Design:
+    """View X as it is, in `dtype`. Products are linear in X, so they also serve its tangents."""
     if isinstance(X, Stacked):
         return X
-    return Sparse(X, None) if isinstance(X, Coo) else Dense(X, None, blocked=False)
+    if isinstance(X, Coo):
+        return Sparse(X, None)
+    if jnp.issubdtype(X.dtype, jnp.floating):
+        return Dense(X, None, blocked=False)
+    return Dense(X, jnp.zeros(X.shape[1], dtype), blocked=True)
 
 
 def column_norms(design: Design, weights: Array) -> Array:

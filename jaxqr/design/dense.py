@@ -44,6 +44,7 @@ class Dense:
 
     * If it is not `blocked`, `values` is already centred.
     * If it is `blocked`, `values` is X itself, and products centre a block of columns at a time.
+      X may then hold small integers. If so there is always a `center`, and subtracting it converts.
     * If there is also a `block`, products use that instead. It is a centred copy for the solvers on
       a CPU: transposed, with the intercept's column first, and zeros in the rows of zero weight.
     """
@@ -65,21 +66,20 @@ class Dense:
         may_copy: bool,
         by_column: bool,
     ) -> "Dense":
-        n, is_whole = len(X), shard_count(X) == 1
-        is_large = is_centered_in_blocks(X.shape, X.dtype, on_cpu)
+        (n, p), is_whole, dtype = X.shape, shard_count(X) == 1, weights.dtype
+        is_large = is_centered_in_blocks(X.shape, dtype, on_cpu)
         by_column = by_column and on_cpu and is_whole and not is_large
         blocked = (is_large or by_column or not may_copy) and is_whole
-        centers = None
+        centers = None if X.dtype == dtype else jnp.zeros(p, dtype)
         if center:
-            means = cls(X, None, blocked and not by_column, on_cpu).rmatvec(
-                weights / total(weights)
-            )
-            centers = column_centers(means, X[argmax(weights)], n)
+            in_blocks = centers is not None or (blocked and not by_column)
+            means = cls(X, centers, in_blocks, on_cpu).rmatvec(weights / total(weights))
+            centers = column_centers(means, X[argmax(weights)].astype(dtype), n)
         view, centered = cls(X, centers, blocked, on_cpu), X if centers is None else X - centers
         if not by_column:
             return view if blocked else replace(view, values=centered)
         counts = weights > 0
-        ones, centered = (counts & center).astype(X.dtype), jnp.where(counts[:, None], centered, 0)
+        ones, centered = (counts & center).astype(dtype), jnp.where(counts[:, None], centered, 0)
         return replace(view, block=Block(jnp.concatenate([ones[None], centered.T])))
 
     @property
@@ -235,6 +235,13 @@ def _chunk_edges(p: int) -> list[int]:
     while edges[-1] < p:
         edges.append(min(int(edges[-1] * _CHUNK_GROWTH), p))
     return edges
+
+
+def keeps_its_integers(X: object, dtype: np.dtype) -> bool:
+    """Whether X is large and has one-byte entries, and so is not converted to `dtype` at once."""
+    if not isinstance(X, Array | np.ndarray) or X.dtype not in (np.int8, np.uint8, np.bool_):
+        return False
+    return X.size * dtype.itemsize > COPY_BYTES and shard_count(X) == 1
 
 
 def is_centered_in_blocks(shape: tuple[int, ...], dtype: np.dtype, on_cpu: bool) -> bool:

@@ -145,6 +145,7 @@ def _joined(pairs: Sequence[Pair]) -> Pair:
 
 
 def _block_products(block: Array, ones: Array, coef: Array, dual: Array) -> tuple[Pair, Pair]:
+    block = block.astype(dual.dtype)
     # Prepending a column would make XLA redistribute a sharded X, so handle the ones separately.
     if shard_count(block) > 1:
         fitted = precise_dot(block, coef[1:]).plus(Pair(coef[0] * ones, 0 * ones))

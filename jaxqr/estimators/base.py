@@ -22,6 +22,7 @@ from jaxqr.boundary.call import Call
 from jaxqr.boundary.checks import check_count, check_flag, levels
 from jaxqr.boundary.devices import in_float64
 from jaxqr.boundary.frames import as_column, as_frame, check_frame, column_labels
+from jaxqr.boundary.host_problem import row_runs
 from jaxqr.boundary.labels import warn_of_other_orders
 from jaxqr.boundary.meshes import outside_any_mesh
 from jaxqr.boundary.penalties import by_name
@@ -66,11 +67,12 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         X = as_frame(X)
         labels = column_labels(X)
         check_frame("X", X)
-        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, reset=False)
+        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), reset=False)
         # scikit-learn compares only labels that are strings.
         if labels is not None and self._column_labels not in (None, labels):
             raise ValueError("X must have the columns that it had in fit, in the same order.")
-        fitted = np.asarray(X @ self.coef_.T) + self.intercept_
+        parts = [X[rows] for rows in row_runs(X)] if isinstance(X, np.ndarray) else [X]
+        fitted = np.concatenate([part @ self.coef_.T for part in parts]) + self.intercept_
         if fitted.ndim == 1:
             return fitted
         return np.sort(fitted, axis=1)[:, np.argsort(np.argsort(self.quantile_))]
@@ -123,10 +125,9 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_frame("y", y)
         self._column_labels = labels = column_labels(X)
         choice, sign, factors = by_name(labels, self.penalty, self.sign, self.penalty_factor)
-        # A NumPy array of numbers is not widened until the memory has been checked.
-        is_numbers = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
-        dtype = None if is_numbers else np.float64
-        X, y = validate_data(self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=dtype, y_numeric=True)
+        X, y = validate_data(
+            self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), y_numeric=True
+        )
         estimates = [footprint]
         if check_flag("non_crossing", self.non_crossing):
             estimates.append(footprints.of_joint_fit)
@@ -174,6 +175,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         if np.ndim(self.quantile):
             return values
         return values[0] if values.ndim > 1 else values[0].item()
+
+
+def _dtype_for(X: MatrixLike) -> type | None:
+    """Keep scikit-learn from widening a NumPy array of numbers, which might exhaust the memory."""
+    return None if isinstance(X, np.ndarray) and X.dtype.kind in "biuf" else np.float64
 
 
 def total_weight(call: Call) -> float:

@@ -37,7 +37,7 @@ class Spread(NamedTuple):
 
 
 def dense(data: Data) -> Array:
-    return uncentered(data.X).take(indices(data.X.shape[1])).T
+    return uncentered(data.X, data.y.dtype).take(indices(data.X.shape[1])).T
 
 
 def unit_weights(data: Data) -> Array:

@@ -146,7 +146,8 @@ def refit(data: Data, column: Array, is_selected: Array, roundings: Array, room:
     weights, is_selected = data.loss.weights, is_selected.at[column].set(False)
     ids = jnp.nonzero(is_selected, size=room, fill_value=is_selected.size)[0].astype(jnp.int32)
     ids = jnp.append(ids, column)
-    block, given = uncentered(data.X).take(ids).T, (data.fit_intercept, pick(roundings, ids))
+    block = uncentered(data.X, data.y.dtype).take(ids).T
+    given = data.fit_intercept, pick(roundings, ids)
     # Controls may repeat each other. The target comes last, so that it never displaces one.
     is_dependent = whiten(*lax.stop_gradient((block, weights)), *given).is_dependent
     basis = whiten(block, weights, *given, is_dependent)

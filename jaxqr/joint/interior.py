@@ -144,7 +144,7 @@ def _tridiagonal_solver(
 
     def grams(X: Array | Coo, weights: Array) -> Array:
         columns = jnp.pad(
-            uncentered(X).take(indices(X.shape[1])), ((1, 0), (0, 0)), constant_values=1
+            uncentered(X, X.dtype).take(indices(X.shape[1])), ((1, 0), (0, 0)), constant_values=1
         )
         columns *= units[:, None]
         return lax.map(lambda each: dot(columns * each, columns.T), weights)

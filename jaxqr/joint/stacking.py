@@ -42,6 +42,8 @@ def stack(data: Data, at: Array | Coo | None, shares_slopes: bool) -> Stack:
     """`data.lams` has one λ for each level, unless the slopes are shared."""
     X, (y, at) = data.X, lax.optimization_barrier((data.y, at))
     assert not isinstance(X, Stacked)
+    # A stacked design has no products by blocks, so it needs floats.
+    X = X if isinstance(X, Coo) else X.astype(y.dtype)
     (n, p), size, weights = X.shape, data.tau.size, data.loss.weights
     order, counts = jnp.argsort(data.tau).astype(jnp.int32), weights > 0
     median = weighted_quantile(data.loss._replace(tau=jnp.asarray(0.5, y.dtype)))

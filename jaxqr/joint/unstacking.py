@@ -104,7 +104,7 @@ def _margins(stack: Stack, coef: Array, intercepts: Array) -> Array:
         if isinstance(rows, Coo)
         else jnp.abs(rows + stack.centers)
     )
-    terms = uncentered(sizes).matvec(jnp.abs(slopes)) + jnp.abs(intercepts)[:, None]
+    terms = uncentered(sizes, slopes.dtype).matvec(jnp.abs(slopes)) + jnp.abs(intercepts)[:, None]
     n_terms = jnp.sum(slopes != 0, axis=1, dtype=coef.dtype, keepdims=True)
     return epsilon(coef.dtype) * (1 + jnp.sqrt(n_terms) / 8) * terms
 
@@ -117,7 +117,7 @@ def _separations(stack: Stack, coef: Array, lost: Array, margins: Array) -> Arra
     design = stack.design
     centered, slopes = design.split_columns(coef)
     if design.n_pairs:
-        rises = uncentered(design.pair_rows).matvec(jnp.diff(slopes, axis=0))
+        rises = uncentered(design.pair_rows, slopes.dtype).matvec(jnp.diff(slopes, axis=0))
         # Levels with identical slopes round their predictions alike, so they need no margin.
         differs = _differs(slopes)
         # `rises` is computed from centred rows, which adds an error beyond that of the predictions.
