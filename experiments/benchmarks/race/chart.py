@@ -19,6 +19,7 @@ _SERIES = {
     "conquer (approximate)": ("conquer", "seconds", "^", "C4", True),
     "hdqr (approximate)": ("hdqr", "seconds", "<", "C6", True),
     "hqreg (approximate)": ("hqreg", "seconds", ">", "C8", True),
+    "hqreg_raw (approximate)": ("hqreg_raw", "seconds", ">", "C8", False),
     "MPAX": ("MPAX", "seconds", "h", "C2", False),
     "pyfixest (approximate)": ("pyfixest", "seconds", "p", "C5", False),
     "skglm": ("skglm", "seconds", "v", "C5", True),

@@ -3,7 +3,7 @@
 import json
 import tempfile
 from contextlib import ExitStack
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,8 @@ _TURN_SECONDS, _TURN_CALLS = 0.5, 15
 # A method slower than this sits out the later turns.
 _SLOW_SECONDS = 8
 _SMOOTHERS = ("hdqr", "hqreg")
+# jaxqr, with its `tol` set to the median excess of conquer's objectives.
+_AS_LOOSE = "jaxqr, as loose as conquer"
 # Who races on each workload. The rest cannot do it, or would take many minutes.
 _RIVALS = {
     "paper": ("warm HiGHS",),
@@ -29,12 +31,13 @@ _RIVALS = {
     **dict.fromkeys(datasets.TEXT_SETS, ("warm HiGHS",)),
     "tall": ("quantreg", "conquer", "hqreg", "jaxqr admm, float32"),
     **dict.fromkeys(workloads.PATHS, _SMOOTHERS),
+    **dict.fromkeys(workloads.DISCRETE, ("hqreg_raw",)),
     "levels": (*_SMOOTHERS, "jaxqr vmap"),
     "process": ("quantreg", "conquer", "pyfixest"),
     "bootstrap": ("quantreg",),
     "folds": _SMOOTHERS,
     "elastic net": (*_SMOOTHERS, "hdqr, one ridge", "ReHLine"),
-    **dict.fromkeys(("groups", "tall groups"), ("cvxpy", "conquer")),
+    **dict.fromkeys(("groups", "tall groups"), ("cvxpy", "conquer", _AS_LOOSE)),
     **dict.fromkeys(("ordered tall", "ordered wide"), ("HiGHS", "HiGHS, interior point")),
 }
 _EXACT = 1e-5
@@ -42,13 +45,16 @@ _EXACT = 1e-5
 _workload = cache(workloads.named)
 
 
-def _take_turn(method: str, name: str, quick: bool, is_first: bool) -> dict[str, Any]:
+def _take_turn(
+    method: str, name: str, quick: bool, is_first: bool, **options: float
+) -> dict[str, Any]:
     work = _workload(name, quick=quick)
+    solve = partial(METHODS["jaxqr" if method == _AS_LOOSE else method], work, **options)
     try:
-        run = METHODS[method](work)
+        run = solve()
         times = [run.seconds]
         while not is_first and sum(times) < _TURN_SECONDS and len(times) < _TURN_CALLS:
-            times.append(METHODS[method](work).seconds)
+            times.append(solve().seconds)
     except (Unavailable, ImportError) as error:
         return {"note": "not installed" if isinstance(error, ImportError) else str(error)}
     peak = run.megabytes or peak_megabytes()
@@ -71,8 +77,13 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
             if turn and method == "jaxqr" and not quick:
                 with fresh_process(one_core=True, programs=folder) as process:
                     stored.append(process.submit(_take_turn, method, name, quick, True).result())
-            if not turn or not _is_finished(method, results[method]):
-                call = processes[method].submit(_take_turn, method, name, quick, turn == 0)
+            if method == _AS_LOOSE and "note" in results["conquer"][0]:
+                results[method] = [{"note": "conquer did not run"}]
+            elif not turn or not _is_finished(method, results[method]):
+                options = {"tol": _excess_of_conquer(results)} if method == _AS_LOOSE else {}
+                call = processes[method].submit(
+                    _take_turn, method, name, quick, turn == 0, **options
+                )
                 results[method].append(call.result())
     optimum = results["jaxqr"][0]["values"]
     slack = 1e-6 if name in workloads.MODELS else 1e-8
@@ -80,6 +91,10 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
     for key in ("seconds", "peak") if stored else ():
         summaries["jaxqr"][f"stored {key}"] = float(np.median([turn[key] for turn in stored]))
     return summaries
+
+
+def _excess_of_conquer(results: dict[str, list[dict[str, Any]]]) -> float:
+    return float(np.median(results["conquer"][0]["values"] / results["jaxqr"][0]["values"] - 1))
 
 
 def _is_finished(method: str, turns: list[dict[str, Any]]) -> bool:

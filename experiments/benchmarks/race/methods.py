@@ -177,12 +177,13 @@ def r_package(package: str, work: Workload, variant: str = "") -> Run:
         np.concatenate(arrays).tofile(file)
         command = ["Rscript", str(Path(__file__).with_name("peers.R")), package, str(file)]
         command += [variant]
+        limit = 3 * TIME_LIMIT
         try:
-            subprocess.run(command, check=True, capture_output=True, text=True, timeout=TIME_LIMIT)
+            subprocess.run(command, check=True, capture_output=True, text=True, timeout=limit)
         except subprocess.CalledProcessError as error:
             raise Unavailable(error.stderr.splitlines()[0]) from error
         except subprocess.TimeoutExpired as error:
-            raise Unavailable(f"takes over {TIME_LIMIT:.0f} s") from error
+            raise Unavailable(f"takes over {limit:.0f} s") from error
         results = np.fromfile(file)
     fits = results[2:].reshape(-1, 1 + work.X.shape[1])
     return Run(results[0], np.arange(len(fits)), fits[:, 1:], fits[:, 0], results[1] or None)
@@ -209,6 +210,7 @@ METHODS: dict[str, Callable[[Workload], Run]] = {
     "conquer": partial(r_package, "conquer"),
     "hdqr": partial(r_package, "hdqr"),
     "hqreg": partial(r_package, "hqreg"),
+    "hqreg_raw": partial(r_package, "hqreg", variant="raw"),
     "hdqr, one ridge": partial(r_package, "hdqr", variant="one ridge"),
     "ReHLine": model_peers.rehline,
     "cvxpy": model_peers.cvxpy,

@@ -63,7 +63,9 @@ fit_hdqr <- function() {
 fit_hqreg <- function() {
   by_level(function(tau, lambda) {
     if (!n_folds) {
-      return(hqreg::hqreg(X, y, "quantile", tau = tau, alpha = l1_ratio, lambda = lambda)$beta)
+      # Only hqreg_raw leaves the columns' scales alone, which matters unless they are standardised.
+      fit <- if (arguments[3] == "raw") hqreg::hqreg_raw else hqreg::hqreg
+      return(fit(X, y, "quantile", tau = tau, alpha = l1_ratio, lambda = lambda)$beta)
     }
     hqreg::cv.hqreg(X, y, method = "quantile", tau = tau, lambda = lambda, nfolds = n_folds)$fit$beta
   })
