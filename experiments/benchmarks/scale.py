@@ -17,6 +17,11 @@ _SIZES = [
     ("tall", 1_000_000, 50, "auto"),
     ("tall", 2_000_000, 20, "auto"),
     ("many non-zeros", 2000, 2000, "auto"),
+    ("genotypes", 5000, 50_000, "auto"),
+    ("genotypes", 10_000, 250_000, "auto"),
+    ("ties", 50_000, 20, "auto"),
+    ("ties", 500_000, 20, "auto"),
+    ("no ties", 500_000, 20, "auto"),
 ]
 _CROSSOVER = [
     (kind, n, n, solver)
@@ -32,6 +37,10 @@ def _workload(kind: str, n: int, p: int) -> workloads.Workload:
         return workloads.tall(n, p)
     if kind == "tall path":
         return workloads.long_path(n, p, 0.01)
+    if kind == "genotypes":
+        return workloads.genotypes(n, p)
+    if kind.endswith("ties"):
+        return workloads.tall_ties(n, is_tied=kind == "ties")
     rng = np.random.default_rng(0)
     if kind == "sparse":
         X = sp.random(
