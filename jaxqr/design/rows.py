@@ -8,7 +8,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import entry, indices, pick, take, with_entry
+from jaxqr.primitives.numerics import entry, indices, pick, take
+from jaxqr.primitives.selection import nonzeros
 
 # A product adds this many rows together before it adds them to its running total.
 _ROWS_AT_ONCE = 4
@@ -31,7 +32,7 @@ class Rows(NamedTuple):
 
     def sparse_rmatvec(self, dual: Array) -> Array:
         """Return Xᵀθ, reading only the rows in which θ is not zero."""
-        rows, n_read = _nonzeros(dual)
+        rows, n_read = nonzeros(dual)
 
         def add_some(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             # The last step fills its spare places with the last row, and gives them no weight.
@@ -55,18 +56,3 @@ class Rows(NamedTuple):
         copied = lax.optimization_barrier(pick(self.values, rows))
         padded = jnp.pad(copied - self.center, ((0, 0), (1, 0)), constant_values=self.has_intercept)
         return jnp.where(rows < len(self.values), padded.T, 0)
-
-
-def _nonzeros(values: Array) -> tuple[Array, Array]:
-    """Return an array that starts with the positions of the non-zeros, and their number.
-
-    XLA compiles this loop to one kernel, which is several times faster than `jnp.nonzero`.
-    """
-
-    def visit(position: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        positions, n_found = found
-        is_nonzero = (entry(values, position) != 0).astype(jnp.int32)
-        return with_entry(positions, n_found, position), n_found + is_nonzero
-
-    none = jnp.zeros(values.size, jnp.int32), jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(values.size), visit, none)

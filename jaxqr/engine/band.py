@@ -19,6 +19,7 @@ from jaxqr.model.loss import Sides
 from jaxqr.model.subproblem import Sample, Subproblem
 from jaxqr.primitives.numerics import divide, dot, entry, epsilon, indices, pick, scramble, spread
 from jaxqr.primitives.reductions import count, largest, some, total, totals, winner
+from jaxqr.primitives.selection import highest
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Flag, Scalar
 from jaxqr.solvers.base import Iterate
 
@@ -249,7 +250,7 @@ def _draw(
     scores = jnp.where(influences > 0, jnp.minimum(scores, _HUGE / 2), _HUGE)
     chance_on_fit = jnp.minimum(_ON_FIT_SHARE * size / count(is_on_fit).astype(single), 1)
     scores = jnp.where(is_on_fit, (uniforms > chance_on_fit) * single(_HUGE), scores)
-    negated, rows = lax.top_k(-scores, size - 1)
+    negated, rows = (highest if sub.on_cpu else lax.top_k)(-scores, size - 1)
     rows = jnp.pad(rows, (1, 0), constant_values=n)
     shares = jnp.maximum((negated.min() / pick(distances, rows)) ** 4, least_chance)
     chances = jnp.minimum(pick(influences, rows) * shares, 1)
