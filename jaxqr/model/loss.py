@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqr.primitives.numerics import divide
+from jaxqr.primitives.numerics import divide, long_dot
 from jaxqr.primitives.reductions import total
 
 
@@ -60,7 +60,8 @@ class Loss(NamedTuple):
         """The geometric mean of the non-zero |y|: a unit for y that outliers barely move."""
         weights = jnp.where(self.y != 0, self.weights, 0)
         logs = jnp.log(jnp.where(self.y != 0, jnp.abs(self.y), 1))
-        return jnp.exp(divide(total(weights * logs), total(weights)))
+        # Inside a reduction, XLA would take the logarithms one at a time.
+        return jnp.exp(divide(long_dot(weights, logs), total(weights)))
 
     def pinball(self, residual: Array) -> Array:
         return residual * jnp.where(residual > 0, self.right, self.left)
