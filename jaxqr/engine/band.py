@@ -192,7 +192,7 @@ def _line_search(
     overshoot, and a long one extrapolates the path to the next λ.
     """
     loss, steps = sub.loss, jnp.array(_STEPS, lam.dtype)
-    change = residual - (sub.residual(previous) + sub.perturbation)
+    change = sub.fitted(previous - latest)
     coefs = latest + (steps[:, None] - 1) * (latest - previous)
     rises = (loss.values(residual + (step - 1) * change) - loss.values(residual) for step in _STEPS)
     *rises, blur = totals(*rises, loss.weights * jnp.abs(sub.perturbation))

@@ -134,10 +134,13 @@ class Subproblem(NamedTuple):
         big_m = _BIG_M * self.norms * self.root_weight
         return strengths + big_m * (signs > 0), strengths + big_m * (signs < 0)
 
-    def residual(self, coef: BySlot) -> ByRow:
+    def fitted(self, coef: BySlot) -> ByRow:
         operator = self.operator
         fitted = (operator.sparse_matvec if isinstance(operator, Block) else operator.matvec)(coef)
-        return jnp.where(self.loss.weights > 0, self.loss.y - fitted, 0)
+        return jnp.where(self.loss.weights > 0, fitted, 0)
+
+    def residual(self, coef: BySlot) -> ByRow:
+        return jnp.where(self.loss.weights > 0, self.loss.y - self.fitted(coef), 0)
 
     def correlation(self, dual: ByRow) -> BySlot:
         """Return Xᵀθ.
