@@ -20,8 +20,9 @@ from jaxqr.boundary.progress import progress_bar
 from jaxqr.boundary.threads import map_on_cores, n_threads
 from jaxqr.engine.plan import Plan, Sizes, for_a_batch, n_steps
 from jaxqr.engine.rounds import take_step
-from jaxqr.engine.state import Hints, Start, State, Task, begin
-from jaxqr.model.problem import Data, View, by_level, make_view
+from jaxqr.engine.state import Hints, Start, State, Task, begin, shared_by_levels
+from jaxqr.model.problem import Data, View, by_level
+from jaxqr.screening.sphere import Moments
 from jaxqr.solution import Solution
 
 Tree = TypeVar("Tree")
@@ -71,7 +72,8 @@ def _fit_levels(
 
     if size > _FEW_LEVELS:
         first = level_at(0)[0]
-        plan, hints = for_a_batch(plan, data), hints._replace(view=_restored(_view(first), first))
+        view, moments = _restored(_shared_by_levels(first), first)
+        plan, hints = for_a_batch(plan, data), hints._replace(view=view, moments=moments)
     cold, fits = Start.cold(data) if shares else None, {}
 
     def fit(index: int, neighbour: Start | None) -> Solution:
@@ -103,8 +105,8 @@ def _begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
 
 
 @program
-def _view(data: Data) -> View:
-    return _by_reference(make_view(data), data)
+def _shared_by_levels(data: Data) -> tuple[View, Moments]:
+    return _by_reference(shared_by_levels(data), data)
 
 
 @partial(program, static_argnums=(1, 2), donate_argnums=(5,))

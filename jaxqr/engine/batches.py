@@ -20,14 +20,14 @@ from jaxqr.derivatives.tangent import differentiable
 from jaxqr.engine.plan import Options, Plan, for_a_batch, limits_for, make_plan
 from jaxqr.engine.rounds import fit_level
 from jaxqr.engine.staging import staged
-from jaxqr.engine.state import Hints, Start
-from jaxqr.model.problem import Data, by_level, make_view, over_levels, prepare
+from jaxqr.engine.state import Hints, Start, shared_by_levels
+from jaxqr.model.problem import Data, by_level, over_levels, prepare
 from jaxqr.primitives.numerics import entry, indices, with_entry
 from jaxqr.primitives.reductions import some
 from jaxqr.screening.base import grid_top
 from jaxqr.solution import Solution
 
-_make_view = jax.jit(staged(make_view))
+_shared_by_levels = jax.jit(staged(shared_by_levels))
 
 
 def fit_one(data: Data, options: Options, start: Start | None = None) -> Solution:
@@ -77,8 +77,9 @@ def _looping(plan: Plan) -> Callable[[Data, Hints], Solution]:
 
     @custom_vmap
     def fit(data: Data, hints: Hints) -> Solution:
-        # A batch passes a view. Doing so here too lets `vmap` reuse the rounds as already traced.
-        return fit_level(plan, data, hints._replace(view=_make_view(data)))
+        # A batch passes these. Doing so here too lets `vmap` reuse the rounds as already traced.
+        view, moments = _shared_by_levels(data)
+        return fit_level(plan, data, hints._replace(view=view, moments=moments))
 
     @fit.def_vmap
     def in_turn(size: int, is_batched: list, data: Data, hints: Hints) -> tuple[Solution, Solution]:
@@ -111,11 +112,13 @@ def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: tuple)
     plan, blanks = for_a_batch(plan, first), _blank_fits(first, size)
     if size == 0:
         return blanks
-    view = None if varies("X", "sample_weight") else _make_view(first)
+    view, moments = (None, None) if varies("X", "sample_weight") else _shared_by_levels(first)
+    moments = None if varies("y") else moments
 
     def fit(index: Array, neighbour: Start | None = None) -> Solution:
         level, given = member(lambda a: entry(a, index))
-        return fit_level(plan, level, given._replace(neighbour=neighbour, view=view))
+        given = given._replace(neighbour=neighbour, view=view, moments=moments)
+        return fit_level(plan, level, given)
 
     if not plan.shares_starts or hints.init is not None or size == 1 or varies("X", "y"):
         return lax.map(fit, indices(size))

@@ -17,9 +17,10 @@ from jaxqr.array_types import as_leaf
 from jaxqr.certificate.gap import Limits, status
 from jaxqr.certificate.products import Float32Copy, Product, correlate
 from jaxqr.engine.plan import Plan, Sizes, n_steps
-from jaxqr.model.problem import Data, Problem, View, prepare, weighted_quantile
+from jaxqr.model.problem import Data, Problem, View, make_view, prepare, weighted_quantile
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import (
+    dot,
     entry,
     epsilon,
     first_true,
@@ -31,7 +32,7 @@ from jaxqr.primitives.numerics import (
 from jaxqr.primitives.reductions import count, largest, some, total, totals
 from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Flag, Scalar
 from jaxqr.screening.base import DualPoint, Reference, grid_top, kept, null_point
-from jaxqr.screening.sphere import sphere_rule
+from jaxqr.screening.sphere import Moments, sphere_rule
 from jaxqr.solution import Solution
 from jaxqr.solvers.base import Iterate
 
@@ -74,6 +75,7 @@ class Hints(NamedTuple):
         mask: A user's columns to try first, at each λ or at all of them.
         unpenalised_dual: The θ of a fit to the unpenalised columns alone, if there are any.
         view: X as already centred for another level.
+        moments: The sphere rule's products with X, as already made for another level.
     """
 
     limits: Limits
@@ -82,6 +84,7 @@ class Hints(NamedTuple):
     mask: Bool[Array, "#lams columns"] | None = None
     unpenalised_dual: Array | None = None
     view: View | None = None
+    moments: Moments | None = None
 
 
 class Task(NamedTuple):
@@ -186,7 +189,7 @@ class State(NamedTuple):
 
     Attributes:
         start: Where the last round ended, on all columns and rows.
-        product: The θ of that start, with its Xᵀθ.
+        product: The latest θ whose Xᵀθ is known. After a round it is that of the start.
         center: The fit from which the next band's line search runs towards the start. On a retry
             it is the last band's centre. At a new λ it is the fit two λ back, so that the search
             extrapolates along the path.
@@ -220,6 +223,15 @@ class State(NamedTuple):
         return self._replace(step=step)
 
 
+def shared_by_levels(data: Data) -> tuple[View, Moments]:
+    """Return the `view` and the `moments` of `Hints`. Only the moments depend on y."""
+    view, loss = make_view(data), data.loss
+    # Take any large offset off y before it is scaled, as `prepare` does with a level's intercept.
+    mean = dot(loss.weights / total(loss.weights), loss.y) * data.fit_intercept
+    loss = loss._replace(y=jnp.where(loss.weights > 0, loss.y - mean, 0))
+    return view, Moments.of(view.design, loss, data.fit_intercept)
+
+
 def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
     """Centre the problem, screen every λ, and record the null fit."""
     problem, lams = prepare(data, hints.view), data.lams
@@ -228,8 +240,12 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
     point, kept_up_to = null_point(problem, hints.unpenalised_dual), None
     n_kept = jnp.full(lams.size, problem.norms.size, jnp.int32)
     if plan.rule in ("sphere", "box"):
-        rule = jax.vmap(lambda lam: sphere_rule(problem, lam, Reference.null(problem, point, lam)))
-        kept_up_to = largest(jnp.where(kept(problem, lams, rule(lams)).T, lams, -1))
+        bounds = jax.vmap(
+            lambda lam: sphere_rule(
+                problem, lam, Reference.null(problem, point, lam), hints.moments
+            )
+        )(lams)
+        kept_up_to = largest(jnp.where(kept(problem, lams, bounds).T, lams, -1))
         n_kept = count(lams[:, None] <= kept_up_to)
 
     # The user's λ may be a λ_max from another program, which rounds differently.
@@ -242,16 +258,19 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
         float32_copy=Float32Copy.of(whole(problem)) if plan.checks_in_float32 else None,
     )  # fmt: skip
 
-    start, correlation = null_start(problem), jnp.pad(problem.null.correlation, (1, 0))
+    start, first = null_start(problem), plan.sizes[0]
+    product = Product.unbounded(start.dual, jnp.pad(problem.null.correlation, (1, 0)))
     center = start.coef
     if (earlier := hints.init or hints.neighbour) is not None:
         start = warm_start(problem, largest(lams), earlier, is_vetted=hints.init is None)
-        correlation, center = correlate(whole(problem), start.dual), start.coef
-        if plan.sizes[0].rows is not None:
+        center, everything = start.coef, whole(problem)
+        # The start's Xᵀθ is for choosing columns. A band with all of them makes its own.
+        if first.rows is None or first.columns != problem.norms.size or everything.rows is None:
+            product = Product.unbounded(start.dual, correlate(everything, start.dual))
+        if first.rows is not None:
             # The start may come from another level, so move its intercept to this level's quantile.
             center = with_best_intercept(problem, center)
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
-    product = Product.unbounded(start.dual, correlation)
     state = State(
         record, start, product, center, last_fit=center, tries=Tries.none(lams),
         n_ahead=zero + 2, n_passes=zero, n_returns=zero, size=zero, step=zero,

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design import Design
+from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.primitives.reductions import largest, total
@@ -17,9 +19,30 @@ from jaxqr.primitives.shapes import ByColumn, Scalar
 from jaxqr.screening.base import Reference, over_directions, safety_margin
 
 
-def sphere_rule(problem: Problem, lam: Scalar, reference: Reference) -> ByColumn:
+class Moments(NamedTuple):
+    """All that the rule reads from X, besides the norms. It is the same at every τ and λ.
+
+    Attributes:
+        sums: Each column's weighted sum.
+        along_y: Its weighted product with y, once y is scaled to unit length. With an intercept,
+            y is centred first.
+    """
+
+    sums: Array
+    along_y: Array
+
+    @classmethod
+    def of(cls, design: Design, loss: Loss, fit_intercept: bool) -> "Moments":
+        y, y_norm, _ = _scaled_y(loss, fit_intercept)
+        return cls(*design.rmatvec(jnp.stack([loss.weights, divide(loss.weights * y, y_norm)])))
+
+
+def sphere_rule(
+    problem: Problem, lam: Scalar, reference: Reference, moments: Moments | None = None
+) -> ByColumn:
     """λ enters only through the lower bound, so under `vmap` one pass over X serves a grid."""
-    sphere = _sphere(problem)
+    moments = moments or Moments.of(problem.design, problem.loss, problem.fit_intercept)
+    sphere = _sphere(problem, moments)
     slab = sphere.slab(reference.lower_bound, problem.null.objective)
     return jax.vmap(sphere.bound, in_axes=(0, None, None))(sphere.columns, *slab)
 
@@ -78,38 +101,43 @@ class _Sphere(NamedTuple):
         )
 
 
-def _sphere(problem: Problem) -> _Sphere:
+def _scaled_y(loss: Loss, fit_intercept: bool) -> tuple[Array, Scalar, Scalar]:
+    """Return y over its largest entry, so that no square overflows; its norm; and that entry."""
+    y, weights = loss.y, loss.weights
+    scale = largest(jnp.maximum(jnp.abs(lax.stop_gradient(y)), jnp.finfo(y.dtype).tiny))
+    y = y / scale
+    if fit_intercept:
+        y = y - dot(weights, y) / total(weights)
+    return y, jnp.sqrt(dot(weights, y**2)), scale
+
+
+def _sphere(problem: Problem, moments: Moments) -> _Sphere:
     """Work in coordinates θ_i / √s_i, in which the sample weights leave the ball round."""
     _, tau, weights, *_ = problem.loss
-    # Divide y by its largest entry, so that its squares neither overflow nor underflow.
-    y_scale = largest(
-        jnp.maximum(jnp.abs(lax.stop_gradient(problem.loss.y)), jnp.finfo(tau.dtype).tiny)
-    )
-    y, weight = problem.loss.y / y_scale, total(weights)
-    relative = safety_margin(problem)
+    (y, y_norm, y_scale), weight = _scaled_y(problem.loss, problem.fit_intercept), total(weights)
+    relative, sums = safety_margin(problem), moments.sums
     if problem.fit_intercept:
         # Σθ = 0 moves the centre to the origin and shrinks the ball.
         center, radius = jnp.zeros_like(weights), jnp.sqrt(tau * (1 - tau) * weight)
-        y = y - dot(weights, y) / weight
+        at_center = jnp.zeros_like(sums)
     else:
         low, high = problem.loss.left, problem.loss.right
-        center, radius = (
-            weights * (low + high) / 2,
-            jnp.sqrt(total(weights * (high - low) ** 2)) / 2,
-        )
-    along = weights if problem.fit_intercept else center
-    sums, along_y = problem.design.rmatvec(jnp.stack([along, weights * y]))
+        center = weights * (low + high) / 2
+        radius = jnp.sqrt(total(weights * (high - low) ** 2)) / 2
+        # In a joint fit each row has its own τ.
+        is_joint = problem.loss.by_row is not None
+        at_center = problem.design.rmatvec(center) if is_joint else (tau - 0.5) * sums
     # The share of each column's squared length that remains after centring. Shares are used because
     # the squared lengths themselves could underflow.
     inverses, shares = divide(1.0, problem.norms), jnp.full_like(problem.norms, 1 + relative)
     if problem.fit_intercept:
         shares = jnp.maximum(shares - (sums * inverses / jnp.sqrt(weight)) ** 2, 0)
-    norms, y_norm = problem.norms * jnp.sqrt(shares), jnp.sqrt(dot(weights, y**2))
-    cos = jnp.clip(divide(along_y, norms * y_norm), -1, 1)
+    norms = problem.norms * jnp.sqrt(shares)
+    cos = jnp.clip(divide(moments.along_y, norms), -1, 1)
     # A square root near zero magnifies rounding errors, so the margin goes under the root.
     sin = jnp.sqrt(1 - cos**2 + relative)
     return _Sphere(
-        columns=_Column(norms, cos, sin, sums * (not problem.fit_intercept), problem.penalty.signs),
+        columns=_Column(norms, cos, sin, at_center, problem.penalty.signs),
         radius=radius * (1 + relative),
         y_norm=y_scale * y_norm,
         y_at_center=y_scale * dot(center, y),
