@@ -12,7 +12,14 @@ from jaxqr.engine.band import REST_SHARE, Band, choose_rows
 from jaxqr.engine.plan import Size
 from jaxqr.engine.state import State, Task
 from jaxqr.model.problem import Problem
-from jaxqr.model.subproblem import Subproblem, kept_columns, sparse_working_set, whole, working_set
+from jaxqr.model.subproblem import (
+    Held,
+    Subproblem,
+    kept_columns,
+    sparse_working_set,
+    whole,
+    working_set,
+)
 from jaxqr.primitives.numerics import divide, entry, indices, select, take
 from jaxqr.primitives.reductions import count, largest, winner
 from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Flag, Scalar
@@ -62,7 +69,7 @@ class Round(NamedTuple):
     n_kept: Count | None
 
 
-def choose(task: Task, size: Size, state: State) -> Round:
+def choose(task: Task, size: Size, state: State, held: Held | None) -> Round:
     problem, is_exact, n_tries = task.problem, size.solver.is_exact, state.tries.n_all
     lam_ids, request, is_final = _next_lams(task, size, state)
     lam, start = request.lams[0], _start(state, lam_ids[0])
@@ -77,7 +84,7 @@ def choose(task: Task, size: Size, state: State) -> Round:
     # After a few tries, offer every column. A user's mask may be wrong, and even with a safe rule
     # the certificate needs a θ that is feasible for the discarded columns.
     offered = None if keep is None else keep | (n_tries > 2)
-    columns = _columns(problem, size, lam, start.coef, correlation, offered)
+    columns = _columns(problem, size, lam, start.coef, correlation, offered, held)
     if is_exact:
         columns = columns.perturbed(_PERTURBATION_DECAY ** state.n_passes.astype(lam.dtype))
 
@@ -169,6 +176,7 @@ def _columns(
     coef: Coefficients,
     correlation: Coefficients,
     keep: Bool[Array, "columns"] | None,
+    held: Held | None,
 ) -> Subproblem:
     """Take the columns in the fit, and then those that its θ violates most, or most nearly."""
     (n, p), is_used = problem.design.shape, coef[1:] != 0
@@ -187,7 +195,7 @@ def _columns(
     is_implicit = isinstance(problem.design, Sparse | Stacked)
     if is_implicit and size.rows is not None and n * size.columns > _LARGEST_COPY:
         return sparse_working_set(problem, indices(p) if ids is None else ids)
-    return working_set(problem, ids)
+    return working_set(problem, ids, held)
 
 
 def largest_lams(lams: ByLam, is_wanted: Bool[Array, "lams"], size: int) -> tuple[Array, Count]:

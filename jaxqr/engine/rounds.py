@@ -16,13 +16,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxqr.design import Dense
 from jaxqr.engine.checking import audit_next, check_attempts
 from jaxqr.engine.choosing import choose
 from jaxqr.engine.lockstep import in_lockstep
-from jaxqr.engine.plan import Plan, Sizes, n_steps
+from jaxqr.engine.plan import Plan, Size, Sizes, n_steps
 from jaxqr.engine.staging import staged
 from jaxqr.engine.state import Hints, State, Task, begin
-from jaxqr.model.problem import Data
+from jaxqr.model.problem import Data, Problem
+from jaxqr.model.subproblem import Held
 from jaxqr.primitives.numerics import in_loop
 from jaxqr.primitives.reductions import some
 from jaxqr.solution import Solution
@@ -34,6 +36,9 @@ _EXACT_PASSES, _PASSES = 3, 9
 _RETURNS_TO_BAND = 3
 
 _is_open, _awaits_audit = attrgetter("is_open"), attrgetter("awaits_audit")
+
+# The state, the last working set, and how many rounds are left.
+_Carry = tuple[State, Held | None, Array | None]
 
 
 def fit_level(plan: Plan, data: Data, hints: Hints) -> Solution:
@@ -56,18 +61,22 @@ def take_step(task: Task, sizes: Sizes, step: int, n_rounds: Array | None, state
 
     It takes the sizes and not the plan, so that calls with other options can share its program.
     """
-    advance = _round if step < len(sizes) else _audit
 
-    def once(carry: tuple[State, Array | None]) -> tuple[State, Array | None]:
-        state, n_left = carry
-        problem = in_loop(task.problem, state.step)
-        state = advance(task._replace(problem=problem), sizes, step, state)
-        return state.with_next_step(sizes), None if n_left is None else n_left - 1
+    def once(carry: _Carry) -> _Carry:
+        state, held, n_left = carry
+        now = task._replace(problem=in_loop(task.problem, state.step))
+        if step < len(sizes):
+            state, held = _round(now, sizes, step, state, held)
+        else:
+            state = _audit(now, sizes, state)
+        return state.with_next_step(sizes), held, None if n_left is None else n_left - 1
 
-    def goes_on(carry: tuple[State, Array | None]) -> Array:
-        return (carry[0].step == step) & (carry[1] is None or carry[1] > 0)
+    def goes_on(carry: _Carry) -> Array:
+        state, _, n_left = carry
+        return (state.step == step) & (n_left is None or n_left > 0)
 
-    return lax.while_loop(goes_on, once, (state, n_rounds))[0]
+    held = _room_to_hold(task.problem, sizes[step]) if step < len(sizes) else None
+    return lax.while_loop(goes_on, once, (state, held, n_rounds))[0]
 
 
 # JAX then traces each of these once for a shape, however many fits a user's function holds.
@@ -75,14 +84,25 @@ _begin = jax.jit(staged(begin), static_argnums=1)
 _take_step = jax.jit(staged(take_step), static_argnums=(1, 2))
 
 
-def _round(task: Task, sizes: Sizes, step: int, state: State) -> State:
+def _room_to_hold(problem: Problem, size: Size) -> Held | None:
+    """If X is stored only by rows, a column is slow to read. So keep each round's for the next."""
+    design, width = problem.design, size.columns
+    is_by_rows = isinstance(design, Dense) and design.suits_rows and design.block is None
+    return Held.empty(problem, width) if is_by_rows and width and width < design.shape[1] else None
+
+
+def _round(
+    task: Task, sizes: Sizes, step: int, state: State, held: Held | None
+) -> tuple[State, Held | None]:
     size = sizes[step]
     if size.is_lockstep and size.lams > 1:
         alone = (replace(size, lams=1),)
-        return in_lockstep(
-            lambda task, state: _round(task, alone, 0, state), _is_open, size.lams, task, state
-        )
-    chosen = choose(task, size, state)
+
+        def one_round(task: Task, state: State) -> State:
+            return _round(task, alone, 0, state, None)[0]
+
+        return in_lockstep(one_round, _is_open, size.lams, task, state), None
+    chosen = choose(task, size, state, held)
     attempts = size.solver.solve(chosen.band.sub, chosen.request, chosen.band.start)
     state, is_outgrown = check_attempts(task, size, state, chosen, attempts)
     moves_up = is_outgrown & (step + 1 < len(sizes))
@@ -92,10 +112,10 @@ def _round(task: Task, sizes: Sizes, step: int, state: State) -> State:
         # The band failed at one λ. Once that is closed, give the band another chance.
         returns = (tries.n_all + state.n_passes == 0) & (state.n_returns < _RETURNS_TO_BAND)
         state = state._replace(size=state.size - returns, n_returns=state.n_returns + returns)
-    return state
+    return state, held and Held(chosen.columns.ids, chosen.columns.columns)
 
 
-def _audit(task: Task, sizes: Sizes, step: int, state: State) -> State:
+def _audit(task: Task, sizes: Sizes, state: State) -> State:
     """Audit the unproved fits, and reopen those that it refutes if a pass is left.
 
     In the next pass an exact solver perturbs y less, and an inexact one aims at a smaller gap.

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxqr.design.dense import Dense
@@ -13,7 +13,17 @@ from jaxqr.design.rows import Rows
 from jaxqr.model.loss import Loss
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Problem
-from jaxqr.primitives.numerics import divide, epsilon, indices, pick, scramble, spread
+from jaxqr.primitives.numerics import (
+    divide,
+    entry,
+    epsilon,
+    indices,
+    pick,
+    scramble,
+    spread,
+    with_entry,
+)
+from jaxqr.primitives.selection import nonzeros
 from jaxqr.primitives.shapes import ByRow, BySlot, Coefficients, Scalar
 
 # A sign constraint is an exact (big-M) penalty. Its slope is this multiple of a bound on |X_jᵀθ|
@@ -174,10 +184,26 @@ def whole(problem: Problem) -> Subproblem:
     return _restricted(problem, block or WithIntercept(intercept_column(problem), design), None)
 
 
-def working_set(problem: Problem, ids: Int[Array, "chosen"] | None) -> Subproblem:
+class Held(NamedTuple):
+    """The `ids` and the `columns` of an earlier working set of the same size."""
+
+    ids: Int[Array, "slots"]
+    columns: Float[Array, "slots rows"]
+
+    @classmethod
+    def empty(cls, problem: Problem, size: int) -> "Held":
+        ids = jnp.full(size + 1, problem.norms.size, jnp.int32)
+        return cls(ids, jnp.pad(intercept_column(problem)[None], ((0, size), (0, 0))))
+
+
+def working_set(
+    problem: Problem, ids: Int[Array, "chosen"] | None, held: Held | None = None
+) -> Subproblem:
     """Copy the columns `ids`, or all, into a dense block, unless X is already stored as one."""
     if ids is None and isinstance((everything := whole(problem)).operator, Block):
         return everything
+    if ids is not None and held is not None:
+        return _restricted(problem, Block(_refilled(problem, ids, held)), ids)
     columns = take_columns(problem, indices(problem.norms.size) if ids is None else ids)
     block = jnp.concatenate([intercept_column(problem)[None], columns])
     return _restricted(problem, Block(block), ids)
@@ -206,6 +232,20 @@ def intercept_column(problem: Problem) -> ByRow:
 def take_columns(problem: Problem, ids: Int[Array, "chosen"]) -> Float[Array, "chosen rows"]:
     """Copy columns out of X, with zeros in rows of zero weight: those may hold anything."""
     return jnp.where(problem.loss.weights > 0, problem.design.take(ids), 0)
+
+
+def _refilled(problem: Problem, ids: Int[Array, "chosen"], held: Held) -> Array:
+    """Return the block of a working set, reading from X only the columns that are not `held`."""
+    p, size = problem.norms.size, held.ids.size
+    old_slots = jnp.full(p, size, jnp.int32).at[held.ids].set(indices(size), mode="drop")
+    sources = jnp.pad(old_slots.at[ids].get(mode="fill", fill_value=size), (1, 0))
+    missing, n_missing = nonzeros((sources[1:] == size) & (ids < p))
+
+    def copy(k: Array, block: Array) -> Array:
+        place = entry(missing, k)
+        return with_entry(block, place + 1, take_columns(problem, entry(ids, place)[None])[0])
+
+    return lax.fori_loop(0 * n_missing, n_missing, copy, pick(held.columns, sources))
 
 
 def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subproblem:
