@@ -1,7 +1,6 @@
 """Sets of columns, as the linear maps that solvers work on."""
 
 from collections.abc import Callable
-from functools import reduce
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
@@ -18,10 +17,10 @@ from jaxqr.primitives.numerics import (
     scramble,
     spread,
 )
-from jaxqr.primitives.reductions import compensated_total, largest, least, total, totals
+from jaxqr.primitives.reductions import compensated_total, largest, least, total
 
 # A long column's products are summed in runs of this length, which keeps their error bound small.
-_RUN, _LANES = 256, 4
+_RUN = 256
 _POWER_STEPS = 20
 # Power iteration approaches the largest eigenvalue from below, so its estimate is scaled up.
 _POWER_MARGIN = 1.1
@@ -87,9 +86,7 @@ class Block(NamedTuple):
             return self.rmatvec(dual)
         end, dual = dual.shape[-1] // _RUN * _RUN, dual[..., None, :]
         terms = self.values[:, :end] * dual[..., :end]
-        # Each addition waits for the one before it, so several partial sums run side by side.
-        lanes = jnp.unstack(terms.reshape(*terms.shape[:-1], -1, _RUN // _LANES, _LANES), axis=-1)
-        runs = reduce(jnp.add, totals(*lanes))
+        runs = total(terms.reshape(*terms.shape[:-1], -1, _RUN))
         return compensated_total(runs) + total(self.values[:, end:] * dual[..., end:])
 
     def take_rows(self, rows: Array) -> Array:

@@ -2,9 +2,11 @@
 
 On a CPU, XLA splits an ordinary reduction into three kernels, and compile time grows with the
 number of kernels. It does not split a reduction of several arrays at once. So a single array is
-reduced together with a dummy array of the operation's identity element.
+reduced together with a dummy array of zeros. These are integers, since the newest XLA vectorises a
+reduction only if it has no more than one operation on floats.
 """
 
+import operator
 from collections.abc import Callable
 from functools import partial
 
@@ -18,16 +20,18 @@ from jaxqr.primitives.numerics import LONG_SUM, argmax, indices
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
 def _fold(combine: Callable[[Array, Array], Array], identity: float, *terms: Array) -> list[Array]:
-    operands = tuple(jnp.broadcast_arrays(*terms))
-    if len(terms) == 1:
-        operands += (jnp.full_like(terms[0], identity),)
-    starts = tuple(np.array(identity, each.dtype) for each in operands)
+    pairs = [(each, combine, identity) for each in jnp.broadcast_arrays(*terms)]
+    pairs += [(jnp.zeros(terms[0].shape, jnp.int32), lax.add, 0)] * (len(terms) == 1)
+    operands, operations, identities = zip(*pairs, strict=True)
     results = lax.reduce(
-        operands, starts, lambda a, b: tuple(map(combine, a, b)), (operands[0].ndim - 1,)
+        operands,
+        tuple(np.array(start, a.dtype) for start, a in zip(identities, operands, strict=True)),
+        lambda a, b: tuple(map(operator.call, operations, a, b)),
+        (operands[0].ndim - 1,),
     )
     # If one result were dropped as unused, XLA would turn the other into an ordinary reduction.
-    results = lax.optimization_barrier(results)
-    return [combine(*results)] if len(terms) == 1 else list(results)
+    first, *others = lax.optimization_barrier(results)
+    return [first + others[0].astype(first.dtype)] if len(terms) == 1 else [first, *others]
 
 
 def totals(*terms: Array) -> list[Array]:

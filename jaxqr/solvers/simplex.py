@@ -436,5 +436,4 @@ def _is_usable(edge: ByBasic, length: Scalar) -> Array:
 
 def _edge_lengths(base: Matrix) -> ByNonbasic:
     """Return the edges' exact squared lengths. Between two flushes, pivots only estimate them."""
-    # XLA hands a large `jnp.sum` to a vectorised library, whereas `total` adds term by term.
-    return 1 + jnp.sum(base**2, axis=1)
+    return 1 + total(base**2)
