@@ -26,6 +26,8 @@ from jaxqr.solvers.base import Iterate
 # The step lengths that the line search for the centre tries. Zero is the previous centre, or an
 # earlier λ's fit, and one is the solver's start.
 _STEPS = (1.0, 0.0, 0.05, 0.2, 0.5, 2.0)
+# Two objectives are level if they differ by less than eps to this power of the null fit's.
+_LEVEL = 0.64
 # On a retry, the centre's residuals are taken to be wrong by about this share of their last change.
 _ERROR_SHARE = 0.25
 # This share of a band is drawn without regard to distance.
@@ -194,13 +196,16 @@ def _line_search(
     loss, steps = sub.loss, jnp.array(_STEPS, lam.dtype)
     change = sub.fitted(previous - latest)
     coefs = latest + (steps[:, None] - 1) * (latest - previous)
-    rises = (loss.values(residual + (step - 1) * change) - loss.values(residual) for step in _STEPS)
-    *rises, blur = totals(*rises, loss.weights * jnp.abs(sub.perturbation))
-    costs = jnp.stack(rises) + total(sub.penalty.values(lam, coefs))
+    at_latest = loss.values(residual)
+    rises = totals(
+        *(loss.values(residual + (step - 1) * change) - at_latest for step in _STEPS[1:])
+    )
+    costs = jnp.pad(jnp.stack(rises), (1, 0)) + total(sub.penalty.values(lam, coefs))
     best, _ = winner(-costs)
     # With tied rows a whole edge can be optimal. The solver then ends at one of its vertices, and
     # the band must follow it there, though the old centre is no worse.
-    best = jnp.where((best == 1) & (costs[0] <= costs[1] + blur), 0, best)
+    is_level = costs[0] <= costs[1] + epsilon(lam.dtype) ** _LEVEL * sub.null_objective
+    best = jnp.where((best == 1) & is_level, 0, best)
     return entry(steps, best), entry(coefs, best), change
 
 
