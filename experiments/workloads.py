@@ -107,8 +107,8 @@ def genotypes(n: int = 5000, p: int = 50_000) -> Workload:
 def tall_ties(n: int = 500_000, *, is_tied: bool = True) -> Workload:
     """Dummies and a whole-number y, as in a survey. Unless `is_tied`, neither is rounded."""
     rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, 20))
-    X = (X > 0.5) * 1.0 if is_tied else X
+    normals = rng.standard_normal((n, 20))
+    X = (normals > 0.5) * 1.0 if is_tied else normals
     y = X[:, :5].sum(axis=1) + rng.standard_t(3, n)
     grid = np.geomspace(1, 0.001, 100)
     return on_grid(X, np.round(y) if is_tied else y, 0.5, grid, fit_intercept=True)

@@ -75,9 +75,12 @@ class Dense:
             in_blocks = centers is not None or (blocked and not by_column)
             means = cls(X, centers, in_blocks, on_cpu).rmatvec(weights / total(weights))
             centers = column_centers(means, X[argmax(weights)].astype(dtype), n)
-        view, centered = cls(X, centers, blocked, on_cpu), X if centers is None else X - centers
+        view = cls(X, centers, blocked, on_cpu)
+        if blocked and not by_column:
+            return view
+        centered = X if centers is None else X - centers
         if not by_column:
-            return view if blocked else replace(view, values=centered)
+            return replace(view, values=centered)
         counts = weights > 0
         ones, centered = (counts & center).astype(dtype), jnp.where(counts[:, None], centered, 0)
         return replace(view, block=Block(jnp.concatenate([ones[None], centered.T])))
