@@ -86,3 +86,32 @@ def assert_solves(program, fit, rtol=1e-6):
     assert reached <= best * (1 + rtol) + 1e-7
     # On degenerate problems Clarabel can stop short of the optimum, and then says so.
     assert reached >= best * (1 - rtol) - 1e-7 or not answer.is_proved
+
+
+def assert_certified(X, y, tau, fits, *, penalty_factor=None, sample_weight=None):
+    """Check in extended precision that each converged fit's θ proves its gap, with an intercept.
+
+    This needs no solver, so it suits long paths on large data.
+    """
+    factors, weights = _defaults(X, penalty_factor, sample_weight)
+    eps, is_sound = np.finfo(fits.coef.dtype).eps, np.asarray(fits.converged)
+    coef, intercept, dual, lam, gap = (
+        np.asarray(field, np.longdouble)[is_sound]
+        for field in (fits.coef, fits.intercept, fits.dual, fits.lam, fits.gap)
+    )
+    X, used = np.asarray(X, np.longdouble), coef.any(axis=0)
+    residual = y - intercept[:, None] - coef[:, used] @ X[:, used].T
+    columns = np.ascontiguousarray((X - weights @ X / weights.sum()).T)
+    products, limits = np.einsum("ki,ji->kj", dual, columns), lam[:, None] * factors
+    # The returned θ is rounded, so it can meet its constraints only to within that rounding.
+    lengths = np.sqrt(np.mean(dual**2, axis=1, keepdims=True))
+    rounding = 32 * eps * lengths * np.linalg.norm(columns, axis=1)
+    assert np.all(np.abs(products) <= limits + rounding)
+    assert np.all(np.abs(dual / np.maximum(weights, 1e-300) - (tau - 0.5)) <= 0.5 + 4 * eps)
+
+    losses, penalties = weights * residual * (tau - (residual < 0)), limits * np.abs(coef)
+    values = losses.sum(axis=1) + penalties.sum(axis=1)
+    gaps = np.sum(losses - dual * residual, axis=1) + np.sum(penalties - coef * products, axis=1)
+    # Σθ = 0 can be restored by shifting every θ a little, at this cost.
+    gaps += np.abs(dual.sum(axis=1)) / weights.sum() * (np.abs(residual) @ weights)
+    assert np.all(gaps <= (gap + 32 * eps) * values)

@@ -8,10 +8,12 @@ import jaxqr
 from experiments.checks import conic
 from jaxqr.boundary import pacing
 from jaxqr.engine import choosing, plan
-from tests.oracle import assert_optimal, assert_solves
+from tests.oracle import assert_certified, assert_optimal, assert_solves
 from tests.problems import pick, regression
 
 BANDED = (5000, 4)
+# Large enough for Xᵀθ to be updated from the rows that change.
+SURVEY = (28_000, 20)
 
 
 @pytest.fixture
@@ -58,6 +60,56 @@ def test_an_extreme_level_is_reached_from_cold(tau, sizes_used):
     _assert_path(X, y, tau, fits)
     assert fits.n_iter.sum() < 500
     assert all(size.rows for size in sizes_used)
+
+
+def _survey(kind):
+    rng = np.random.default_rng(0)
+    if kind == "counts":
+        X = rng.poisson(1, SURVEY) * 1.0
+        return X, rng.poisson(np.exp(0.15 * X[:, :5].sum(axis=1))) * 1.0
+    if kind == "ratings":
+        X = rng.integers(1, 6, SURVEY) * 1.0
+        return X, np.round(0.3 * X[:, :5].sum(axis=1) + rng.normal(-1.5, 1, len(X))).clip(1, 5)
+    X = (rng.standard_normal(SURVEY) > 0.5) * 1.0
+    return X, np.round(X[:, :5].sum(axis=1) + rng.standard_t(3, len(X)))
+
+
+def test_tied_data_keeps_its_band(sizes_used):
+    for kind in ("dummies", "counts", "ratings"):
+        X, y = _survey(kind)
+        for tau in (0.5, 0.2):
+            fits = jaxqr.path(X, y, tau)
+            assert fits.converged.all()
+            assert_certified(X, y, tau, pick(fits, np.s_[::9]))
+    assert_optimal(X, y, tau, float(fits.lam[30]), pick(fits, 30))
+    assert all(size.rows for size in sizes_used)
+
+
+def test_tied_data_keeps_its_band_under_admm(sizes_used):
+    X, y = _survey("counts")
+    lams = jaxqr.lambda_max(X, y, 0.5) * np.geomspace(1, 0.1, 30)
+    fits = jaxqr.path(X, y, 0.5, lams, solver="admm")
+    assert fits.converged.all()
+    assert_certified(X, y, 0.5, fits)
+    assert all(size.rows for size in sizes_used)
+
+
+def test_a_path_goes_back_to_its_band_only_a_few_times(monkeypatch):
+    advance, returns = pacing._take_step, []
+
+    def with_a_failing_band(data, planned, step, task, _, state):
+        if step == 0:
+            return state._replace(size=state.size + 1, step=state.step + 1)
+        state = advance(data, planned, step, task, np.int32(1), state)
+        returns.append(int(state.size) == 0)
+        return state
+
+    monkeypatch.setattr(pacing, "_take_step", with_a_failing_band)
+    X, y = regression(BANDED)
+    fits = jaxqr.path(X, y, 0.4, np.geomspace(500, 1, 40))
+    assert_optimal(X, y, 0.4, 1.0, pick(fits, -1))
+    assert returns[:3] == [True] * 3
+    assert returns[3:] == [False] * max(len(returns) - 3, 1)
 
 
 @pytest.mark.stress
