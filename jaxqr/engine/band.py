@@ -35,7 +35,7 @@ _UNIFORM_SHARE = 1 / 12
 # At the centre, the aggregate row's loss is this share of the objective. It cannot fall below zero,
 # so the band's problem is bounded, as it might not be with a true linear term.
 REST_SHARE = 0.2
-# Rows on the fit take up at most this share of a band.
+# A band has room for a row on the fit for each slot, and for this share of its other rows.
 _ON_FIT_SHARE = 0.5
 # For an inexact solver, a row is on the fit if its residual is within this share of y's unit.
 _ON_FIT_RESIDUAL = 1e-4
@@ -147,7 +147,7 @@ def shared_among_ties(
     An exact solver needs none of this, since its perturbation of y breaks the ties.
     """
     loss, is_on_fit = sub.loss, _is_on_fit(sub, residual)
-    is_sampled = count(is_on_fit) > int(_ON_FIT_SHARE * size)
+    is_sampled = count(is_on_fit) > _room_on_fit(sub, size)
 
     def share_out(state: tuple[Count, ByRow]) -> tuple[Count, ByRow]:
         n_done, boxed = state[0], loss.clipped(state[1])
@@ -164,6 +164,10 @@ def shared_among_ties(
         return is_sampled & is_outside & (state[0] < _PROJECTIONS)
 
     return lax.while_loop(goes_on, share_out, (jnp.int32(0), dual))[1]
+
+
+def _room_on_fit(sub: Subproblem, size: int) -> int:
+    return sub.norms.size + int(_ON_FIT_SHARE * (size - sub.norms.size))
 
 
 def _is_on_fit(sub: Subproblem, residual: ByRow) -> Bool[Array, "rows"]:
@@ -253,7 +257,7 @@ def _draw(
     least_chance = _UNIFORM_SHARE * size / n
     scores = jnp.where(rarity < least_chance, 0, distances * jnp.sqrt(jnp.sqrt(rarity)))
     scores = jnp.where(influences > 0, jnp.minimum(scores, _HUGE / 2), _HUGE)
-    chance_on_fit = jnp.minimum(_ON_FIT_SHARE * size / count(is_on_fit).astype(single), 1)
+    chance_on_fit = jnp.minimum(_room_on_fit(sub, size) / count(is_on_fit).astype(single), 1)
     scores = jnp.where(is_on_fit, (uniforms > chance_on_fit) * single(_HUGE), scores)
     negated, rows = (highest if sub.on_cpu else lax.top_k)(-scores, size - 1)
     rows = jnp.pad(rows, (1, 0), constant_values=n)
