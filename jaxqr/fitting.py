@@ -50,6 +50,8 @@ def solve(
 
     Args:
         X: The features, `[n, p]`: an array, sharded or not, a SciPy sparse matrix or a BCOO.
+            A large array of `int8`, `uint8` or `bool` is
+            [not converted whole](scale.md#genotypes-and-other-small-integers).
         y: The response, `[n]`.
         tau: The quantile level τ, between 0 and 1. A 1-D array of them adds a leading axis.
         lam: The penalty λ ≥ 0, against the *sum* of the losses. With an array `tau`, it may be

@@ -34,7 +34,8 @@ store._built = compile_program = mock.Mock(wraps=store._built)
 
 @pytest.mark.stress
 @pytest.mark.parametrize("page", LATER_PAGES)
-def test_examples(page):
+def test_examples(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     code = code_of(page)
     assert "assert " in code
     assert "experiments" not in code
