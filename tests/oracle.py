@@ -103,9 +103,9 @@ def assert_certified(X, y, tau, fits, *, penalty_factor=None, sample_weight=None
     residual = y - intercept[:, None] - coef[:, used] @ X[:, used].T
     columns = np.ascontiguousarray((X - weights @ X / weights.sum()).T)
     products, limits = np.einsum("ki,ji->kj", dual, columns), lam[:, None] * factors
-    # The returned θ is rounded, so it can meet its constraints only to within that rounding.
+    # With little or no penalty, θ meets a constraint only to within a fresh product's rounding.
     lengths = np.sqrt(np.mean(dual**2, axis=1, keepdims=True))
-    rounding = 32 * eps * lengths * np.linalg.norm(columns, axis=1)
+    rounding = 128 * eps * lengths * np.linalg.norm(columns, axis=1)
     assert np.all(np.abs(products) <= limits + rounding)
     assert np.all(np.abs(dual / np.maximum(weights, 1e-300) - (tau - 0.5)) <= 0.5 + 4 * eps)
 

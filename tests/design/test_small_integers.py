@@ -105,8 +105,8 @@ def test_the_other_functions_give_the_results_of_floats():
         lambda X: jaxqr.solve(X, Y, 0.3, lam, penalty=jaxqr.penalties.ElasticNet(0.5)).objective,
         lambda X: jaxqr.joint.composite(X, Y, [0.3, 0.6], 2 * lam).objective,
         lambda X: jaxqr.screen(X, Y, 0.3, lam, rule="gap", init=jaxqr.solve(X, Y, 0.3, lam)),
-        lambda X: jaxqr.inference.debiased(X, Y, 0.5, [0]).coef,
-        lambda X: jaxqr.inference.regress(tall.astype(X.dtype), y, 0.5).coef,
+        lambda X: jaxqr.inference.debiased(X, Y, 0.5, [0]).estimate,
+        lambda X: jaxqr.inference.regress(tall.astype(X.dtype), y, 0.5).estimate,
         lambda X: _gradient(X, Y),
     ):
         expected = function(GENOTYPES.astype(np.float32))
