@@ -137,7 +137,7 @@ def tune(
         )
     # A width of zero asks `_descend` for the default.
     width = dtype.type(0) if smoothing is None else positive("smoothing", smoothing, dtype)
-    validation = cast(as_matrix(X_val), dtype), cast(as_array("y_val", y_val), dtype)
+    validation = cast_features(as_matrix(X_val), dtype), cast(as_array("y_val", y_val), dtype)
     if validation[0].shape != (*validation[1].shape, p):
         raise ValueError(
             f"X_val and y_val must have shapes (m, {p}) and (m,), "

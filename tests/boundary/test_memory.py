@@ -21,7 +21,7 @@ linux = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Lin
 Y, LEVELS, MANY = np.arange(1000.0), np.linspace(0.1, 0.9, 1000), np.linspace(1, 2, 1000)
 # None of these takes any memory until it is converted.
 SPARSE = sp.csr_array(([1.0], ([0], [0])), shape=(1000, 10**9))
-BYTES = np.broadcast_to(np.int8(1), (1000, 10**6))
+BYTES = np.broadcast_to(np.int8(1), (1000, 3 * 10**6))
 SMALL = np.broadcast_to(1.0, (1000, 3000))
 TALL, TALL_Y = np.broadcast_to(1.0, (10**5, 5)), np.broadcast_to(1.0, 10**5)
 
