@@ -38,7 +38,8 @@ class InferenceStatus(IntEnum):
     """The rows expected in the tail, n·min(τ, 1 - τ), are fewer than five or than the coefficients.
     If they are fewer than one, all is NaN."""
     NO_DENSITY = 5
-    """y is tied near the fit, or too few rows are near it. The standard errors may be NaN."""
+    """y is tied near the fit, or too few rows are near it. The standard errors may be NaN.
+    If `"nid"` cannot give any, those of `"ker"` are given."""
     NOT_CONVERGED = 6
     """A fit did not converge, or over a tenth of the bootstrap's refits did not."""
     TOO_MANY_CONTROLS = 7
@@ -95,7 +96,7 @@ _MESSAGES = {
         "enough. Raise penalty_scale, or max_controls if there are rows to spare."
     ),
     Status.RANK_DEFICIENT: (
-        "X is rank-deficient: {column} is constant or a combination of other columns, "
+        "X is rank-deficient: {column} is constant or a combination of other columns{partners}, "
         "to the precision of its numbers. Drop it, or one of those."
     ),
     Status.FEW_ROWS: (
@@ -136,7 +137,7 @@ def highest(*groups: Faults | Array) -> Array:
 
 
 def message(status: int, **facts: object) -> str:
-    return _MESSAGES[Status(status)].format(**facts)
+    return _MESSAGES[Status(status)].format(**{"partners": ""} | facts)
 
 
 def warn_of(statuses: np.ndarray, tau: Array, names: list[str], **facts: object) -> None:

@@ -16,7 +16,7 @@ from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call, check_options
 from jaxqr.boundary.checks import as_key, check_choice, check_count
 from jaxqr.boundary.clusters import Numbered, as_ways, number_clusters, without_nested
-from jaxqr.boundary.frames import as_frame, check_frame, column_epsilons
+from jaxqr.boundary.frames import as_frame, check_frame, column_epsilons, listed
 from jaxqr.boundary.labels import warn_of_other_orders
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.padding import extended
@@ -128,11 +128,16 @@ def regress(
     data, groups = call.data, on_device(_clusters(numbered(n), call.data.y.size))
     names = ["the intercept"] * data.fit_intercept + [column_name(j, labels) for j in range(p)]
 
-    def raise_if_void(tau: Array, fatal: Array, is_dependent: Array, count: Array | None) -> None:
+    def raise_if_void(tau: Array, fatal: Array, dependence: tuple, count: Array | None) -> None:
         facts["clusters"] = None if count is None else int(count)
         if fatal.any():
-            column, level = names[is_dependent.argmax()], f"{tau.ravel()[fatal.argmax()]:g}"
-            raise ValueError(message(int(fatal.max()), column=column, tau=level, **facts))
+            (is_dependent, is_partner), level = dependence, f"{tau.ravel()[fatal.argmax()]:g}"
+            partners = listed([names[j] for j in np.flatnonzero(is_partner)])
+            culprits = {
+                "column": names[is_dependent.argmax()],
+                "partners": partners and f" ({partners})",
+            }
+            raise ValueError(message(int(fatal.max()), tau=level, **culprits, **facts))
 
     def warn_of_doubts(tau: Array, statuses: np.ndarray, of_fits: np.ndarray) -> None:
         # A fit that has not converged has had its own warning.
@@ -141,7 +146,8 @@ def regress(
         warn_of(statuses * ~is_told, tau, names, remedy=remedy, **facts)
 
     design = _examine(data, groups, column_epsilons(X, p).astype(data.y.dtype), method)
-    if_known(raise_if_void, data.tau, design.fatal, design.basis.is_dependent, design.n_clusters)
+    dependence = design.basis.is_dependent, design.basis.is_partner
+    if_known(raise_if_void, data.tau, design.fatal, dependence, design.n_clusters)
     fits = call.with_data(tau=design.levels).fit()
     draws = None if key is None else refits(data, p, groups, key, n_draws)
     result = _infer(data, design, groups, fits, draws, method)

@@ -12,6 +12,8 @@ from jaxqr.primitives.numerics import divide, dot, epsilon
 # most eps to the power `_DEPENDENT` plus `_ROUNDINGS` rounding errors of the entries.
 _DEPENDENT = 0.6
 _ROUNDINGS = 8
+# A column is part of a combination if its weight there, with all of unit length, exceeds this.
+_LEAST_SHARE = 1e-3
 
 
 class Basis(NamedTuple):
@@ -22,12 +24,14 @@ class Basis(NamedTuple):
         back: Maps coefficients on Q to coefficients on the user's columns.
         is_absent: Whether each column was dropped, or is zero after any centring.
         is_dependent: Whether each column is absent, or a combination of the earlier ones.
+        is_partner: Whether each column is part of the first such combination.
     """
 
     rows: Array
     back: Array
     is_absent: Array
     is_dependent: Array
+    is_partner: Array
 
 
 def whiten(
@@ -64,9 +68,12 @@ def whiten(
 
     eps, offsets = epsilon(r.dtype), sizes * scales
     # A column's residual also carries the rounding errors of the columns that it is regressed on.
-    rounding = dot(offsets, jnp.abs(_combinations(lax.stop_gradient(r))))
+    shares = jnp.abs(_combinations(lax.stop_gradient(r)))
+    rounding = dot(offsets, shares)
     is_dependent = ~(jnp.abs(jnp.diagonal(r)) > eps**_DEPENDENT + _ROUNDINGS * rounding)
-    return Basis(jnp.where(is_absent, 0, q[:n]), back, is_absent, is_absent | is_dependent)
+    is_dependent |= is_absent
+    is_partner = (shares[:, is_dependent.argmax()] > _LEAST_SHARE) & ~is_dependent
+    return Basis(jnp.where(is_absent, 0, q[:n]), back, is_absent, is_dependent, is_partner)
 
 
 def _combinations(r: Array) -> Array:
