@@ -76,6 +76,11 @@ def sandwich(
         densities, converged = density.by_spacings(residuals, data)
         faults[Status.NOT_CONVERGED] = ~converged
     inverse, is_singular = inverse_hessian(basis, densities)
+    if method == "nid":
+        # The two fits can agree on all the rows behind a coefficient, such as the dummy of a unit
+        # with two rows. That would leave no coefficient with an error, so use the kernel instead.
+        kernel = density.by_kernel(residuals, tau)
+        inverse, _ = inverse_hessian(basis, jnp.where(is_singular, kernel, densities))
     faults[Status.NO_DENSITY] = is_singular | density.is_tied(data.y, residuals, tau)
     bread = dot(basis.back, inverse)
     if clusters is None:
