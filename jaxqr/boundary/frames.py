@@ -60,8 +60,13 @@ def without_columns(frame: Any, names: list[str]) -> Any:
     return frame.drop(columns=names) if library_of(frame) == "pandas" else frame.drop(names)
 
 
-def check_frame(name: str, data: object, advice: str = "") -> None:
-    """Reject a frame or series with missing values, or with anything but numbers and booleans."""
+def check_frame(
+    name: str, data: object, advice: str = "", *, reads_categories: bool = False
+) -> None:
+    """Reject a frame or series with missing values, or with anything but numbers and booleans.
+
+    If the caller `reads_categories`, as scikit-learn does, categories that are numbers pass too.
+    """
     library = library_of(data)
     if library is None:
         return
@@ -71,7 +76,7 @@ def check_frame(name: str, data: object, advice: str = "") -> None:
     kinds = [
         f"{label!r} ({dtype})"
         for label, dtype in zip(labels, frame.dtypes, strict=True)
-        if not is_number(dtype)
+        if not is_number(dtype) and not (reads_categories and _has_numeric_categories(dtype))
     ]
     if kinds:
         raise ValueError(
@@ -101,6 +106,10 @@ def column_epsilons(X: object, p: int) -> np.ndarray:
 
 def _is_pandas_number(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf"
+
+
+def _has_numeric_categories(dtype: Any) -> bool:
+    return str(dtype) == "category" and _is_pandas_number(dtype.categories.dtype)
 
 
 def _is_polars_number(dtype: Any) -> bool:

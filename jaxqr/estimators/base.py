@@ -66,7 +66,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_is_fitted(self, "coef_")
         X = as_frame(X)
         labels = column_labels(X)
-        check_frame("X", X)
+        check_frame("X", X, reads_categories=True)
         X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), reset=False)
         # scikit-learn compares only labels that are strings.
         if labels is not None and self._column_labels not in (None, labels):
@@ -121,7 +121,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         """Return the problem, padded, with an axis of levels even if there is only one."""
         warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
         X, y = as_frame(X), as_column(y)
-        check_frame("X", X)
+        check_frame("X", X, reads_categories=True)
         check_frame("y", y)
         self._column_labels = labels = column_labels(X)
         choice, sign, factors = by_name(labels, self.penalty, self.sign, self.penalty_factor)

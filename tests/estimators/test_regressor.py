@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from mapie.regression import ConformalizedQuantileRegressor
 from sklearn import linear_model
@@ -53,3 +54,13 @@ def test_conformal_intervals_through_mapie_cover_as_promised():
     model.fit(X[:60], y[:60]).conformalize(X[60:3000], y[60:3000])
     lower, upper = model.predict_interval(X[3000:])[1][..., 0].T
     assert np.mean((lower <= y[3000:]) & (y[3000:] <= upper)) == pytest.approx(0.9, abs=0.02)
+
+
+def test_categories_that_are_numbers_are_read_as_numbers():
+    X, y = regression(TALL)
+    frame = pd.DataFrame(X.round()).astype({0: "category"})
+    ours, theirs = (
+        kind(quantile=0.413, alpha=0).fit(frame, y).predict(frame)
+        for kind in (QuantileRegressor, linear_model.QuantileRegressor)
+    )
+    np.testing.assert_allclose(ours, theirs, atol=1e-8)
