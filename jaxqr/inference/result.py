@@ -207,7 +207,10 @@ def from_root(
 def _positions(columns: VectorLike | None, size: int) -> np.ndarray:
     chosen = np.arange(size) if columns is None else np.ravel(columns)
     if chosen.dtype.kind not in "iu" or not chosen.size or ((chosen < 0) | (chosen >= size)).any():
-        raise ValueError(f"columns must be positions from 0 to {size - 1}, not {columns!r}.")
+        advice = " For names, use the equal_slopes of summary's table." * (chosen.dtype.kind == "U")
+        raise ValueError(
+            f"columns must be positions from 0 to {size - 1}, not {columns!r}.{advice}"
+        )
     return np.unique(chosen)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+import sys
+from collections import ChainMap
+from collections.abc import Hashable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -35,6 +37,7 @@ from jaxqr.inference.unpenalised import regress
 if TYPE_CHECKING:
     from jaxqr.inference.formula import Recipe
 
+_INTERCEPT = "(intercept)"
 _FORMULA = ' Or pass a formula for y, such as "y ~ a + b", which does that for you.'
 
 
@@ -75,6 +78,8 @@ def summary(
         penalty_scale: As in `debiased`. Only with `columns`.
         max_controls: As in `debiased`. Only with `columns`.
     """
+    if isinstance(X, str):
+        raise ValueError("The frame comes first, and then the formula: summary(frame, formula).")
     level, X = float(levels("level", level, np.float64, [0])), as_frame(X)
     if columns is None:
         if max_controls is not None or not np.array_equal(penalty_scale, 1):
@@ -94,9 +99,11 @@ def summary(
     fit_intercept = check_flag("fit_intercept", fit_intercept)
     if is_formula and not fit_intercept:
         raise ValueError('A formula sets its own intercept. For none, end it with "- 1".')
-    sample = (
-        _from_formula(X, str(y), given) if is_formula else _from_columns(X, y, given, fit_intercept)
-    )
+    if is_formula:
+        caller = sys._getframe(1)
+        sample = _from_formula(X, str(y), given, ChainMap(caller.f_locals, caller.f_globals))
+    else:
+        sample = _from_columns(X, y, given, fit_intercept)
 
     shared: dict[str, Any] = {
         "fit_intercept": sample.has_intercept,
@@ -119,7 +126,7 @@ def summary(
                 method=method, clusters=numbered, n_draws=n_draws, key=key, **shared,
             )  # fmt: skip
             result = jax.tree.map(np.asarray, result)
-            names = ["(intercept)"] * sample.has_intercept + named(range(p))
+            names = [_INTERCEPT] * sample.has_intercept + named(range(p))
             model = _model(sample, result.estimate, result.tau)
             errors = f"{method} errors"
         else:
@@ -138,7 +145,8 @@ class _FittedRows(NamedTuple):
     """The rows that are fitted.
 
     `is_kept` marks them among the rows given. `n_blank` counts the dropped rows that were wholly
-    empty, and `ways` holds the labels of each clustering variable.
+    empty, and `ways` holds the labels of each clustering variable. If the model `is_constant`,
+    X is a column of ones.
     """
 
     X: MatrixLike
@@ -151,6 +159,7 @@ class _FittedRows(NamedTuple):
     is_kept: np.ndarray
     n_blank: int = 0
     terms: dict[str, list[int]] | None = None
+    is_constant: bool = False
 
 
 class PlainRecipe(NamedTuple):
@@ -214,7 +223,7 @@ def _from_columns(X: Any, y: Any, given: list, has_intercept: bool) -> _FittedRo
     return _FittedRows(X, y, weights, ways, response, has_intercept, recipe, np.ones(y.size, bool))
 
 
-def _from_formula(frame: Any, formula: str, given: list) -> _FittedRows:
+def _from_formula(frame: Any, formula: str, given: list, caller: Mapping[str, Any]) -> _FittedRows:
     from jaxqr.inference.formula import Recipe, survey
 
     if column_labels(frame) is None:
@@ -225,19 +234,22 @@ def _from_formula(frame: Any, formula: str, given: list) -> _FittedRows:
         if _is_name(value, column_labels(frame) if k else None):
             others[k] = survey.column(frame, value, user)
         elif np.ndim(value):
-            others[k] = survey.stripped(survey.as_pandas(as_column(value)))
+            others[k] = survey.cleaned(as_column(value))
             if len(others[k]) != len(frame):
                 raise ValueError(f"{user} has {len(others[k])} rows, but X has {len(frame)}.")
-    recipe, is_kept = Recipe.of(formula, frame, list(others.values()))
-    kept = {k: values[is_kept].infer_objects() for k, values in others.items()}
-    for k, values in kept.items():
+    recipe, is_kept = Recipe.of(formula, frame, list(others.values()), caller)
+    for k, values in others.items():
         name = given[k] if isinstance(given[k], Hashable) else "clusters" if k else "sample_weight"
-        (survey.check_spelling if k else survey.check_not_numbers)(name, values)
-    weights, *ways = (kept[k].to_numpy() if k in kept else given[k] for k in range(len(given)))
+        survey.check_column(name, values, is_kept, survey.Use.LABELS if k else survey.Use.NUMBERS)
+    kept = {k: survey.cleaned(values[is_kept]).to_numpy() for k, values in others.items()}
+    weights, *ways = (kept.get(k, each) for k, each in enumerate(given))
     X, y, response, has_intercept, terms = recipe.design()
+    if is_constant := not X.shape[1]:
+        # A fit needs a column, so the intercept is passed as one.
+        X, has_intercept = X.assign(**{_INTERCEPT: 1.0}), False
     n_blank = survey.count_blank(frame, ~is_kept)
     return _FittedRows(
-        X, y, weights, ways, response, has_intercept, recipe, is_kept, n_blank, terms
+        X, y, weights, ways, response, has_intercept, recipe, is_kept, n_blank, terms, is_constant
     )
 
 
@@ -264,7 +276,8 @@ def _model(sample: _FittedRows, estimate: np.ndarray, tau: np.ndarray) -> Model 
     residuals -= estimate[..., :1] * sample.has_intercept
     given = 1 if sample.weights is None else as_vector("sample_weight", sample.weights)
     weights = np.broadcast_to(np.asarray(given, float), y.shape)
-    null = np.quantile(y, tau, weights=weights, method="inverted_cdf") * sample.has_intercept
+    null = np.quantile(y, tau, weights=weights, method="inverted_cdf")
+    null *= sample.has_intercept or sample.is_constant
     own, constant = (
         (each * (tau[..., None] - (each < 0))) @ weights
         for each in (residuals, y - np.asarray(null)[..., None])

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxqr.array_types import Frame, MatrixLike, VectorLike
 from jaxqr.boundary.checks import levels
 from jaxqr.boundary.frames import as_frame, library_of, listed
 from jaxqr.boundary.text import aligned, one_line
+from jaxqr.inference import publishing
 from jaxqr.inference.result import Inference, SlopeTest, zero_test
 from jaxqr.inference.status import Status
 from jaxqr.inference.tails import t_critical
@@ -22,7 +25,8 @@ if TYPE_CHECKING:
     from jaxqr.inference.formula import Recipe
     from jaxqr.inference.summarising import PlainRecipe
 
-_DOUBT = "?"
+# The facts in a title. Older pickles hold them nowhere else.
+_TITLE = re.compile(r"Quantile regression(?: of (?P<response>.*?))? on (?P<N>\d+) rows")
 
 
 class Model(NamedTuple):
@@ -32,12 +36,20 @@ class Model(NamedTuple):
     residuals: np.ndarray
     goodness_of_fit: np.ndarray
 
+    def rows(self, frame: Any, estimate: np.ndarray) -> np.ndarray:
+        if isinstance(self.recipe, tuple):
+            return self.recipe.rows(frame)
+        # A level whose estimates are NaN has no residuals, and a dropped row has none at any level.
+        by_row = np.atleast_2d(self.residuals)
+        return self.recipe.rows(frame, estimate, by_row[:, ~np.isnan(by_row).all(axis=0)])
+
 
 @dataclass(frozen=True, repr=False)
 class Summary:
     """Named coefficients with their errors. It prints as a table for each level.
 
-    A `?` marks a coefficient whose interval is in doubt. `jaxqr.plot.coefficient_bands` draws them.
+    A `?` marks a coefficient whose interval is in doubt. `jaxqr.plot.coefficient_bands` draws them,
+    and `maketables.ETable` makes [a table for a paper](survey.md#a-table-for-a-paper).
 
     Attributes:
         names: The coefficients' names.
@@ -74,15 +86,18 @@ class Summary:
         """Return a frame with each level's fitted quantile for each row of `X`, and its interval.
 
         The interval is for the quantile itself, not for a new response. A row with a missing value
-        gets NaN.
+        gets NaN. A row is `in_doubt` if its estimate uses a coefficient that is.
 
         Args:
-            X: New rows, with the columns that the fit read.
+            X: New rows, with the columns that the fit read. A dict of columns will do.
             level: The intervals' level; by default the table's.
         """
+        if isinstance(X, Mapping):
+            columns = {name: [a] if np.ndim(a) == 0 else a for name, a in X.items()}
+            X = import_module(self._library).DataFrame(columns)
         frame, result = as_frame(X), self.inference
         chance = levels("level", self.level if level is None else level, np.float64, [0])
-        rows = self._whole("predict").recipe.rows(frame)
+        rows = self._whole("predict").rows(frame, np.asarray(result.estimate))
         fitted = np.atleast_2d(result.estimate) @ rows.T
         covariance = result.covariance.reshape(-1, *result.covariance.shape[-2:])
         errors = np.sqrt(np.maximum(np.sum((rows @ covariance) * rows, axis=-1), 0))
@@ -91,6 +106,7 @@ class Summary:
         )
         values = {"estimate": fitted, "standard_error": errors}
         values |= {"lower": fitted - half_width, "upper": fitted + half_width}
+        values["in_doubt"] = np.atleast_2d(result.in_doubt) @ (np.abs(rows) > 0).T
         labels = list(frame.index) if library_of(frame) == "pandas" else list(range(len(rows)))
         return self._long(library_of(frame) or self._library, "row", labels, values)
 
@@ -100,11 +116,87 @@ class Summary:
         Args:
             *terms: Terms of the formula, such as a factor or `"a:b"`, or coefficients' names.
         """
-        known = {name: [j] for j, name in enumerate(self.names)} | (self._terms or {})
-        chosen = {j for term in terms for j in positions_of(term, known)}
-        if not chosen:
+        if not terms:
             raise ValueError("wald_test needs at least one term.")
-        return zero_test(self.inference, np.array(sorted(chosen)))
+        return zero_test(self.inference, self._positions(terms))
+
+    def equal_slopes(self, *terms: str) -> SlopeTest:
+        """Test that the coefficients of these terms are the same at every level.
+
+        Args:
+            *terms: As in `wald_test`. With none, all the slopes are tested.
+        """
+        slopes = self._positions(terms) - self.inference._has_intercept if terms else None
+        if slopes is not None and slopes[0] < 0:
+            raise ValueError(
+                "equal_slopes tests slopes. The intercept always rises with the level."
+            )
+        return self.inference.equal_slopes(slopes)
+
+    def to_list(self) -> list[Summary]:
+        """Return a table for each level. maketables calls this, and gives each a column."""
+
+        def at_level(k: int) -> Summary:
+            inference, model = jax.tree.map(lambda field: field[k], self.inference), self._model
+            model = model and Model(model.recipe, model.residuals[k], model.goodness_of_fit[k])
+            return replace(self, inference=inference, _model=model)
+
+        tau = self.inference.tau
+        return [*map(at_level, range(len(tau)))] if tau.ndim else [self]
+
+    # The plug-in format of maketables, for a table with one level.
+
+    @property
+    def __maketables_coef_table__(self) -> Frame:
+        if self.inference.tau.size > 1:
+            raise AttributeError("This table has several levels. Use to_list to get one for each.")
+        b, se, lower, upper, p = (np.ravel(each) for each in self._columns().values())
+        with np.errstate(all="ignore"):
+            columns = {"b": b, "se": se, "t": b / se, "p": p}
+        columns |= {f"ci{100 * self.level:g}l": lower, f"ci{100 * self.level:g}u": upper}
+        return publishing.coefficients(
+            self._row_names(), columns, self.inference.in_doubt.ravel().tolist()
+        )
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        return publishing.labels_of(self._row_names())
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        found = _TITLE.match(self.title)
+        response = (
+            f"{publishing.as_text(found['response'])}\n" if found and found["response"] else ""
+        )
+        return f"{response}quantile {self.inference.tau.item():g}"
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        return ["N", *["r1"] * bool(self._model), *["in_doubt"] * bool(self.inference.status.any())]
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        return {"r1": "R1", "in_doubt": f"Coefficients in doubt ({publishing.DOUBT})"}
+
+    def __maketables_stat__(self, key: str) -> float | str | None:
+        found = _TITLE.match(self.title)
+        return {
+            "N": int(found["N"]) if found else None,
+            "r1": self._model.goodness_of_fit.item() if self._model else None,
+            "in_doubt": int(self.inference.in_doubt.sum()),
+            "se_type": publishing.as_text(self.title.splitlines()[-1]),
+        }.get(key)
+
+    def _row_names(self) -> list[str]:
+        read = getattr(self._model and self._model.recipe, "values", ())
+        return [
+            publishing.row_name(name, is_column=self._terms is None or name in read)
+            for name in self.names
+        ]
+
+    def _positions(self, terms: tuple[str, ...]) -> np.ndarray:
+        known = {name: [j] for j, name in enumerate(self.names)} | (self._terms or {})
+        return np.unique([j for term in terms for j in positions_of(term, known)])
 
     def __repr__(self) -> str:
         blocks = [
@@ -136,7 +228,8 @@ class Summary:
         by_level = np.stack(list(self._columns().values()), axis=-1)
         for k, (tau, status) in enumerate(np.broadcast(result.tau, result.status)):
             marks = [
-                [_DOUBT * int(each)] * bool(status) for each in np.atleast_2d(result.in_doubt)[k]
+                [publishing.DOUBT * int(each)] * bool(status)
+                for each in np.atleast_2d(result.in_doubt)[k]
             ]
             body = [
                 [one_line(name), *(f"{value:.5g}" for value in row[:-1]), f"{row[-1]:.2g}", *mark]

@@ -137,7 +137,7 @@ def test_a_plainly_untidy_file_gives_the_same_table(change):
         (wages().to_csv().replace("North", "north", 1), {}, "both 'north' and 'North'"),
         (wages().to_csv().replace("West", "West.", 1), {}, "both 'West.' and 'West'"),
         (wages().to_csv().replace("education", " Education"), {}, "It has ' Education'"),
-        (wages().to_csv().replace(",12,", ",.,", 1), {}, "'.' is not one"),
+        (wages().to_csv().replace(",12,", ",.,", 1), {}, "'.'.*na_values"),
     ],
     ids=["decimal mark", "separator", "case", "full stop", "header", "missing mark"],
 )
@@ -156,7 +156,7 @@ def test_an_ambiguous_file_gets_a_message_with_the_cause(text, options, message)
         ("wage ~ spline(education)", "cannot be evaluated"),
         ("~ education", "response ~ terms"),
         ("region ~ education", "one column of numbers"),
-        ("wage ~ 1", "besides the intercept"),
+        ("wage ~ 0", "no terms"),
         ("wage ~ education + I(2 * education)", "rank-deficient"),
     ],
 )
@@ -165,12 +165,46 @@ def test_a_bad_formula_is_named(formula, message):
         summary(wages(), formula)
 
 
-@pytest.mark.parametrize(
-    ("name", "formula"), [("1", "wage ~ `1`"), ("1", "wage ~ ."), (7, "wage ~ .")]
-)
-def test_a_column_that_formulaic_would_lose_is_refused(name, formula):
-    with pytest.raises(ValueError, match="Rename it"):
-        summary(wages().rename(columns={"education": name}), formula)
+@pytest.mark.parametrize("units", ["years,,,USD,,kg", "years,flag,name,USD,number,kg"])
+def test_the_advice_for_a_row_of_units_works(units):
+    text = wages().to_csv(index=False)
+    with_units = text.replace("\n", f"\n{units}\n", 1)
+    with pytest.raises(ValueError, match=r"'USD'. If that is a row of units.*skiprows=\[1\]"):
+        _read(with_units)
+    assert str(_read(with_units, skiprows=[1])) == str(_read(text))
+
+
+def test_an_intercept_alone_is_the_quantile():
+    table = summary(wages(), "wage ~ 1", 0.413)
+    expected = np.quantile(wages().wage, 0.413, method="inverted_cdf")
+    assert table.names == ["(intercept)"]
+    np.testing.assert_allclose(table.predict({"wage": [1, 2]})["estimate"], [expected] * 2)
+    np.testing.assert_allclose(table.goodness_of_fit, 0, atol=1e-12)
+
+
+def test_the_callers_variables_are_found_and_a_dict_is_predicted():
+    start = 8  # noqa: F841
+    table = summary(wages(), "wage ~ I(education - start) + region + female")
+    new = {"education": 8, "region": "North", "female": 0}
+    assert table.predict(new)["estimate"][0] == table.inference.estimate[0]
+    with pytest.raises(ValueError, match="The frame comes first"):
+        summary("wage ~ education", wages())
+
+
+def test_a_regressor_that_dummies_absorb_is_named():
+    frame = wages().assign(altitude=lambda d: d.region.map({"North": 1, "south": 4, "West": 2}))
+    with pytest.raises(ValueError, match=r"\(column 'altitude', column 'region\[T.south\]'\)"):
+        summary(frame, "wage ~ education + altitude + region")
+
+
+def test_a_unit_of_two_rows_leaves_the_slopes_an_error_that_is_in_doubt():
+    frame = wages().assign(unit=np.minimum(np.arange(400) // 2, 2))
+    nid, ker = (
+        summary(frame, "wage ~ education + female + C(unit)", 0.3, method=each).inference
+        for each in ("nid", "ker")
+    )
+    np.testing.assert_allclose(nid.standard_error, ker.standard_error)
+    assert nid.in_doubt.all()
 
 
 def test_without_formulaic_the_extra_is_named(monkeypatch):
