@@ -87,7 +87,9 @@ def parse(formula: str, labels: Sequence[Hashable], in_dot: Sequence[Hashable]) 
         text = shown(token.token)
         if token.kind is Token.Kind.NAME and not text.startswith(("'", '"')):
             name = text[1:-1] if _QUOTED.fullmatch(text) else text
-            return Expression.of_column(_column_called(name, labels, default=name))
+            # In `date.dt.year` the dots are Python's, unless a column has that whole name.
+            if name in labels or name != text or name.partition(".")[0] not in labels:
+                return Expression.of_column(_column_called(name, labels, default=name))
         return _expression(text, labels)
 
     left, tilde, right = hidden.partition("~")

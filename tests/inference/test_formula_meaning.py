@@ -83,6 +83,7 @@ def test_the_left_side_is_an_expression(left, expected):
         ("exp(b)", np.exp(1.0 * D.b)),
         ("I(date.dt.year**4)", D.date.dt.year**4.0),
         ("I(k**9):I(k**9 + 0)", K**18),
+        ("date.dt.month", D.date.dt.month),
         ("exp10(x)", 10**D.x),
         ("poly(k, 2, raw=True)", np.c_[K, K**2]),
         ("I(~b & c)", ~D.b & D.c),
