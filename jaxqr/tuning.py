@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
 from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_array, as_matrix, as_vector, cast, check_finite
+from jaxqr.boundary.arrays import as_array, as_matrix, as_vector, cast, cast_features, check_finite
 from jaxqr.boundary.call import Call
 from jaxqr.boundary.checks import check_count, check_flag, levels, positive
 from jaxqr.boundary.labels import by_column

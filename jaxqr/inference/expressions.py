@@ -144,7 +144,8 @@ class _Evaluation:
         """Split `date.dt.year` into the value of `date` and the path `dt.year`."""
         path: list[str] = []
         while isinstance(node, ast.Attribute):
-            node, path = node.value, [node.attr, *path]
+            path.insert(0, node.attr)
+            node = node.value
         return self.value(node), ".".join(path)
 
     def _in_plain_python(self, node: ast.expr) -> Any:
