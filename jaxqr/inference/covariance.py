@@ -77,8 +77,8 @@ def sandwich(
         faults[Status.NOT_CONVERGED] = ~converged
     inverse, is_singular = inverse_hessian(basis, densities)
     if method == "nid":
-        # The two fits can agree on all the rows behind a coefficient, such as the dummy of a unit
-        # with two rows. That would leave no coefficient with an error, so use the kernel instead.
+        # The fits at τ ± h can coincide on every row where a column is not zero, as for the dummy
+        # of a group of two rows. All the standard errors would then be NaN, so use the kernel.
         kernel = density.by_kernel(residuals, tau)
         inverse, _ = inverse_hessian(basis, jnp.where(is_singular, kernel, densities))
     faults[Status.NO_DENSITY] = is_singular | density.is_tied(data.y, residuals, tau)

@@ -11,8 +11,9 @@ Every operator and call goes through `_Evaluation.apply`, which makes three chan
 import ast
 import operator
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,8 +41,12 @@ _TAKES_MISSING = frozenset(
     """and_ bfill combine_first ffill fillna identity invert isfinite isna isnan isnull lag notna
     notnull or_ shift""".split()  # noqa: SIM905
 )
+# A NaN from one of these methods, as from an operator or a ufunc, means that there is no result.
+_ARITHMETIC_METHODS = frozenset(["add", "div", "divide", "mod", "mul", "pow", "sub", "truediv"])
 # These need their integers and booleans as they are.
 _TAKES_LABELS = frozenset(["and_", "getitem", "hashed", "invert", "or_"])
+# These look values up, and do not find True among floats.
+_LOOKS_UP = frozenset(["isin", "map", "replace"])
 _DATA = (np.ndarray, pd.Series, pd.DataFrame, pd.Categorical, pd.Index)
 
 
@@ -67,7 +72,10 @@ class Evaluated(NamedTuple):
 def evaluate(
     expression: Expression, columns: pd.DataFrame, scope: Mapping[str, Any], memory: Memory
 ) -> Evaluated:
-    """`scope` has the other names. `memory` is read where it has an entry, and else is written."""
+    """`memory` is read where it has an entry, and else is written.
+
+    `scope` has the other names. In a call, an entry such as "scale()" comes before "scale".
+    """
     names = {key: _ByRow(columns[name]) for key, name in expression.columns.items()}
     evaluation = _Evaluation({**scope, **names}, memory, np.zeros(len(columns), bool))
     try:
@@ -130,7 +138,8 @@ class _Evaluation:
         arguments = tuple(map(self.value, node.args))
         options = {str(each.arg): self.value(each.value) for each in node.keywords}
         if not isinstance(node.func, ast.Attribute):
-            return self.apply(node, self.value(node.func), arguments, options)
+            provided = self.names.get(f"{getattr(node.func, 'id', '')}()")
+            return self.apply(node, provided or self.value(node.func), arguments, options)
         owner, path = self._owner(node.func)
         if not isinstance(owner, _ByRow):
             return self.apply(node, operator.attrgetter(path)(owner), arguments, options)
@@ -181,15 +190,18 @@ class _Evaluation:
         if any(_has_other_rows(each, self.n) for each in arguments) and call.is_operator:
             raise TypeError("a series from outside the frame has other rows. Make it a column.")
 
+        if function in (operator.invert, operator.and_, operator.or_):
+            call = call.mapped(partial(_as_flags, must_be=function is operator.invert))
         is_missing = _any_of(map(_missing_rows, call.inputs), self.n)
-        result = self._despite_missing(call, is_missing)
+        result = _despite_missing(call, self.n)
         if not has_rows(result, self.n):
             # An object such as a groupby still holds the rows, so it must be made again.
             if not isinstance(result, (*_DATA, tuple, list)) and not pd.api.types.is_scalar(result):
                 return _ByRow(result)
             self.memory[node] = result
             return result
-        if call.is_operator or isinstance(function, np.ufunc):
+        has_ufunc = any(isinstance(each, np.ufunc) for each in (function, *arguments))
+        if call.is_operator or has_ufunc or call.name in _ARITHMETIC_METHODS:
             self.is_undefined |= _missing_rows(result) & ~is_missing
         return _ByRow(result)
 
@@ -197,28 +209,13 @@ class _Evaluation:
         """Apply one of formulaic's transforms, such as `scale`, to the rows that it can take."""
         if call.name not in _TAKES_LABELS:
             call = call.mapped(as_numbers)
-            self.is_undefined |= _any_of(map(_infinite_rows, call.inputs), self.n)
-        is_left_out = _any_of([*map(_missing_rows, call.inputs), self.is_undefined], self.n)
+        is_infinite = _any_of(map(_infinite_rows, call.inputs), self.n)
+        self.is_undefined |= is_infinite
+        is_left_out = is_infinite | _any_of(map(_missing_rows, call.inputs), self.n)
         if is_left_out.all():
             return np.full(self.n, np.nan)
         call = call._replace(options={**call.options, "_state": state})
         return _spread(call.on_rows(~is_left_out).result(), ~is_left_out)
-
-    def _despite_missing(self, call: "_Call", is_missing: np.ndarray) -> Any:
-        if not is_missing.any() or call.name in _TAKES_MISSING:
-            return _in_reals(call)
-        # Floats and text pass a missing value on by themselves, so try all the rows first.
-        if not any(str(getattr(each, "dtype", "")) == "boolean" for each in call.inputs):
-            try:
-                result = _in_reals(call)
-                if _passes_missing_on(result, call.name):
-                    return result
-            except (TypeError, ValueError):
-                if is_missing.all():
-                    return np.full(self.n, np.nan)
-        result = _in_reals(call.on_rows(~is_missing))
-        is_by_row = has_rows(result, int(np.sum(~is_missing)))
-        return _spread(result, ~is_missing) if is_by_row else result
 
 
 class _Call(NamedTuple):
@@ -252,6 +249,38 @@ class _Call(NamedTuple):
         return with_plain_dtype(result) if type(result) is pd.Series else result
 
 
+def _despite_missing(call: _Call, n: int) -> Any:
+    """Make a call on n rows, so that a missing input gives a missing result."""
+    is_missing = _any_of(map(_missing_rows, call.inputs), n)
+    if not is_missing.any() or call.name in _TAKES_MISSING:
+        return _in_reals(call)
+    # NumPy cannot take a missing flag, and pandas would take it for False. So skip those rows.
+    flags = (each for each in call.inputs if str(getattr(each, "dtype", "")) == "boolean")
+    is_skipped = _any_of(map(_missing_rows, flags), n)
+    if not is_skipped.any():
+        # Floats and text pass a missing value on by themselves, so try all the rows first.
+        with suppress(TypeError, ValueError):
+            if _passes_missing_on(result := _in_reals(call), call.name):
+                return result
+        is_skipped = is_missing
+    if is_skipped.all():
+        return pd.Series(np.full(n, np.nan))
+    n_left = int(np.sum(~is_skipped))
+    result = _despite_missing(call.on_rows(~is_skipped), n_left)
+    return _spread(result, ~is_skipped) if has_rows(result, n_left) else result
+
+
+def _as_flags(values: Any, *, must_be: bool) -> Any:
+    """Read zeros and ones as flags, since `~` would otherwise flip the bits of an integer."""
+    if not _is_numeric(values) or values.dtype.kind == "b" or np.ndim(values) != 1:
+        return values
+    if pd.Series(values).dropna().isin([0, 1]).all():
+        return with_plain_dtype(pd.Series(values).astype("boolean"))
+    if must_be:
+        raise TypeError("~ needs flags, or zeros and ones. Write a comparison, such as (x == 0).")
+    return values
+
+
 def _in_reals(call: _Call) -> Any:
     """Repeat a call with floats for its integers and booleans, and take that result if it differs.
 
@@ -265,7 +294,7 @@ def _in_reals(call: _Call) -> Any:
         result = call.result()
     except (TypeError, ValueError, OverflowError):
         return widened.result()
-    if not _is_numeric(result) or not any(map(_is_whole, call.inputs)):
+    if call.name in _LOOKS_UP or not _is_numeric(result) or not any(map(_is_whole, call.inputs)):
         return result
     try:
         in_floats = widened.result()
@@ -278,7 +307,7 @@ def _in_reals(call: _Call) -> Any:
     is_blurred = any(
         _is_whole(a) and np.any(abs(np.asarray(a, float)) > 2**53) for a in call.inputs
     )
-    differs = ~np.isclose(exact, real, rtol=1e-12, atol=0, equal_nan=True)
+    differs = ~np.isclose(exact, real, rtol=1e-12, atol=0) & ~np.isnan(real)
     return in_floats if np.any(differs & ((abs(real) >= 2**63) | (not is_blurred))) else result
 
 
@@ -299,7 +328,10 @@ def _is_numeric(values: Any) -> bool:
 
 
 def _passes_missing_on(result: Any, name: str) -> bool:
-    """Booleans and integers cannot. Nor has a result that is missing throughout, as a median is."""
+    """Whether a result can show which inputs were missing.
+
+    Booleans and integers cannot. Nor can a result that a single NaN has spoilt, such as a median.
+    """
     if not isinstance(result, _DATA) and not pd.api.types.is_scalar(result):
         return True
     is_plain_text = getattr(getattr(result, "dtype", None), "kind", "") == "U" or name == "astype"

@@ -297,7 +297,8 @@ def _rows_to_fit(
             found.append((evaluated, evaluated(rows, memory={})))
             is_kept &= ~found[-1][1].is_missing
         except ValueError:
-            # The code may fail only on rows that lack other values. Then go on without those.
+            # The code may fail only on rows that lack other values, as a spline does outside its
+            # bounds. Then keep only the rows that lack no column at all.
             if is_complete.all() or not is_complete.any():
                 raise
             variable = evaluated(rows[is_complete].reset_index(drop=True), memory={})

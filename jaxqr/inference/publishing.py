@@ -17,7 +17,7 @@ from jaxqr.array_types import Frame
 from jaxqr.boundary.text import one_line
 
 DOUBT = "?"
-# The last five mean nothing to LaTeX, but maketables would read them as a formula's.
+# The last five are here because maketables would read them as a formula's levels and interactions.
 _IN_LATEX = {
     **{each: f"\\{each}" for each in "#$%&_{}"},
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",

@@ -33,7 +33,7 @@ def is_provided(name: str, caller: Mapping[str, Any], *, is_called: bool) -> boo
     """
     if name not in _PROVIDED:
         return False
-    is_function = not isinstance(_PROVIDED[name], type | ModuleType)
+    is_function = name in vars(builtins) or not isinstance(_PROVIDED[name], type | ModuleType)
     return is_called or not is_function or name not in caller or callable(caller[name])
 
 
@@ -63,7 +63,7 @@ class Scope:
                 f"The formula uses {name}, which could not be loaded with the table ({reason}). "
                 "Define or import it first, and load the table again."
             )
-        return _PROVIDED | self.found
+        return _PROVIDED | self.found | {f"{name}()": each for name, each in _PROVIDED.items()}
 
     def __deepcopy__(self, _: dict) -> "Scope":
         return self
@@ -96,6 +96,6 @@ def _pickled(name: str, value: Any) -> str | bytes:
         return value.__name__ if isinstance(value, ModuleType) else pickle.dumps(value)
     except (pickle.PicklingError, AttributeError, TypeError) as error:
         raise pickle.PicklingError(
-            f"The table cannot be pickled, since its formula uses {name}, which cannot ({error}). "
+            f"The table cannot be pickled: its formula uses {name}, and that fails ({error}). "
             "Define a function at the top level of a module, or put its result in a column."
         ) from None

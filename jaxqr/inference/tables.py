@@ -128,9 +128,7 @@ class Summary:
         """
         slopes = self._positions(terms) - self.inference._has_intercept if terms else None
         if slopes is not None and slopes[0] < 0:
-            raise ValueError(
-                "equal_slopes tests slopes. The intercept always rises with the level."
-            )
+            raise ValueError("equal_slopes tests slopes. The intercept is not one.")
         return self.inference.equal_slopes(slopes)
 
     def to_list(self) -> list[Summary]:

@@ -9,6 +9,7 @@ import ast
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
+from itertools import accumulate
 from keyword import iskeyword
 from typing import Any, NamedTuple
 
@@ -88,21 +89,24 @@ def parse(formula: str, labels: Sequence[Hashable], in_dot: Sequence[Hashable]) 
         if token.kind is Token.Kind.NAME and not text.startswith(("'", '"')):
             name = text[1:-1] if _QUOTED.fullmatch(text) else text
             # In `date.dt.year` the dots are Python's, unless a column has that whole name.
-            if name in labels or name != text or name.partition(".")[0] not in labels:
+            owners = (name[: dot.start()] for dot in re.finditer(r"\.", name) if name == text)
+            if name in labels or not any(each in labels or "`" in each for each in owners):
                 return Expression.of_column(_column_called(name, labels, default=name))
         return _expression(text, labels)
 
-    left, tilde, right = hidden.partition("~")
-    if not (left.strip() and tilde and right.strip()):
+    depths = list(accumulate((each in "([{") - (each in ")]}") for each in hidden))
+    tilde = next((k for k, each in enumerate(hidden) if each == "~" and depths[k] <= 0), 0)
+    left, right = hidden[:tilde], hidden[tilde + 1 :]
+    if not (left.strip() and right.strip()):
         raise ValueError(f'A formula must have the form "response ~ terms", not {formula!r}.')
     tokens = _tokens(left)
     variables: dict[str, Expression] = {}
     if len(tokens) == 1 and tokens[0].kind in (Token.Kind.NAME, Token.Kind.PYTHON):
         response = variable(tokens[0])
     else:
-        # The left side is arithmetic, as in R. Two operators are left from the algebra of terms.
-        spelt = {":": "*", "{": "(", "}": ")"}
-        response = _expression(shown("".join(spelt.get(each, each) for each in left)), labels)
+        # The left side is arithmetic, as in R. As on the right, `a:b` is a product.
+        code = ("*" if each == ":" and not depths[k] else each for k, each in enumerate(left))
+        response = _expression(shown("".join(code)), labels)
 
     def key(expression: Expression) -> str:
         same = [

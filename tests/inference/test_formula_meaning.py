@@ -60,6 +60,8 @@ K, DAYS = D.k.astype(float), (D.date - pd.Timestamp("1970-01-01")).dt.days
         ("y:z", D.y * D.z),
         ("{y + 1}", D.y + 1),
         ("y > 5", D.y > 5),
+        ("I(~b)", ~D.b),
+        ("b.map({True: 2, False: 1}) - z", 1 + D.b - D.z),
     ],
 )
 def test_the_left_side_is_an_expression(left, expected):
@@ -84,6 +86,14 @@ def test_the_left_side_is_an_expression(left, expected):
         ("I(date.dt.year**4)", D.date.dt.year**4.0),
         ("I(k**9):I(k**9 + 0)", K**18),
         ("date.dt.month", D.date.dt.month),
+        ("I(~b.astype(int))", ~D.b),
+        ("`date`.dt.month", D.date.dt.month),
+        (
+            "center(np.where(x > 5, log(x - 5), 0))",
+            (_LOGS := np.log((D.x - 5).where(D.x > 5, 1))) - _LOGS.mean(),
+        ),
+        ("b.replace({True: 5, False: 2})", 2 + 3 * D.b),
+        ("k.map(lambda v: v**12)", K**12),
         ("exp10(x)", 10**D.x),
         ("poly(k, 2, raw=True)", np.c_[K, K**2]),
         ("I(~b & c)", ~D.b & D.c),
@@ -178,6 +188,7 @@ _X = GAPS.x[GAPS.y.notna()]
         ("z.where(z > 2)", D.z.where(D.z > 2)),
         ("I(x > 3)", (D.x > 3) + 0 * GAPS.x),
         ("np.where(x > 3, 1.0, 0.0)", (D.x > 3) + 0 * GAPS.x),
+        ("np.where(g == 'a', x, z)", GAPS.x.where(GAPS.g == "a", D.z).where(GAPS.g.notna())),
         ("x.astype(int)", np.floor(GAPS.x)),
         ("x.where(x > 3, 0)", D.x * (D.x > 3) + 0 * GAPS.x),
         ("g.isin(['a'])", (1.0 * (D.g == "a")).where(GAPS.g.notna())),
@@ -195,7 +206,14 @@ def test_rows_are_dropped_for_what_the_formula_gives(term, expected):
 
 def test_arithmetic_with_no_result_is_an_error_unless_the_row_is_dropped_or_guarded():
     frame = D.assign(x=D.x.mask(D.index == 5, -1), z=D.z.mask(D.index == 5, 0))
-    for term in "log(x)", "I(log(x) > 0)", "scale(log(z))", "I(z / z)":
+    for term in (
+        "log(x)",
+        "x.pow(0.5)",
+        "x.apply(np.log)",
+        "I(log(x) > 0)",
+        "scale(log(z))",
+        "I(z / z)",
+    ):
         with pytest.raises(ValueError, match="undefined on 1 rows"):
             design(frame, f"y ~ {term}")
         assert design(frame.assign(y=GAPS.y), f"y ~ {term}")[2].sum() == N - 1
@@ -254,6 +272,11 @@ def test_the_callers_names_are_found_but_do_not_replace_our_functions():
     assert_columns(new_rows(recipe, D[:9].assign(w=D.z)), fitted.X[:9])
     with pytest.raises(ValueError, match=r"other rows\. Make it a column"):
         design(D, "y ~ I(x - other)", other=D.z[::-1])
+
+
+def test_a_variable_may_share_its_name_with_a_function():
+    X = design(D, "y ~ scale(x) + I(z / scale / range)", scale=2, range=5)[1].X
+    assert_columns(X, (D.x - D.x.mean()) / D.x.std(), D.z / 10)
 
 
 def test_a_recipe_pickles_or_says_why_not():
