@@ -26,8 +26,8 @@ from jaxqr.solvers.base import Iterate
 # The step lengths that the line search for the centre tries. Zero is the previous centre, or an
 # earlier λ's fit, and one is the solver's start.
 _STEPS = (1.0, 0.0, 0.05, 0.2, 0.5, 2.0)
-# Two objectives are level if they differ by less than eps to this power of the null fit's.
-_LEVEL = 0.64
+# Two objectives count as equal if they differ by less than eps**_EQUAL times the null fit's.
+_EQUAL = 0.64
 # On a retry, the centre's residuals are taken to be wrong by about this share of their last change.
 _ERROR_SHARE = 0.25
 # This share of a band is drawn without regard to distance.
@@ -39,9 +39,12 @@ REST_SHARE = 0.2
 _ON_FIT_SHARE = 0.5
 # For an inexact solver, a row is on the fit if its residual is within this share of y's unit.
 _ON_FIT_RESIDUAL = 1e-4
-# `shared_among_ties` makes at most so many projections, of at most so many steps. Each projection
-# removes all but this share of its excess. In each, rows on a side of the box move this much less.
-_PROJECTIONS, _PROJECTION_STEPS, _EXCESS_LEFT, _ROOM_DECAY = 10, 30, 1e-3, 0.3
+# `shared_among_ties` makes at most so many projections, of at most so many steps each.
+_PROJECTIONS, _PROJECTION_STEPS = 10, 30
+# A projection stops when this share of its error in Xᵀθ is left.
+_EXCESS_LEFT = 1e-3
+# From one projection to the next, the mobility of a row on a side of the box falls by this factor.
+_ROOM_DECAY = 0.3
 _GOLDEN_RATIO = 0.6180339887
 _TINY, _HUGE = 1e-30, 1e30
 
@@ -208,8 +211,8 @@ def _line_search(
     best, _ = winner(-costs)
     # With tied rows a whole edge can be optimal. The solver then ends at one of its vertices, and
     # the band must follow it there, though the old centre is no worse.
-    is_level = costs[0] <= costs[1] + epsilon(lam.dtype) ** _LEVEL * sub.null_objective
-    best = jnp.where((best == 1) & is_level, 0, best)
+    is_equal = costs[0] <= costs[1] + epsilon(lam.dtype) ** _EQUAL * sub.null_objective
+    best = jnp.where((best == 1) & is_equal, 0, best)
     return entry(steps, best), entry(coefs, best), change
 
 

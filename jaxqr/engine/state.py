@@ -194,7 +194,7 @@ class State(NamedTuple):
             it is the last band's centre. At a new λ it is the fit two λ back, so that the search
             extrapolates along the path.
         last_fit: Where the solver ended at the latest λ that was closed. Unlike the record, it
-            is for the perturbed y, and with tied rows the path may move only on that scale.
+            is for the perturbed y, and with ties two fits may differ only by the perturbation.
         n_ahead: How many λ the next round takes.
         n_passes: How many audits there have been.
         n_returns: How often the path has gone back from all the rows to a band.

@@ -2,7 +2,7 @@
 
 On a CPU, XLA splits an ordinary reduction into three kernels, and compile time grows with the
 number of kernels. It does not split a reduction of several arrays at once. So a single array is
-reduced together with a dummy array of zeros. These are integers, since the newest XLA vectorises a
+reduced together with a dummy array of zeros. These are integers, since JAX 0.12 vectorises a
 reduction only if it has no more than one operation on floats.
 """
 

@@ -5,9 +5,10 @@ from jax import Array, lax
 
 from jaxqr.primitives.numerics import entry, indices, take, with_entry
 
-# `highest` sets its threshold so that this many scores of its sample pass it. It then expects this
-# many times the scores that it needs to pass, and has room for this many times.
-_SAMPLE_PASSES, _EXPECTED, _ROOM = 256, 1.25, 1.5
+# `highest` takes as its threshold the score of this rank in its sample.
+_SAMPLE_PASSES = 256
+# For each score that it needs, it expects the first number to pass, and has room for the second.
+_EXPECTED, _ROOM = 1.25, 1.5
 
 
 def nonzeros(values: Array) -> tuple[Array, Array]:
