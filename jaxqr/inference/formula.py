@@ -72,6 +72,8 @@ class Recipe:
         cls, formula: str, frame: Frame, others: list[pd.Series], caller: Mapping[str, Any]
     ) -> tuple["Recipe", np.ndarray]:
         """Return the recipe, and the rows that lack neither a variable nor one of the `others`."""
+        if not frame.shape[0]:
+            raise ValueError("The frame has no rows.")
         labels = column_labels(frame) or []
         borrowed, scope = _from_caller(parse(formula, labels, labels), frame, caller)
         expressions = parse(formula, [*labels, *borrowed], labels).expressions

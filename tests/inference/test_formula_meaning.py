@@ -402,3 +402,9 @@ def test_the_advice_for_a_row_of_units_works_in_polars():
     assert_columns(
         design(pl.read_csv(io.StringIO(text), skip_rows_after_header=1), "y ~ x")[1].X, D.x
     )
+
+
+@pytest.mark.parametrize("read_csv", [pd.read_csv, pl.read_csv])
+def test_a_file_with_only_a_header_is_refused(read_csv):
+    with pytest.raises(ValueError, match="no rows"):
+        design(read_csv(io.StringIO("y,x\n")), "y ~ x")
