@@ -163,8 +163,8 @@ def test_a_job_that_gets_past_the_estimate_fails_and_does_not_hang():
 
 
 def test_an_accelerator_offers_its_own_memory_and_not_that_of_the_others(monkeypatch):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**33, "bytes_in_use": 2**32})
+    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**32, "bytes_in_use": 2**31})
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda **_: [device] * 8)
-    with pytest.raises(MemoryError, match=r"the device's memory leaves 4.0 GiB"):
+    with pytest.raises(MemoryError, match=r"the device's memory leaves 2.0 GiB"):
         jaxqr.solve(BYTES, Y, 0.5, 1.0)
