@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxqr.versions import is_oldest_jax
+
 State = TypeVar("State")
 
 # Longer sums lose too many digits if their terms are added one by one, so they go in blocks.
@@ -24,9 +26,16 @@ def numpy_promotion() -> Iterator[None]:
         yield
 
 
+@partial(jax.jit, inline=True)
 def dot(a: Array, b: Array) -> Array:
     """Multiply at full precision: accelerators default to less than a certificate needs."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    highest = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+    if is_oldest_jax():
+        return highest(a, b)
+    # A CPU always has full precision. If asked for it, JAX 0.12.2 multiplies a matrix and a vector
+    # without vector instructions, which takes seven times as long.
+    plain = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
+    return lax.platform_dependent(a, b, cpu=plain, default=highest)
 
 
 def epsilon(dtype: DTypeLike) -> float:

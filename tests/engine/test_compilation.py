@@ -11,6 +11,7 @@ import jaxqr
 from jaxqr import versions
 from jaxqr.boundary import programs, store
 from jaxqr.boundary.arguments import check_call
+from jaxqr.primitives.numerics import dot
 from jaxqr.primitives.reductions import total, totals
 from tests.oracle import assert_optimal
 from tests.problems import TALL, WIDE, awkward, regression
@@ -35,6 +36,23 @@ def test_the_installed_compiler_takes_every_option():
 def test_the_compiler_does_not_sum_the_default_weights_itself():
     total_weight = jax.jit(lambda data: total(data.loss.weights))
     assert " reduce(" in total_weight.lower(_data()).compile().as_text()
+
+
+@pytest.mark.skipif(versions.is_oldest_jax(), reason="asking costs nothing there")
+def test_only_an_accelerator_is_asked_for_the_highest_precision():
+    def lowered(platform):
+        product = jax.export.export(jax.jit(jax.vmap(dot, (None, 0))), platforms=[platform])
+        return product(np.ones((3, 4), np.float32), np.ones((2, 4), np.float32)).mlir_module()
+
+    assert "HIGHEST" in lowered("tpu")
+    assert "HIGHEST" not in lowered("cpu")
+
+
+def test_a_product_keeps_its_digits_whatever_precision_the_caller_has_set():
+    matrix = np.random.default_rng(0).random((64, 64), np.float32)
+    with jax.default_matmul_precision("BF16_BF16_F32"):
+        product = dot(matrix, matrix)
+    np.testing.assert_allclose(product, matrix.astype(float) @ matrix, rtol=1e-6)
 
 
 @pytest.fixture

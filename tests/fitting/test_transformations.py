@@ -164,6 +164,8 @@ def test_float32_lowers_for_accelerators(platform, x64):
         text = jax.export.export(jax.jit(program), platforms=[platform])(*shapes).mlir_module()
     assert "stablehlo.while" in text
     assert "callback" not in text
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert {"[HIGHEST, HIGHEST]" in line for line in products} == {True}
     # With x64 on, a Python constant is a float64 scalar until it is folded.
     assert ("xf64>" if x64 else "f64>") not in text
 
