@@ -52,7 +52,7 @@ def differentiable(
     return wrapped
 
 
-class _Rows(NamedTuple):
+class _RowStates(NamedTuple):
     """Each row's residual and slope θ / s, and whether it is free; by λ, then by row."""
 
     residual: Array
@@ -144,7 +144,7 @@ def _as_it_stands(problem: Problem, data: Data, solution: Solution, change: Data
     is_free = rows.is_free & (is_nearest | is_sound | (_smoothing(loss) > 0))
     slope = jnp.where(is_free, rows.slope, _sides(loss, rows.residual))
     solution = replace(solution, dual=jnp.where(is_sound, solution.dual, loss.weights * slope))
-    rows, moves = _Rows(rows.residual, slope, is_free), _moves(data, solution, change)
+    rows, moves = _RowStates(rows.residual, slope, is_free), _moves(data, solution, change)
     found = _changes(problem, solution, rows, moves, must_be_finite=True)
 
     # Away from the optimum, the coefficients' own change moves the objective too.
@@ -162,7 +162,11 @@ def _nan_unless(is_sound: Array, changes: _Changes) -> _Changes:
 
 
 def _changes(
-    problem: Problem, solution: Solution, rows: _Rows, moves: _Moves, must_be_finite: bool = False
+    problem: Problem,
+    solution: Solution,
+    rows: _RowStates,
+    moves: _Moves,
+    must_be_finite: bool = False,
 ) -> _Changes:
     """Return the tangents that keep the fit optimal when its inputs make these `moves`.
 
@@ -215,7 +219,7 @@ def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
     )
 
 
-def _objective_tangent(loss: Loss, dual: Array, rows: _Rows, moves: _Moves) -> Array:
+def _objective_tangent(loss: Loss, dual: Array, rows: _RowStates, moves: _Moves) -> Array:
     """By the envelope theorem, the solution's own change has no first-order effect."""
     (residual, slope, _), h = rows, _smoothing(loss)
     by_row = dual * moves.residual + moves.weights * slope * (residual - h * slope / 2)
@@ -223,7 +227,7 @@ def _objective_tangent(loss: Loss, dual: Array, rows: _Rows, moves: _Moves) -> A
     return jnp.sum(by_row, axis=1) + moves.penalty
 
 
-def _rows(problem: Problem, solution: Solution) -> _Rows:
+def _rows(problem: Problem, solution: Solution) -> _RowStates:
     """A row of zero weight gets a slope too, for the derivative in its weight."""
     loss, dual, h = problem.loss, solution.dual, _smoothing(problem.loss)
     intercept = jax.vmap(problem.centered)(solution.intercept, solution.coef)[:, 0]
@@ -236,7 +240,7 @@ def _rows(problem: Problem, solution: Solution) -> _Rows:
     side, scaled = _sides(loss, residual), divide(residual, h)
     is_free = jnp.where(h > 0, (loss.tau - 1 < scaled) & (scaled < loss.tau), on_fit)
     slope = jnp.where(is_free, jnp.where(h > 0, scaled, divide(dual, loss.weights)), side)
-    return _Rows(residual, slope, is_free)
+    return _RowStates(residual, slope, is_free)
 
 
 def _sides(loss: Loss, residual: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxqr.engine.plan import Size
 from jaxqr.engine.state import State, Task
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import (
-    Held,
+    HeldColumns,
     Subproblem,
     kept_columns,
     sparse_working_set,
@@ -69,7 +69,7 @@ class Round(NamedTuple):
     n_kept: Count | None
 
 
-def choose(task: Task, size: Size, state: State, held: Held | None) -> Round:
+def choose(task: Task, size: Size, state: State, held: HeldColumns | None) -> Round:
     problem, is_exact, n_tries = task.problem, size.solver.is_exact, state.tries.n_all
     lam_ids, request, is_final = _next_lams(task, size, state)
     lam, start = request.lams[0], _start(state, lam_ids[0])
@@ -176,7 +176,7 @@ def _columns(
     coef: Coefficients,
     correlation: Coefficients,
     keep: Bool[Array, "columns"] | None,
-    held: Held | None,
+    held: HeldColumns | None,
 ) -> Subproblem:
     """Take the columns in the fit, and then those that its θ violates most, or most nearly."""
     (n, p), is_used = problem.design.shape, coef[1:] != 0

@@ -24,7 +24,7 @@ from jaxqr.engine.plan import Plan, Size, Sizes, n_steps
 from jaxqr.engine.staging import staged
 from jaxqr.engine.state import Hints, State, Task, begin
 from jaxqr.model.problem import Data, Problem
-from jaxqr.model.subproblem import Held
+from jaxqr.model.subproblem import HeldColumns
 from jaxqr.primitives.numerics import in_loop
 from jaxqr.primitives.reductions import some
 from jaxqr.solution import Solution
@@ -38,7 +38,7 @@ _RETURNS_TO_BAND = 3
 _is_open, _awaits_audit = attrgetter("is_open"), attrgetter("awaits_audit")
 
 # The state, the last working set, and how many rounds are left.
-_Carry = tuple[State, Held | None, Array | None]
+_Carry = tuple[State, HeldColumns | None, Array | None]
 
 
 def fit_level(plan: Plan, data: Data, hints: Hints) -> Solution:
@@ -84,16 +84,20 @@ _begin = jax.jit(staged(begin), static_argnums=1)
 _take_step = jax.jit(staged(take_step), static_argnums=(1, 2))
 
 
-def _room_to_hold(problem: Problem, size: Size) -> Held | None:
+def _room_to_hold(problem: Problem, size: Size) -> HeldColumns | None:
     """If X is stored only by rows, a column is slow to read. So keep each round's for the next."""
     design, width = problem.design, size.columns
     is_by_rows = isinstance(design, Dense) and design.suits_rows and design.block is None
-    return Held.empty(problem, width) if is_by_rows and width and width < design.shape[1] else None
+    return (
+        HeldColumns.empty(problem, width)
+        if is_by_rows and width and width < design.shape[1]
+        else None
+    )
 
 
 def _round(
-    task: Task, sizes: Sizes, step: int, state: State, held: Held | None
-) -> tuple[State, Held | None]:
+    task: Task, sizes: Sizes, step: int, state: State, held: HeldColumns | None
+) -> tuple[State, HeldColumns | None]:
     size = sizes[step]
     if size.is_lockstep and size.lams > 1:
         alone = (replace(size, lams=1),)
@@ -112,7 +116,7 @@ def _round(
         # The band failed at one λ. Once that is closed, give the band another chance.
         returns = (tries.n_all + state.n_passes == 0) & (state.n_returns < _RETURNS_TO_BAND)
         state = state._replace(size=state.size - returns, n_returns=state.n_returns + returns)
-    return state, held and Held(chosen.columns.ids, chosen.columns.columns)
+    return state, held and HeldColumns(chosen.columns.ids, chosen.columns.columns)
 
 
 def _audit(task: Task, sizes: Sizes, state: State) -> State:

@@ -180,7 +180,9 @@ class _Evaluation:
         name: str | None = None,
         remembers: bool = True,
     ) -> Any:
-        call = _Call(function, name or getattr(function, "__name__", ""), arguments, options or {})
+        call = _FunctionCall(
+            function, name or getattr(function, "__name__", ""), arguments, options or {}
+        )
         if function is as_factor or not call.inputs:
             return call.result()
         if getattr(function, "__is_stateful_transform__", False):
@@ -205,7 +207,7 @@ class _Evaluation:
             self.is_undefined |= _missing_rows(result) & ~is_missing
         return _ByRow(result)
 
-    def _transformed(self, call: "_Call", state: dict) -> Any:
+    def _transformed(self, call: "_FunctionCall", state: dict) -> Any:
         """Apply one of formulaic's transforms, such as `scale`, to the rows that it can take."""
         if call.name not in _TAKES_LABELS:
             call = call.mapped(as_numbers)
@@ -218,7 +220,7 @@ class _Evaluation:
         return _spread(call.on_rows(~is_left_out).result(), ~is_left_out)
 
 
-class _Call(NamedTuple):
+class _FunctionCall(NamedTuple):
     function: Callable[..., Any]
     name: str
     arguments: tuple | list
@@ -233,14 +235,14 @@ class _Call(NamedTuple):
     def is_operator(self) -> bool:
         return self.function in _OPERATORS.values()
 
-    def mapped(self, change: Callable[[Any], Any]) -> "_Call":
+    def mapped(self, change: Callable[[Any], Any]) -> "_FunctionCall":
         def changed(item: Any) -> Any:
             return _through_lists(item, lambda each: _ByRow(change(each.values)))
 
         options = {name: changed(each) for name, each in self.options.items()}
         return self._replace(arguments=changed(tuple(self.arguments)), options=options)
 
-    def on_rows(self, is_taken: np.ndarray) -> "_Call":
+    def on_rows(self, is_taken: np.ndarray) -> "_FunctionCall":
         return self if is_taken.all() else self.mapped(lambda each: _taken(each, is_taken))
 
     def result(self) -> Any:
@@ -249,7 +251,7 @@ class _Call(NamedTuple):
         return with_plain_dtype(result) if type(result) is pd.Series else result
 
 
-def _despite_missing(call: _Call, n: int) -> Any:
+def _despite_missing(call: _FunctionCall, n: int) -> Any:
     """Make a call on n rows, so that a missing input gives a missing result."""
     is_missing = _any_of(map(_missing_rows, call.inputs), n)
     if not is_missing.any() or call.name in _TAKES_MISSING:
@@ -281,7 +283,7 @@ def _as_flags(values: Any, *, must_be: bool) -> Any:
     return values
 
 
-def _in_reals(call: _Call) -> Any:
+def _in_reals(call: _FunctionCall) -> Any:
     """Repeat a call with floats for its integers and booleans, and take that result if it differs.
 
     A result that is the same stays in integers, so that it can still name a factor's levels.

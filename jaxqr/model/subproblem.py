@@ -184,20 +184,20 @@ def whole(problem: Problem) -> Subproblem:
     return _restricted(problem, block or WithIntercept(intercept_column(problem), design), None)
 
 
-class Held(NamedTuple):
+class HeldColumns(NamedTuple):
     """The `ids` and the `columns` of an earlier working set of the same size."""
 
     ids: Int[Array, "slots"]
     columns: Float[Array, "slots rows"]
 
     @classmethod
-    def empty(cls, problem: Problem, size: int) -> "Held":
+    def empty(cls, problem: Problem, size: int) -> "HeldColumns":
         ids = jnp.full(size + 1, problem.norms.size, jnp.int32)
         return cls(ids, jnp.pad(intercept_column(problem)[None], ((0, size), (0, 0))))
 
 
 def working_set(
-    problem: Problem, ids: Int[Array, "chosen"] | None, held: Held | None = None
+    problem: Problem, ids: Int[Array, "chosen"] | None, held: HeldColumns | None = None
 ) -> Subproblem:
     """Copy the columns `ids`, or all, into a dense block, unless X is already stored as one."""
     if ids is None and isinstance((everything := whole(problem)).operator, Block):
@@ -234,7 +234,7 @@ def take_columns(problem: Problem, ids: Int[Array, "chosen"]) -> Float[Array, "c
     return jnp.where(problem.loss.weights > 0, problem.design.take(ids), 0)
 
 
-def _refilled(problem: Problem, ids: Int[Array, "chosen"], held: Held) -> Array:
+def _refilled(problem: Problem, ids: Int[Array, "chosen"], held: HeldColumns) -> Array:
     """Return the block of a working set, reading from X only the columns that are not `held`."""
     p, size = problem.norms.size, held.ids.size
     old_slots = jnp.full(p, size, jnp.int32).at[held.ids].set(indices(size), mode="drop")
