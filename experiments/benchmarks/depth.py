@@ -76,6 +76,9 @@ def _evaluate(program: Any, inputs: Sequence[Array], depth: Depth) -> Counted:
 
 def _cond(params: dict[str, Any], operands: list[Array], depth: Depth) -> Counted:
     branches = [partial(_evaluate, branch) for branch in params["branches"]]
+    # A choice by platform is made before the program is compiled. Its last branch is a GPU's.
+    if params.get("branches_platforms"):
+        return branches[-1](operands[1:], depth)
     return lax.switch(operands[0], branches, operands[1:], depth.plus(waits=1))
 
 

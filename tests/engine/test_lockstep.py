@@ -114,6 +114,7 @@ def test_waits_and_trips_are_counted_as_a_gpu_would_make_them():
             return jax.lax.fori_loop(0, 5, lambda _, k: k, k + 1)
 
         ends = jax.vmap(lambda n: jax.lax.while_loop(lambda k: k < n, body, 0 * n))(n)
+        ends = jax.lax.platform_dependent(ends, cpu=lambda k: 0 * k, default=lambda k: k)
         return jax.lax.cond(ends[0] > 0, lambda: ends, lambda: -ends)
 
     ends, counted = depth.count(loops, np.array([2, 3]))
