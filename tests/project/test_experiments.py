@@ -1,6 +1,7 @@
 import hashlib
 import json
 import re
+import subprocess
 import sys
 import threading
 from dataclasses import replace
@@ -172,6 +173,16 @@ def test_groups_whose_columns_span_two_orders_of_magnitude_all_converge(tmp_path
         assert np.ptp(np.log10(X[:, groups == group].std(axis=0))) == pytest.approx(2, abs=0.2)
     _run("checks.group_scales", tmp_path, "--quick")
     assert _table(capsys.readouterr().out) == [["2", "5", "5"]]
+
+
+@pytest.mark.stress
+def test_two_environments_take_turns(tmp_path):
+    # In a process of its own, since the command pins itself to one core.
+    command = ["-m", "experiments.benchmarks.jax_versions", sys.executable, "--workloads", "wide"]
+    subprocess.run([sys.executable, *command, "--out", tmp_path], check=True)
+    [[name, *figures]] = _table((tmp_path / "jax-versions.md").read_text())
+    assert name == "wide"
+    assert np.all(np.array(figures, float) > 0)
 
 
 def test_the_compilers_are_not_loaded_beside_a_network(tmp_path, monkeypatch):
