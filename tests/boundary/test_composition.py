@@ -126,14 +126,19 @@ CELLS = [
 ]
 
 
+@pytest.fixture(autouse=True)
+def _two_cores(monkeypatch):
+    """Levels on one core start from each other, so the last bits depend on the number of cores."""
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+
+
 @cache
 def _expected(function):
     return np.asarray(FUNCTIONS[function](X, Y, 4.0), float)
 
 
 @pytest.mark.parametrize(("function", "setting"), CELLS)
-def test_the_result_is_that_of_a_plain_call(monkeypatch, function, setting):
-    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+def test_the_result_is_that_of_a_plain_call(function, setting):
     _fit()
     found = np.asarray(SETTINGS[setting](FUNCTIONS[function]), float)
     np.testing.assert_allclose(
