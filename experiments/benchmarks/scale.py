@@ -1,5 +1,7 @@
 """Time and peak memory as X grows, and the size at which ADMM overtakes pivoting."""
 
+import tempfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,8 @@ _SIZES = [
     ("many non-zeros", 2000, 2000, "auto"),
     ("genotypes", 5000, 50_000, "auto"),
     ("genotypes", 10_000, 250_000, "auto"),
+    ("mapped genotypes", 5000, 50_000, "auto"),
+    ("mapped genotypes", 10_000, 250_000, "auto"),
     ("ties", 50_000, 20, "auto"),
     ("ties", 500_000, 20, "auto"),
     ("no ties", 500_000, 20, "auto"),
@@ -39,6 +43,8 @@ def _workload(kind: str, n: int, p: int) -> workloads.Workload:
         return workloads.long_path(n, p, 0.01)
     if kind == "genotypes":
         return workloads.genotypes(n, p)
+    if kind == "mapped genotypes":
+        return _memory_mapped(workloads.genotypes(n, p))
     if kind.endswith("ties"):
         return workloads.tall_ties(n, is_tied=kind == "ties")
     rng = np.random.default_rng(0)
@@ -51,6 +57,13 @@ def _workload(kind: str, n: int, p: int) -> workloads.Workload:
     y = X[:, :5] @ np.ones(5) + rng.standard_t(4, n)
     grid = workloads.LOG_GRID if kind == "path" else np.array([0.02])
     return workloads.on_grid(X, y, 0.25, grid, fit_intercept=True)
+
+
+def _memory_mapped(work: workloads.Workload) -> workloads.Workload:
+    # The mapping outlives the file's name.
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        np.save(file := Path(folder, "X.npy"), work.X)
+        return work._replace(X=np.load(file, mmap_mode="r"))
 
 
 def measure(kind: str, n: int, p: int, solver: str) -> list[Any]:
