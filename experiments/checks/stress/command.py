@@ -7,6 +7,7 @@ import tempfile
 from argparse import Namespace
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,27 @@ def _jobs(arguments: Namespace) -> list[tuple[Shape, str]]:
     return [(shape, name) for shape, name in jobs if shape.n in rows and name in arguments.models]
 
 
+def _recorded(arguments: Namespace, record: Path) -> list[Outcome]:
+    """Run the jobs, and save each one's fits at once, so that a run cut short still shows them."""
+    # One process a core is faster than threads that share the cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    context = multiprocessing.get_context("spawn")
+    record.parent.mkdir(parents=True, exist_ok=True)
+    outcomes: list[Outcome] = []
+    with (
+        record.open("w") as file,
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(
+            cpu_count(), context, store_programs_in, (folder,), max_tasks_per_child=1
+        ) as pool,
+    ):
+        for part in pool.map(partial(_run, arguments=arguments), _jobs(arguments)):
+            file.writelines(json.dumps(outcome._asdict()) + "\n" for outcome in part)
+            file.flush()
+            outcomes += part
+    return outcomes
+
+
 def _row(name: str, outcomes: list[Outcome]) -> list[Any]:
     groups = (
         [each.converged for each in outcomes if each.is_hard == hard] for hard in (False, True)
@@ -99,17 +121,8 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     if np.finfo(np.longdouble).nmant < 63:
         raise SystemExit("NumPy has no extended precision on this platform. Run it on Linux.")
-    # One process a core is faster than threads that share the cores.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    context = multiprocessing.get_context("spawn")
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(
-            cpu_count(), context, store_programs_in, (folder,), max_tasks_per_child=1
-        ) as pool,
-    ):
-        parts = pool.map(partial(_run, arguments=arguments), _jobs(arguments))
-        outcomes = [outcome for part in parts for outcome in part]
+    record = arguments.out / "stress.jsonl"
+    outcomes = _recorded(arguments, record)
 
     names = dict.fromkeys(each.method for each in outcomes)
     rows = [_row(name, [each for each in outcomes if each.method == name]) for name in names]
@@ -123,11 +136,9 @@ def main(argv: list[str] | None = None) -> None:
         f"{sum(each.n_discarded > 0 for each in outcomes)}."
     )
     reporting.publish(text, arguments.out / "stress.md")
-    lines = (json.dumps(outcome._asdict()) + "\n" for outcome in outcomes)
-    (arguments.out / "stress.jsonl").write_text("".join(lines))
     ordinary = ([each.converged for each in part if not each.is_hard] for part in (lasso, others))
     is_short = any(
         sum(a) < least * len(a) for a, least in zip(ordinary, _LEAST_CONVERGED, strict=True)
     )
     if is_short or any(each.faults for each in outcomes):
-        raise SystemExit(f"Some fits fall short; {arguments.out / 'stress.jsonl'} lists them all.")
+        raise SystemExit(f"Some fits fall short; {record} lists them all.")
