@@ -10,6 +10,7 @@ import tempfile
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
+from typing import no_type_check
 
 os.environ["MPLBACKEND"] = "Agg"
 
@@ -55,6 +56,14 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
             item.add_marker("unoptimised")
         if needs_devices and not config.getoption("--unoptimised"):
             item.add_marker(pytest.mark.skip(reason="needs the four devices of --unoptimised"))
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _options_take_placeholders() -> None:
+    """JAX rebuilds a pytree with placeholders for its leaves, which jaxtyping would refuse."""
+    from jaxqr.engine.plan import Options
+
+    no_type_check(Options.__init__)
 
 
 @pytest.fixture(autouse=True)
