@@ -170,7 +170,6 @@ def test_cross_validation_passes_over_fits_that_failed():
     assert np.isnan(replace(result, converged=lams > 9).best_lam())
 
 
-@pytest.mark.stress
 def test_reweighting_keeps_the_failure_of_an_earlier_step():
     X, y = regression(TALL)
     options = {"penalty": "scad", "n_steps": 3}
