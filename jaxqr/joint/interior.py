@@ -114,9 +114,12 @@ def approach(
     # them, with each entry weighted by its distance from the sides of its box.
     rooms, dual = jnp.minimum(end.below, end.above) * jnp.abs(widths), near + widths * end.below
     mobility = jnp.minimum(rooms, 1)
-    dual -= mobility * times(
+    correction = mobility * times(
         solver(divide(mobility, widths**2))(transposed(dual) - ridges * scales * coef)
     )
+    # Collinear columns with no penalty can make the factorisation fail. The solver that then takes
+    # over needs a finite θ.
+    dual -= jnp.where(jnp.isfinite(correction).all(), correction, 0)
     dual = jnp.minimum(mean_weight * dual[:size], loss.upper)
 
     # By complementary slackness, either a coefficient tends to zero or its dual value tends to a
