@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxqr
 from experiments.checks import conic
+from experiments.checks.stress.problems import Shape, draw
 from jaxqr.estimators import QuantileLasso, QuantileLassoCV
 from jaxqr.joint import composite, non_crossing
 from jaxqr.penalties import ElasticNet, GroupLasso
@@ -94,6 +95,16 @@ def test_other_ways_to_fit(joint, way):
 def test_the_order_can_be_kept_far_from_the_data(n):
     (X, y), at = regression((n, 7)), 30 * regression((10, 7), 1)[0]
     _assert_optimal(non_crossing, X, y, TAUS, 1.0, non_crossing(X, y, TAUS, 1.0, at=at), at=at)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=slow)])
+def test_a_solver_takes_over_when_collinear_columns_break_the_interior_point(dtype):
+    case = draw(Shape(600, 40, is_sparse=True), 13, dtype)
+    X, y, weights = (each.astype(dtype) for each in (case.X, case.y, case.weights))
+    assert np.linalg.matrix_rank(X - X.mean(axis=0)) < X.shape[1]
+    fits = non_crossing(X, y, TAUS, 0.0, sample_weight=weights)
+    rtol = 1e-6 if dtype == np.float64 else 1e-4
+    _assert_optimal(non_crossing, X, y, TAUS, 0.0, fits, rtol, sample_weight=weights)
 
 
 @slow
