@@ -60,9 +60,13 @@ def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item
 
 @pytest.fixture(autouse=True, scope="session")
 def _options_take_placeholders() -> None:
-    """JAX rebuilds a pytree with placeholders for its leaves, which jaxtyping would refuse."""
+    """Turn off the type checks of `Options`, the only registered pytree in the checked packages.
+
+    When JAX lowers a program, it rebuilds the arguments with placeholders in place of arrays.
+    """
     from jaxqr.engine.plan import Options
 
+    # This marks the function in place.
     no_type_check(Options.__init__)
 
 

@@ -117,8 +117,8 @@ def approach(
     correction = mobility * times(
         solver(divide(mobility, widths**2))(transposed(dual) - ridges * scales * coef)
     )
-    # Collinear columns with no penalty can make the factorisation fail. The solver that then takes
-    # over needs a finite θ.
+    # Collinear columns with no penalty can make the factorisation NaN despite its raised diagonal.
+    # Skip the projection then: if the audit rejects this fit, the next solver starts from its θ.
     dual -= jnp.where(jnp.isfinite(correction).all(), correction, 0)
     dual = jnp.minimum(mean_weight * dual[:size], loss.upper)
 
