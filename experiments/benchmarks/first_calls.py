@@ -24,7 +24,8 @@ def simulated(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
 
 def many_shapes(regressor: Any) -> Callable[[], Any]:
     rng = np.random.default_rng(0)
-    groups = list(map(simulated, np.geomspace(50, 3000, 20, dtype=int), rng.integers(4, 13, 20)))
+    rows, columns = np.geomspace(50, 3000, 20, dtype=int), rng.integers(4, 13, 20)
+    groups = list(map(simulated, rows.tolist(), columns.tolist()))
     return lambda: [regressor(alpha=0.01).fit(*group).coef_ for group in groups]
 
 

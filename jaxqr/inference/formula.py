@@ -212,7 +212,8 @@ class _Fitted(NamedTuple):
             variables = {key: each.on_rows(is_kept) for key, each in variables.items()}
             for each in variables.values():
                 each.check_finite()
-            design[is_kept] = encode(self.parsed, variables, self.variables, is_kept.sum()).values
+            n_kept = int(is_kept.sum())
+            design[is_kept] = encode(self.parsed, variables, self.variables, n_kept).values
         return design
 
     def _on_new_rows(self, key: str, new: pd.DataFrame) -> Variable:
