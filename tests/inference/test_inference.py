@@ -171,7 +171,7 @@ def test_clusters_add_up_their_scores_within_and_across_levels():
         [(k // 7, str(k % 7)) for k in numbers],
         [k if k % 2 else str(k + 1) for k in numbers.tolist()],
         pd.Series(numbers + 0.5, dtype="category"),
-        np.datetime64("2020-01-01") + numbers,
+        np.datetime64("2020-01-01") + numbers.astype("timedelta64[D]"),
         2**62 + numbers,
     ):
         assert_same(fit(X, y, clusters=labels), result)
