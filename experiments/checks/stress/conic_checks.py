@@ -30,7 +30,7 @@ def check_model(
     answers: list[conic.Answer | None] = []
     for method in methods:
         case, rng = draw(shape, seed, method.dtype), np.random.default_rng(seed)
-        taus = np.append(case.tau, rng.uniform(0.03, 0.97, N_LEVELS - 1).astype(np.float32))
+        taus = np.append([case.tau], rng.uniform(0.03, 0.97, N_LEVELS - 1).astype(np.float32))
         options = MODELS[model].options(rng, case)
         programs = [_program(case, MODELS[model], taus, lam, options) for lam in case.lams]
         if case.is_hard or not answers:
