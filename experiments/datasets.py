@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pooch
+import platformdirs
 import scipy.io
 import scipy.sparse as sp
 
@@ -141,7 +141,7 @@ def load(name: str) -> Dataset:
     if file := local_file(name):
         return _from_npz(file)
     try:
-        return download(SOURCES[name], _HOST, pooch.os_cache("jaxqr"))
+        return download(SOURCES[name], _HOST, platformdirs.user_cache_path("jaxqr"))
     except (OSError, ValueError) as error:
         raise SystemExit(
             f"Could not download {name}: {error}\nOr put {name}.npz, with arrays X and y, "
@@ -160,6 +160,8 @@ def _from_npz(file: Path) -> Dataset:
 
 
 def download(source: Source, host: str, cache: Path) -> Dataset:
+    import pooch
+
     file = pooch.retrieve(host + source.location, f"sha256:{source.sha256}", path=cache)
     dataset = (_from_matlab if file.endswith(".mat") else _from_r)(file, source)
     if dataset.X.shape != source.shape:

@@ -33,9 +33,13 @@ def _cell(value: Any) -> str:
     return f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
 
 
-def publish(text: str, file: Path) -> None:
+def write(text: str, file: Path) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(text + "\n", encoding="utf-8")
+
+
+def publish(text: str, file: Path) -> None:
+    write(text, file)
     print(text)
 
 

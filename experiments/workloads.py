@@ -9,6 +9,7 @@ from experiments import datasets
 
 PAPER_GRID = np.linspace(1, 0.01, 100)
 LOG_GRID = np.geomspace(1, 0.05, 100)
+LEVELS = np.linspace(0.1, 0.9, 9)
 GENE_SETS = ("riboflavin", "eyedata_wide")
 # Rows, columns, and the share of λ_max at which the path ends.
 PATHS = {
@@ -85,6 +86,13 @@ def simulation(
     else:
         X = standardised(X)
     return X, X[:, : len(_TRUE_COEF)] @ _TRUE_COEF + rng.standard_t(4, n)
+
+
+def two_effects(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian columns and t(2) noise. Drawn in float32, so both float types hold it exactly."""
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p), np.float32)
+    return X, 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_t(2, n).astype(np.float32)
 
 
 def tall(n: int = 100_000, p: int = 50) -> Workload:

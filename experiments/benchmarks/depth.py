@@ -18,9 +18,9 @@ from jax.extend import core
 import jaxqr
 from experiments import datasets, reporting, workloads
 from experiments.measuring import planned_for
+from experiments.workloads import LEVELS, two_effects
 from jaxqr.penalties import ElasticNet, GroupLasso
 
-LEVELS = np.linspace(0.1, 0.9, 9)
 # The parameter that holds the body of each kind of call.
 _CALLS = {
     "jit": "jaxpr",
@@ -121,12 +121,6 @@ def _scan(params: dict[str, Any], operands: list[Array], depth: Depth) -> Counte
 _CONTROL = {"cond": _cond, "while": _while, "scan": _scan}
 
 
-def simulated(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((n, p), np.float32)
-    return X, 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_t(2, n).astype(np.float32)
-
-
 def _real(name: str, *, is_y_centred: bool = True) -> tuple[np.ndarray, np.ndarray]:
     X, y, _ = datasets.load(name)
     return workloads.standardised(X).astype(np.float32), (y - is_y_centred * y.mean()).astype(
@@ -134,7 +128,7 @@ def _real(name: str, *, is_y_centred: bool = True) -> tuple[np.ndarray, np.ndarr
     )
 
 
-_path, _wide = partial(jaxqr.path, tau=0.5), partial(simulated, 100, 2000)
+_path, _wide = partial(jaxqr.path, tau=0.5), partial(two_effects, 100, 2000)
 JOBS: dict[str, tuple[Callable[..., jaxqr.Solution], Callable[[], tuple]]] = {
     "path": (_path, _wide),
     "nine levels": (partial(jaxqr.solve, tau=LEVELS, lam=5.0), _wide),
@@ -143,7 +137,7 @@ JOBS: dict[str, tuple[Callable[..., jaxqr.Solution], Callable[[], tuple]]] = {
     "eyedata_wide": (_path, partial(_real, "eyedata_wide")),
     # At the last four λ, no float32 is near enough to the intercept for the fit to converge.
     "eyedata_wide, y as given": (_path, partial(_real, "eyedata_wide", is_y_centred=False)),
-    "tall path": (_path, partial(simulated, 20_000, 30)),
+    "tall path": (_path, partial(two_effects, 20_000, 30)),
     "smoothed": (partial(_path, smoothing=0.3), _wide),
     "elastic net": (partial(_path, penalty=ElasticNet(0.5)), _wide),
     "groups": (partial(_path, penalty=GroupLasso(np.arange(2000) // 5)), _wide),
