@@ -183,9 +183,10 @@ def _product(values: Array, source: Array, target: Array, vectors: Array, size: 
 
 
 def _ranks(chosen: Array, size: int) -> Array:
-    """Return where in `chosen` each index up to `size` is, or an index past its end."""
+    """Return where in `chosen` each index up to `size` first is, or an index past its end."""
+    # With `set`, a GPU could keep another of an index's places each time that it is asked.
     nowhere = jnp.full(size + 1, chosen.size, jnp.int32)
-    return nowhere.at[jnp.where(chosen < size, chosen, size + 1)].set(indices(chosen.size))
+    return nowhere.at[jnp.where(chosen < size, chosen, size + 1)].min(indices(chosen.size))
 
 
 def _densify(X: Coo, ids: Array, rows: Array | None) -> Array:
