@@ -37,7 +37,7 @@ def private_folder() -> Path | None:
     try:
         folder = Path(given).expanduser() if given else platformdirs.user_cache_path("jaxqr", False)
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        if _is_private(folder.stat()):
+        if _is_private(folder, folder.stat()):
             return folder
     except (OSError, RuntimeError):
         return None
@@ -45,21 +45,24 @@ def private_folder() -> Path | None:
     return None
 
 
-def _is_private(status: os.stat_result) -> bool:
+def _is_private(path: Path, status: os.stat_result) -> bool:
     """Whether the user owns the file, and no one else can write to it.
 
-    Windows has no such permission bits, but its cache folder is the user's own.
+    Windows has no such permission bits. There only the user's own folders are trusted, which are
+    private unless the user has opened them up.
     """
     if not hasattr(os, "geteuid"):
-        return True
+        own = Path.home(), platformdirs.user_cache_path()
+        return any(path.resolve().is_relative_to(folder.resolve()) for folder in own)
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 @cache
 def _warn_once(folder: Path) -> None:
     warn(
-        f"Another user owns {folder} or can write to it, so no compiled program is kept there. "
-        "Make it private (chmod 700), or set JAXQR_CACHE_DIR to a folder of your own.",
+        f"Another user owns {folder} or may write to it, so no compiled program is kept there. "
+        "Set JAXQR_CACHE_DIR to a private folder: one with chmod 700, or on Windows one inside "
+        "your home folder.",
         UserWarning,
     )
 
@@ -75,7 +78,8 @@ def read_program(file: Path) -> Compiled:
 
     with file.open("rb") as stream:
         checksum, content = stream.read(hashlib.sha256().digest_size), stream.read()
-        if not _is_private(os.fstat(stream.fileno())) or checksum != _checksum(file, content):
+        is_private = _is_private(file, os.fstat(stream.fileno()))
+        if not is_private or checksum != _checksum(file, content):
             raise ValueError(f"{file} is damaged, or is not the user's own.")
     with suppress(OSError):
         os.utime(file)

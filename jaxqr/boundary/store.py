@@ -147,15 +147,25 @@ def _file(function: Callable[..., object], key: Hashable) -> Path | None:
 
 
 def _loaded_and_run(file: Path, arrays: list[object]) -> tuple[Compiled, Any] | None:
-    """Return a stored program and its result, or None if anything at all is wrong with it."""
-    with suppress(Exception):
+    """Return a stored program and its result, or None if it has to be compiled again."""
+    try:
         program = read_program(file)
-        # Unpickling can corrupt a program's array types, so check those of its inputs. The outputs'
-        # show only after a run, which consumes the donated arguments, and then it is too late to
-        # fall back on compiling.
-        if jax.tree.leaves(program.in_avals) == list(map(jax.typeof, jax.tree.leaves(arrays))):
-            return program, jax.block_until_ready(program(*arrays))
-    return None
+    except Exception:
+        # The file is absent, damaged or not the user's, and unpickling can fail in any way.
+        return None
+    # Unpickling can also corrupt a program's array types.
+    leaves: list[Any] = jax.tree.leaves(arrays)
+    if jax.tree.leaves(program.in_avals) != list(map(jax.typeof, leaves)):
+        return None
+    try:
+        return program, jax.block_until_ready(program(*arrays))
+    except jax.errors.JaxRuntimeError:
+        if not any(isinstance(leaf, jax.Array) and leaf.is_deleted() for leaf in leaves):
+            return None
+        # The run has consumed its donated arguments, so only the next call can try again.
+        with suppress(OSError):
+            file.unlink()
+        raise
 
 
 def _built(

@@ -202,6 +202,15 @@ def test_a_folder_open_to_others_is_left_alone(scaler, folder, monkeypatch, mode
     assert len(list(folder.iterdir())) == 1
 
 
+def test_windows_trusts_only_the_users_own_folders(scaler, folder, monkeypatch):
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.setattr(Path, "home", lambda: folder.parent)
+    assert not scaler.compiles()
+    monkeypatch.setattr(Path, "home", lambda: folder.parent / "someone else")
+    with pytest.warns(UserWarning, match="inside your home folder"):
+        assert scaler.compiles()
+
+
 @posix
 def test_a_file_open_to_others_is_replaced(scaler, folder):
     next(folder.iterdir()).chmod(0o666)
@@ -296,6 +305,23 @@ def test_a_loaded_program_that_is_not_as_expected_is_compiled_again(scaler, monk
 
     monkeypatch.setattr(store, "read_program", lambda _: Spoilt())
     assert scaler.compiles()
+
+
+def test_a_failed_run_that_has_used_up_its_arguments_raises_its_own_error(folder, monkeypatch):
+    class Spoilt:
+        in_avals = (jax.typeof(VALUES),)
+
+        def __call__(self, values):
+            values.delete()
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    negate = store.stored(lambda values: -values, donate_argnums=(0,))
+    negate(jnp.array(VALUES))
+    store._held.cache_clear()
+    monkeypatch.setattr(store, "read_program", lambda _: Spoilt())
+    with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+        negate(jnp.array(VALUES))
+    assert not list(folder.iterdir())
 
 
 @pytest.mark.parametrize("module", ["serialize_executable", "layout"])
