@@ -40,10 +40,11 @@ coverage: $(VENV)/with-experiments
 	$(BIN)/python -m experiments.checks.coverage
 
 # The TPU's library asks for a cloud's metadata as it loads. So it gets an environment that no other
-# target uses, and runs in a namespace with no network.
+# target uses, and runs in a namespace with no network. Not every system can install it.
 accelerators:
-	$(MAKE) VENV=$(VENV)-compilers $(VENV)-compilers/with-compilers
-	unshare --map-root-user -n $(VENV)-compilers/bin/python -m experiments.checks.accelerators
+	$(MAKE) VENV=$(VENV)-compilers $(VENV)-compilers/with-gpu-compiler
+	-$(MAKE) VENV=$(VENV)-compilers $(VENV)-compilers/with-tpu-compiler
+	unshare --map-root-user -n $(VENV)-compilers/bin/python -m experiments.checks.accelerators $(OPTIONS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

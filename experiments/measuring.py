@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -71,9 +71,14 @@ def import_jaxqr() -> Any:
     return jaxqr
 
 
-def planned_for(platform: str) -> AbstractContextManager[Any]:
+@contextmanager
+def planned_for(platform: str) -> Iterator[None]:
     """Have jaxqr plan its fits for a kind of device that need not be here. They run where JAX does.
 
-    This holds for host arrays and under `jit`. Other arrays say for themselves where they are.
+    This holds for host arrays, even small ones, and under `jit`. Other arrays say where they are.
     """
-    return mock.patch("jax.default_backend", return_value=platform)
+    with (
+        mock.patch("jax.default_backend", return_value=platform),
+        mock.patch("jaxqr.boundary.devices._host", return_value=None),
+    ):
+        yield

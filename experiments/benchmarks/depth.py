@@ -5,6 +5,7 @@ with a static trip count needs no test. The *trips* are the passes through all l
 or not. Both are counted in the program as JAX traces it for a GPU, so they are a model, not a time.
 """
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -29,6 +30,8 @@ _CALLS = {
     "custom_vmap_call": "call",
 }
 _NO_LOOPS = ("reduce", "scatter")
+# A GPU's libraries take a batch of these one matrix at a time, so each matrix counts as a trip.
+_UNBATCHED = ("qr", "svd", "eigh")
 
 
 class Depth(NamedTuple):
@@ -68,6 +71,8 @@ def _evaluate(program: Any, inputs: Sequence[Array], depth: Depth) -> Counted:
             # A reduction's or a scatter's body holds no loop. Any other body would go uncounted.
             if any(core.jaxprs_in_params(step.params)) and not kind.name.startswith(_NO_LOOPS):
                 raise NotImplementedError(f"The loops inside {kind.name} cannot be counted.")
+            if kind.name in _UNBATCHED:
+                depth = depth.plus(trips=math.prod(operands[0].shape[:-2]))
             found = kind.bind(*operands, **kind.get_bind_params(step.params))
             results = found if kind.multiple_results else [found]
         known.update(zip(step.outvars, results, strict=True))
@@ -135,7 +140,7 @@ JOBS: dict[str, tuple[Callable[..., jaxqr.Solution], Callable[[], tuple]]] = {
     "nine paths": (partial(_path, tau=LEVELS), _wide),
     "riboflavin": (_path, partial(_real, "riboflavin")),
     "eyedata_wide": (_path, partial(_real, "eyedata_wide")),
-    # At the last four λ, no float32 is near enough to the intercept for the fit to converge.
+    # At the last few λ, no float32 is near enough to the intercept for the fit to converge.
     "eyedata_wide, y as given": (_path, partial(_real, "eyedata_wide", is_y_centred=False)),
     "tall path": (_path, partial(two_effects, 20_000, 30)),
     "smoothed": (partial(_path, smoothing=0.3), _wide),

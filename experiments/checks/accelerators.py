@@ -1,4 +1,4 @@
-"""Compile jaxqr's programs for an NVIDIA H100 and a TPU v5e, on a machine that has neither.
+"""Compile the jobs of `on_device` for an NVIDIA H100 and a TPU v5e, on a machine with neither.
 
 Nothing is run. `make accelerators` installs the compilers, and starts this with no network, since
 the TPU's library would otherwise look for a cloud's metadata server.
@@ -8,19 +8,19 @@ import os
 import socket
 import sysconfig
 import time
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+import traceback
+from concurrent.futures import ThreadPoolExecutor
+from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
+from joblib import cpu_count
 
 from experiments import reporting
-from experiments.measuring import planned_for
+from experiments.measuring import fresh_process, planned_for
 
 # A TPU v5e has this much memory.
 DEVICE_BYTES = 16e9
-_LEVELS = np.linspace(0.1, 0.9, 9)
 _ENVIRONMENT = {
     "JAX_PLATFORMS": "cpu",
     "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1",
@@ -58,42 +58,6 @@ _H100 = {
 }
 
 
-class Job(NamedTuple):
-    """A function of the `jaxqr` module, X and y."""
-
-    function: Callable[..., Any]
-    shape: tuple[int, int] = (100, 2000)
-    dtype: str = "float32"
-
-
-def _path(jaxqr: Any, X: Any, y: Any, tau: Any = 0.5) -> Any:
-    return jaxqr.path(X, y, tau)
-
-
-def _gradient(jaxqr: Any, X: Any, y: Any) -> Any:
-    import jax
-
-    return jax.grad(lambda X, y: (jaxqr.solve(X, y, 0.5, 5.0).coef ** 2).sum(), (0, 1))(X, y)
-
-
-def _groups(jaxqr: Any, X: Any, y: Any) -> Any:
-    return jaxqr.path(X, y, 0.5, penalty=jaxqr.penalties.GroupLasso(np.arange(X.shape[1]) // 5))
-
-
-JOBS = {
-    "solve": Job(lambda jaxqr, X, y: jaxqr.solve(X, y, 0.5, 5.0)),
-    "path": Job(_path),
-    "path, float64": Job(_path, dtype="float64"),
-    "nine levels": Job(lambda jaxqr, X, y: jaxqr.solve(X, y, _LEVELS, 5.0)),
-    "gradient": Job(_gradient),
-    "group lasso": Job(_groups),
-    "non-crossing": Job(lambda jaxqr, X, y: jaxqr.joint.non_crossing(X, y, _LEVELS[::4], 5.0)),
-    "screen": Job(lambda jaxqr, X, y: jaxqr.screen(X, y, 0.5, np.geomspace(20, 1, 100))),
-    "tall path": Job(_path, (20_000, 30)),
-    "nine paths": Job(partial(_path, tau=_LEVELS), (1000, 20_000)),
-}
-
-
 def check_no_network() -> None:
     if any(name != "lo" for _, name in socket.if_nameindex()):
         raise SystemExit("This must run with no network. Use `make accelerators`.")
@@ -113,18 +77,24 @@ def _absent_device(platform: str) -> Any:
     return topology.devices[0]
 
 
-def _compiled(job: Job, platform: str, device: Any) -> tuple[float, float]:
+def _compiled(name: str, platform: str, dtype: str) -> tuple[float, float]:
     """Return the compiler's seconds of processor time, and the bytes that the program needs."""
     import jax
 
-    import jaxqr
+    from experiments.benchmarks.on_device.jobs import JOBS
+    from experiments.benchmarks.on_device.worker import as_jax, in_dtype
 
-    sharding = jax.sharding.make_single_device_sharding(device)
+    job = JOBS[name]
+    sharding = jax.sharding.make_single_device_sharding(_absent_device(platform))
+
+    def abstract(array: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
+
     # Float64 is allowed throughout, as in the README. A float32 program must still not use it.
-    with jax.enable_x64(True), planned_for(platform):
-        shapes = job.shape, job.shape[:1]
-        X, y = (jax.ShapeDtypeStruct(shape, job.dtype, sharding=sharding) for shape in shapes)
-        lowered = jax.jit(partial(job.function, jaxqr)).lower(X, y)
+    with jax.enable_x64(True):
+        arguments = jax.tree.map(abstract, as_jax(in_dtype(job.data(), dtype)))
+        with planned_for(platform):
+            lowered = jax.jit(lambda *arrays: job.function(*arrays)).lower(*arguments)
         start = time.process_time()
         # Autotuning would run kernels on the GPU.
         compiled = lowered.compile({"xla_gpu_autotune_level": 0} if platform == "gpu" else None)
@@ -134,36 +104,42 @@ def _compiled(job: Job, platform: str, device: Any) -> tuple[float, float]:
     return seconds, held
 
 
-def _rows(names: Sequence[str], platforms: Sequence[str]) -> Iterator[list[Any]]:
-    devices = {platform: _absent_device(platform) for platform in platforms}
-    for name in names:
-        job, cells = JOBS[name], list[Any]()
-        for platform, device in devices.items():
-            print(f"Compiling {name} for a {platform.upper()}", flush=True)
-            try:
-                seconds, held = _compiled(job, platform, device)
-            except ValueError as error:
-                if (platform, job.dtype) != ("tpu", "float64") or "float32" not in str(error):
-                    raise
-                cells += ["refused", None]
-                continue
-            if held > DEVICE_BYTES:
-                raise SystemExit(f"On a {platform.upper()}, {name} needs {held / 1e9:.1f} GB.")
-            cells += [seconds, held / 1e9]
-        yield [name, " × ".join(map(str, job.shape)), *cells]
+def _row(name: str, platform: str, dtype: str) -> list[Any]:
+    """Compile in a process of its own, since a compiler can crash."""
+    print(f"Compiling {name} for a {platform.upper()}", flush=True)
+    try:
+        with fresh_process(one_core=False) as process:
+            seconds, held = process.submit(_compiled, name, platform, dtype).result()
+    except Exception as error:
+        traceback.print_exception(error)
+        return [name, platform, type(error).__name__, None, None]
+    return [name, platform, "compiled" if held < DEVICE_BYTES else "too large", seconds, held / 1e9]
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("--jobs", nargs="*", choices=JOBS, default=JOBS)
-    parser.add_argument("--platforms", nargs="*", choices=("gpu", "tpu"), default=("gpu", "tpu"))
-    arguments = parser.parse_args(argv)
     # Both come before JAX is imported, and so before it can load either device's library.
     check_no_network()
     os.environ |= _ENVIRONMENT
-    header = [f"{each.upper()}, {unit}" for each in arguments.platforms for unit in ("s", "GB")]
-    text = reporting.table(["job", "X", *header], _rows(arguments.jobs, arguments.platforms))
+    from experiments.benchmarks.on_device.jobs import JOBS
+
+    # The other jobs run the same programs, from calls that cannot be traced.
+    names = [name for name, job in JOBS.items() if job.way != "numpy"]
+    parser = reporting.parser(__doc__, quick=False)
+    parser.add_argument("--jobs", nargs="*", choices=names, default=names, metavar="JOB")
+    parser.add_argument("--platforms", nargs="*", choices=("gpu", "tpu"))
+    parser.add_argument("--dtype", choices=("float32", "float64"), default="float32")
+    arguments = parser.parse_args(argv)
+    platforms = arguments.platforms or ["gpu", "tpu"]
+    if not arguments.platforms and not find_spec("libtpu"):
+        print("The TPU's compiler is not installed, so only the GPU's is used.")
+        platforms = ["gpu"]
+    cases = [(name, platform, arguments.dtype) for platform in platforms for name in arguments.jobs]
+    with ThreadPoolExecutor(cpu_count()) as threads:
+        rows = list(threads.map(lambda case: _row(*case), cases))
+    text = reporting.table(["job", "device", "outcome", "s", "GB"], rows)
     reporting.publish(text, arguments.out / "accelerators.md")
+    if n_failed := sum(row[2] != "compiled" for row in rows):
+        raise SystemExit(f"{n_failed} of {len(rows)} programs failed.")
 
 
 if __name__ == "__main__":

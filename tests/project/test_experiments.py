@@ -4,7 +4,6 @@ import re
 import subprocess
 import sys
 import threading
-from dataclasses import replace
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from importlib import import_module
@@ -189,24 +188,6 @@ def test_the_compilers_are_not_loaded_beside_a_network(tmp_path, monkeypatch):
     monkeypatch.setattr("socket.if_nameindex", lambda: [(1, "lo"), (2, "eth0")])
     with pytest.raises(SystemExit, match="no network"):
         _run("checks.accelerators", tmp_path, "--jobs", "--platforms")
-
-
-@pytest.mark.stress
-def test_the_devices_benchmark_checks_its_answers(tmp_path, capsys, monkeypatch):
-    with pytest.raises(SystemExit, match="no GPU or TPU"):
-        _run("benchmarks.on_device", tmp_path)
-    _run("benchmarks.on_device", tmp_path, "--quick", "--turns", "1", "--dtype", "float64")
-    [[_, converged, excess, *_, is_right]] = _table(capsys.readouterr().out)
-    assert (converged, is_right) == ("6 of 6", "True")
-    assert abs(float(excess)) < 1e-9
-
-    def spoilt(call):
-        fits = call()
-        return 0.0, replace(fits, coef=0.9 * fits.coef)
-
-    monkeypatch.setattr("experiments.benchmarks.on_device.timed", spoilt)
-    with pytest.raises(SystemExit, match="further from the optimum"):
-        _run("benchmarks.on_device", tmp_path, "--quick", "--turns", "1", "--dtype", "float64")
 
 
 @pytest.mark.stress

@@ -40,7 +40,7 @@ def main(argv: list[str] | None = None) -> None:
     title = f"{kind}, beside {cpu_count()} CPU cores, with JAX {jax.__version__}"
     print(f"{title}: {len(tasks)} processes to run", flush=True)
 
-    file, outcomes, rows = arguments.out / "on-device.md", {}, []
+    file, outcomes, rows = arguments.out / "on-device.md", {}, list[list[Any]]()
     for task, outcome in run_all(tasks, cpu_count(), arguments.limit):
         outcomes[task.name, task.platform, task.dtype] = outcome
         if outcome.error:

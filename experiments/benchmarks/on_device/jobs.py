@@ -53,6 +53,13 @@ def _off_centre() -> tuple[np.ndarray, ...]:
     return X + 100, y + 1000
 
 
+def _correlated(n: int, p: int) -> tuple[np.ndarray, ...]:
+    """Five common factors hold 98% of the columns' variance, which is hard for float32."""
+    (X, y), rng = two_effects(n, p), np.random.default_rng(1)
+    common = 3 * rng.standard_normal((n, 5)) @ rng.standard_normal((5, p))
+    return (X + common).astype(np.float32), y
+
+
 def _sparse() -> tuple[Any, np.ndarray]:
     X, y = two_effects(1000, 5000)
     X[:, 2:] *= np.random.default_rng(1).random((1000, 4998)) < 0.01
@@ -121,7 +128,7 @@ def _cross_validation(X: Array, y: Array) -> tuple[Array, Array]:
 
 def _scad(X: Array, y: Array) -> list[Array]:
     lam = selection.pivotal_lambda(X, 0.5, n_draws=20_000)
-    fit = selection.reweighted(X, y, 0.5, 15.0)
+    fit = selection.reweighted(X, y, 0.5, _LAMS[:10])
     return [fit.predict(X), selection.information_criterion(X, y, fit), lam, fit.converged]
 
 
@@ -172,6 +179,7 @@ JOBS = {
     "105 levels": Job(_many_levels, _sized(200, 5000), way="jit"),
     "2000 data sets": Job(_monte_carlo, partial(_data_sets, 2000), _within_tol, "jit", True),
     "medium path": Job(_path, _sized(500, 5000)),
+    "correlated path": Job(_path, partial(_correlated, 500, 5000)),
     "tall path": Job(_path, _sized(20_000, 30)),
     "cross-validation": Job(_cross_validation, _sized(300, 3000), numbers),
     "sparse path": Job(partial(_path, lams=_LAMS), _sparse),

@@ -69,7 +69,7 @@ def _has_room(task: Task, running: dict[Any, _Running]) -> bool:
 def _started(task: Task, programs: str) -> dict[Any, _Running]:
     context = multiprocessing.get_context("spawn")
     ours, theirs = context.Pipe()
-    process = context.Process(target=work, args=(task, theirs, programs))
+    process = context.Process(target=work, args=(task, theirs, tempfile.mkdtemp(dir=programs)))
     process.start()
     return {ours: _Running(task, process, time.monotonic())}
 

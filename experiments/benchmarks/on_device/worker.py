@@ -4,7 +4,7 @@ import os
 import time
 import traceback
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from multiprocessing.connection import Connection
@@ -67,20 +67,20 @@ def work(task: Task, pipe: Connection, programs: str) -> None:
         pipe.send(traceback.format_exc())
 
 
-def in_dtype(array: Any, dtype: str) -> Any:
-    return array.astype(dtype) if array.dtype.kind == "f" else array
+def in_dtype(arrays: Sequence[Any], dtype: str) -> list[Any]:
+    return [array.astype(dtype) if array.dtype.kind == "f" else array for array in arrays]
+
+
+def as_jax(arrays: Sequence[Any]) -> list[Any]:
+    return [BCOO.from_scipy_sparse(a) if sp.issparse(a) else jax.device_put(a) for a in arrays]
 
 
 def _call(task: Task, inputs: tuple) -> Callable[[], Any]:
-    arrays = [in_dtype(array, task.dtype) for array in inputs]
-    if task.job.way == "jit":
-        return partial(jax.jit(task.job.function), *jax.device_put(arrays))
+    (function, way), arrays = (task.job.function, task.job.way), in_dtype(inputs, task.dtype)
+    if way == "jit":
+        return partial(jax.jit(function), *as_jax(arrays))
     # jaxqr plans for the device that an array is on, and a simulated device holds none.
-    if task.job.way == "direct" and not task.is_simulated:
-        arrays = [
-            BCOO.from_scipy_sparse(a) if sp.issparse(a) else jax.device_put(a) for a in arrays
-        ]
-    return partial(task.job.function, *arrays)
+    return partial(function, *(arrays if way == "numpy" or task.is_simulated else as_jax(arrays)))
 
 
 def _later_seconds(call: Callable[[], Any]) -> float:
