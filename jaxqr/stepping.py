@@ -105,6 +105,8 @@ def stepwise(
         penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing,
         solver=solver, screening="none", tol=tol, init=init, unconverged=unconverged,
+        # The steps are called later, on the default device.
+        prefers_host=False,
     ).placed()  # fmt: skip
     data = call.data
     size = None if step_size is None else checks.positive("step_size", step_size, data.y.dtype)

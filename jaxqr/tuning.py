@@ -125,7 +125,7 @@ def tune(
     call = check_call(
         X, y, tau, lam, penalty=penalty, sign=sign, tol=tol, max_iter=max_iter,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        footprint=partial(footprints.of_descent, n_steps=n_steps),
+        footprint=partial(footprints.of_descent, n_steps=n_steps), prefers_host=True,
     )  # fmt: skip
     dtype, p = call.data.y.dtype, call.given.p
     levels("tau", tau, dtype, [0])

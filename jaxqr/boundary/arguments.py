@@ -20,16 +20,16 @@ from jaxqr.boundary.arrays import (
     working_dtype,
 )
 from jaxqr.boundary.call import Call, Given
-from jaxqr.boundary.devices import check_has_float64, platform_of
+from jaxqr.boundary.devices import choose_platform
 from jaxqr.boundary.footprints import Estimate, Job, check_job, of_fits
 from jaxqr.boundary.frames import Labels, as_frame, column_labels
 from jaxqr.boundary.labels import by_column, warn_of_other_orders
 from jaxqr.boundary.memory import capacity_bytes
 from jaxqr.boundary.penalties import by_name, checked_penalty
-from jaxqr.boundary.tracing import is_traced, is_transformed, on_host, with_array_module
+from jaxqr.boundary.tracing import is_traced, on_host, with_array_module
 from jaxqr.derivatives.tangent import UNCONVERGED
 from jaxqr.design.sharding import shard_count
-from jaxqr.engine.plan import SCREENINGS, SOLVERS, Options
+from jaxqr.engine.plan import SCREENINGS, SOLVERS, Options, gains_from_lockstep
 from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data
 from jaxqr.solution import Solution
@@ -60,12 +60,17 @@ def check_call(
     lam_ndims: Sequence[int] = (0,),
     pairs_levels: bool = False,
     footprint: Estimate = of_fits,
+    n_lams: int | None = None,
+    prefers_host: bool | None = None,
 ) -> Call:
     """Check the arguments of `solve`, or as many of them as a public function has.
 
     That function calls its λ `lam_name`, and allows it the ranks `lam_ndims`. If it `pairs_levels`,
-    λ may have one more axis in front, for the levels. A job whose `footprint` does not fit in
-    memory is refused before X is copied.
+    λ may have one more axis in front, for the levels. If it will make its own λ, it gives their
+    number as `n_lams`. A job whose `footprint` exceeds the memory is refused before X is copied.
+
+    `prefers_host` says whether NumPy data is better fitted on the CPU than on an accelerator beside
+    it. By default that depends on the job's size.
     """
     warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
     labels = column_labels(X := as_frame(X))
@@ -89,20 +94,11 @@ def check_call(
     arrays = matrix, target, weights, factors, levels, lams
     is_admm = solver == "admm" or (solver == "auto" and penalty is not None)
     packs = is_admm and not (isinstance(screening, str) and screening == "auto")
-    job = Job(
-        matrix,
-        dtype,
-        levels.size,
-        lams.shape[-1],
-        platform_of(arrays),
-        packs,
-        not is_traced(arrays),
-    )
-    if dtype == np.float64:
-        check_has_float64(job.platform)
-        # A direct call passes host arrays through the default device, wherever the others are.
-        if not is_transformed():
-            check_has_float64(platform_of(None))
+    n_lams = lams.shape[-1] if n_lams is None else n_lams
+    if prefers_host is None:
+        prefers_host = not gains_from_lockstep(matrix, levels.size * n_lams, solver)
+    platform = choose_platform(arrays, dtype, prefers_host=prefers_host)
+    job = Job(matrix, dtype, levels.size, n_lams, platform, packs, not is_traced(arrays))
     check_job(job, footprint, n_shards=max(shard_count(matrix), shard_count(levels)))
 
     features, response = cast_features(matrix, dtype), cast(target, dtype)

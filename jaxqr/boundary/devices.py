@@ -1,21 +1,35 @@
 """Which device a call will run on."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
-from typing import TypeVar
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
 from jaxqr.boundary.forks import check_not_forked
-from jaxqr.boundary.tracing import concrete_arrays
+from jaxqr.boundary.tracing import concrete_arrays, is_transformed
 
 Result = TypeVar("Result")
 
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
 
 
-class _NoFloat64Error(ValueError):
-    """The data is in float64, and the device has none."""
+@dataclass
+class _Placement:
+    """Where a direct call has moved: `cpu` is None until it leaves the default device.
+
+    Its results may be `pinned` to the CPU, because the default device could not hold them.
+    """
+
+    stack: ExitStack
+    cpu: Any = None
+    is_pinned: bool = False
+
+
+_placement: ContextVar[_Placement | None] = ContextVar("placement", default=None)
 
 
 def platform_of(arrays: object) -> str:
@@ -28,36 +42,70 @@ def platform_of(arrays: object) -> str:
 
 
 @contextmanager
-def in_float64() -> Iterator[None]:
-    """Allow float64. If the default device lacks it, as a TPU does, use this host's CPU."""
-    check_not_forked()
-    device = None
-    if (platform := platform_of(None)) not in _WITH_FLOAT64:
-        try:
-            device = jax.local_devices(backend="cpu")[0]
-        except RuntimeError:
-            raise ValueError(
-                f"This needs float64, which {platform} lacks. Add cpu to JAX_PLATFORMS."
-            ) from None
-    with jax.enable_x64(True), nullcontext() if device is None else jax.default_device(device):
-        yield
+def choosing_device() -> Iterator[_Placement]:
+    """Let `choose_platform` make the CPU the default device, for the rest of this block."""
+    with ExitStack() as stack:
+        stack.callback(_placement.reset, _placement.set(placement := _Placement(stack)))
+        yield placement
 
 
-def check_has_float64(platform: str) -> None:
-    if platform not in _WITH_FLOAT64:
-        raise _NoFloat64Error(
+def on_chosen_device(call: Callable[[], Result]) -> Result:
+    """Make a direct call. Wherever it runs, its results end up where JAX's own would."""
+    with choosing_device() as placement:
+        result = call()
+    if placement.cpu is None:
+        return result
+
+    def returned(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or leaf.committed:
+            return leaf
+        if placement.is_pinned:
+            return jax.device_put(leaf, placement.cpu)
+        return jax.device_put(np.asarray(leaf))
+
+    return jax.tree.map(returned, result)
+
+
+def choose_platform(arrays: object, dtype: np.dtype, *, prefers_host: bool) -> str:
+    """Return the platform for a call on these arrays. A direct call may first move to the CPU.
+
+    It does if the default device lacks the dtype. It also does if it `prefers_host`, unless the
+    user has chosen a device, by naming one or by passing JAX's arrays.
+    """
+    placement, default = _placement.get(), platform_of(None)
+    if placement is not None and default != "cpu" and not is_transformed():
+        is_lacking = dtype == np.float64 and default not in _WITH_FLOAT64
+        is_free = jax.default_device.value is None and not concrete_arrays(arrays)
+        if is_lacking or (prefers_host and is_free):
+            placement.cpu, placement.is_pinned = _host(default, is_needed=is_lacking), is_lacking
+            placement.stack.enter_context(jax.default_device(placement.cpu))
+    platform = platform_of(arrays)
+    if dtype == np.float64 and platform not in _WITH_FLOAT64:
+        raise ValueError(
             f"The data is in float64, which a {platform.upper()} lacks. Convert X and y to "
             "float32, or pass NumPy arrays outside jit, vmap and grad to fit on the CPU."
         )
+    return platform
 
 
-def on_cpu_if_refused(call: Callable[[], Result]) -> Result:
-    """If a direct call is refused for its float64, make it again with the CPU as default device.
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Allow float64. If the default device lacks it, as a TPU does, use this host's CPU."""
+    check_not_forked()
+    with ExitStack() as stack:
+        if (platform := platform_of(None)) not in _WITH_FLOAT64:
+            stack.enter_context(jax.default_device(_host(platform, is_needed=True)))
+        stack.enter_context(jax.enable_x64(True))
+        yield
 
-    Its results are then pinned to the CPU, so that arithmetic on them stays there too.
-    """
-    with suppress(_NoFloat64Error):
-        return call()
-    with in_float64():
-        result, cpu = call(), jax.default_device.value
-    return jax.tree.map(lambda a: jax.device_put(a, cpu) if isinstance(a, jax.Array) else a, result)
+
+def _host(platform: str, *, is_needed: bool) -> Any:
+    """Return this host's CPU, or None if `JAX_PLATFORMS` leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        if is_needed:
+            raise ValueError(
+                f"This needs float64, which {platform} lacks. Add cpu to JAX_PLATFORMS."
+            ) from None
+        return None

@@ -138,7 +138,7 @@ def of_reweighting(job: Job) -> Footprint:
 def of_folds(job: Job, n_folds: int, fit: Estimate = of_fits) -> Footprint:
     """Each fold in flight has its own centred X and fits, and predicts every row at every λ."""
     alone, n = fit(job), job.X.shape[0]
-    threads = n_threads(n_folds, job.X)
+    threads = n_threads(n_folds, job.X, job.platform)
     of_X = job.n_converted + threads * (alone.of_X - job.n_converted)
     rest = threads * (alone.rest + job.n_levels * job.n_lams * n) + 2 * n_folds * n
     return Footprint(of_X, rest, "Take fewer folds, penalties or quantile levels at a time.")

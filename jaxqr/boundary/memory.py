@@ -70,7 +70,11 @@ def _limits_and_use(platform: str) -> dict[str, tuple[float, float]]:
 def _installed_bytes() -> float:
     import psutil
 
-    return psutil.virtual_memory().total + psutil.swap_memory().total
+    swap = 0
+    # On Windows this raises if the performance counters are turned off.
+    with suppress(RuntimeError):
+        swap = psutil.swap_memory().total
+    return psutil.virtual_memory().total + swap
 
 
 def _group_limit() -> float:

@@ -21,7 +21,7 @@ from jax.sharding import (
     use_abstract_mesh,
 )
 
-from jaxqr.boundary.devices import on_cpu_if_refused
+from jaxqr.boundary.devices import on_chosen_device
 from jaxqr.boundary.forks import check_not_forked
 from jaxqr.boundary.tracing import is_transformed
 from jaxqr.primitives.numerics import numpy_promotion
@@ -57,8 +57,8 @@ def composable(function: Callable[Parameters, Result]) -> Callable[Parameters, R
                     return function(*args, **kwargs)
                 return _traced(run, leaves, explicit)
             if explicit is not None or not context.empty:
-                return on_cpu_if_refused(lambda: _directly(run, leaves))
-            return on_cpu_if_refused(lambda: function(*args, **kwargs))
+                return on_chosen_device(lambda: _directly(run, leaves))
+            return on_chosen_device(lambda: function(*args, **kwargs))
 
     return call
 

@@ -64,7 +64,8 @@ def _fit_levels(
 ) -> Solution:
     """Fit the levels in rising order, each from the one before, with a run of them on each core."""
     size, own = data.tau.size, jax.tree.map(np.asarray, (by_level(data), hints.unpenalised_dual))
-    threads, shares = n_threads(size, data), plan.shares_starts and hints.init is None and size > 1
+    threads = n_threads(size, data, data.platform)
+    shares = plan.shares_starts and hints.init is None and size > 1
 
     def level_at(index: int) -> tuple[Data, Array | None]:
         fields, dual = jax.tree.map(lambda field: field[index], own)

@@ -20,8 +20,11 @@ _MAX_BYTES_IN_FLIGHT = 2**29
 _abandoned: ContextVar[threading.Event | None] = ContextVar("abandoned", default=None)
 
 
-def n_threads(n_items: int, shared: object) -> int:
+def n_threads(n_items: int, shared: object, platform: str) -> int:
     """Return how many fits to the arrays in `shared` may run at once. Pools are not nested."""
+    # On an accelerator each fit plans to fill the device, so they take turns.
+    if platform != "cpu":
+        return 1
     # Programs that span several devices must start in the same order on each, or they deadlock.
     is_sharded = any(shard_count(leaf) > 1 for leaf in jax.tree.leaves(shared))
     if n_items == 1 or is_sharded or _abandoned.get() is not None:

@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 
 from jaxqr.boundary.threads import map_on_cores, n_threads
+from jaxqr.model.problem import Data
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -115,10 +116,11 @@ def repeat_while(
     return state
 
 
-def map_fits(function: Callable[..., Result], shared: object, *batches: Array) -> Result:
+def map_fits(function: Callable[..., Result], shared: Data, *batches: Array) -> Result:
     """Like `lax.map`, for independent fits to the `shared` data. A direct call uses every core."""
     if is_transformed():
         return lax.map(lambda items: function(*items), batches)
     items = list(zip(*batches, strict=True))
-    results = map_on_cores(lambda item: function(*item), items, n_threads(len(items), shared))
+    threads = n_threads(len(items), shared, shared.platform)
+    results = map_on_cores(lambda item: function(*item), items, threads)
     return jax.tree.map(lambda *fields: np.stack(fields), *results)

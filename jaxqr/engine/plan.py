@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxqr.array_types import as_leaf
 from jaxqr.certificate.gap import Limits
-from jaxqr.design import Coo, Stacked
+from jaxqr.design import Coo, Matrix, Stacked
 from jaxqr.design.dense import COPY_BYTES, LARGEST_BLOCK
 from jaxqr.design.sharding import shard_count
 from jaxqr.model.problem import Data
@@ -58,9 +58,10 @@ _INTERIOR_COLUMNS, _INTERIOR_ROWS = 128, 600
 _TALLEST_FOR_INTERIOR = 5
 # Each fit in lockstep is allowed this many matrices of min(n, p) × (n + p) numbers, and this many
 # vectors of n + p. `make accelerators` prints what the compilers need.
-_LOCKSTEP_MATRICES, _LOCKSTEP_VECTORS = 4, 100
+_LOCKSTEP_MATRICES, _LOCKSTEP_VECTORS = 2, 100
 # Together they may take this share of the device's memory, or of this many bytes if it is unknown.
 _LOCKSTEP_SHARE, _USUAL_DEVICE_BYTES = 0.5, 16e9
+_LEAST_LOCKSTEP_WORK = 1e11
 
 
 @jax.tree_util.register_dataclass
@@ -126,6 +127,11 @@ class Plan:
     shares_starts: bool
     unconverged: str
     lams_are_shares: bool = False
+
+    def n_in_lockstep(self, n_levels: int) -> int | None:
+        """Return how many fits run side by side, or None if they take turns."""
+        size = self.sizes[0]
+        return size.lams * (self.n_levels_at_once or n_levels) if size.is_lockstep else None
 
     def for_one_level(self) -> "Plan":
         """Clear what the rounds do not read. The plan is static, so each value compiles anew."""
@@ -198,6 +204,13 @@ def for_a_batch(plan: Plan, data: Data) -> Plan:
     first, *others = plan.sizes
     first = replace(first, solver=Simplex(interior_start=True)) if first.solver.is_exact else first
     return replace(plan, sizes=(first, *others))
+
+
+def gains_from_lockstep(X: Matrix | np.ndarray, n_fits: int, solver: str) -> bool:
+    """Whether an accelerator would make this many fits faster than its host's CPU."""
+    (n, p), side = X.shape, min(X.shape)
+    is_suited = solver in ("auto", "admm") and not isinstance(X, Coo) and side < MAX_FACTOR_SIZE
+    return is_suited and n_fits * n * p * side >= _LEAST_LOCKSTEP_WORK
 
 
 def _n_in_lockstep(data: Data, solver: Solver, memory: float) -> int | None:

@@ -20,7 +20,7 @@ from jaxqr.boundary import footprints, warning
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.call import Call
 from jaxqr.boundary.checks import check_count, check_flag, levels
-from jaxqr.boundary.devices import in_float64
+from jaxqr.boundary.devices import choosing_device, in_float64
 from jaxqr.boundary.frames import as_column, as_frame, check_frame, column_labels
 from jaxqr.boundary.host_problem import row_runs
 from jaxqr.boundary.labels import warn_of_other_orders
@@ -43,7 +43,8 @@ class EstimatorConvergenceWarning(solution.ConvergenceWarning, exceptions.Conver
 @contextmanager
 def fitting() -> Iterator[None]:
     """Compute in float64, and report all failures to converge in one warning."""
-    with in_float64(), outside_any_mesh(), warning.one_warning(EstimatorConvergenceWarning):
+    warned_once = warning.one_warning(EstimatorConvergenceWarning)
+    with in_float64(), outside_any_mesh(), choosing_device(), warned_once:
         yield
 
 
@@ -117,6 +118,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         footprint: footprints.Estimate,
         *,
         is_path: bool,
+        n_lams: int = 1,
     ) -> tuple[Call, Reweighting]:
         """Return the problem, padded, with an axis of levels even if there is only one."""
         warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
@@ -139,6 +141,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             fit_intercept=self.fit_intercept,
             sample_weight=1.0 if sample_weight is None else sample_weight,
             solver=solver, tol=tol, max_iter=max_iter,
+            n_lams=n_lams, prefers_host=True if self.non_crossing else None,
             footprint=lambda job: max((each(job) for each in estimates), key=lambda a: a.total),
         )  # fmt: skip
         scheme = Reweighting.checked(call, self.penalty, self.concavity, None, self.standardize)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Self
 
@@ -12,7 +13,6 @@ from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold, check
 from tqdm.auto import tqdm
 
 from jaxqr.array_types import ByColumnLike, LabelsLike, MatrixLike, VectorLike, as_leaf
-from jaxqr.boundary import footprints
 from jaxqr.boundary.call import Call
 from jaxqr.boundary.checks import check_choice, check_count, check_flag, non_negative
 from jaxqr.boundary.labels import warn_of_other_orders
@@ -102,7 +102,9 @@ class QuantileLassoCV(QuantileModel):
         check_choice("rule", self.rule, RULES)
         is_silent = not check_flag("progress", self.progress)
         with fitting():
-            call, scheme = self._checked(X, y, sample_weight, self._footprint, is_path=True)
+            footprint = partial(footprint_of_folds, folds=self.cv, penalty=self.penalty)
+            size = int(self.alphas) if isinstance(self.alphas, Integral) else np.size(self.alphas)
+            call, scheme = self._checked(X, y, sample_weight, footprint, is_path=True, n_lams=size)
             warn_of_other_orders(X=X, groups=groups)
             splits, alphas = self._splits(X, y, groups, call.given.n), self._grid(call, scheme)
             call = call.with_data(lams=alphas * total_weight(call))
@@ -122,10 +124,6 @@ class QuantileLassoCV(QuantileModel):
             self.coef_path_ = self._per_level(np.asarray(fits.coef)[..., : self.n_features_in_])
         _warn_at_edges(np.atleast_1d(self.quantile_), alphas, positions)
         return self
-
-    def _footprint(self, job: footprints.Job) -> footprints.Footprint:
-        n_lams = int(self.alphas) if isinstance(self.alphas, Integral) else np.size(self.alphas)
-        return footprint_of_folds(job._replace(n_lams=n_lams), self.cv, self.penalty)
 
     def _splits(
         self, X: MatrixLike, y: VectorLike, groups: LabelsLike | None, n: int
@@ -166,7 +164,7 @@ def _fit_all(call: Call, scheme: Reweighting, splits: list[_Split], is_silent: b
             bar.update()
             return result
 
-        return map_on_cores(run, tasks, n_threads(len(tasks), call.data))
+        return map_on_cores(run, tasks, n_threads(len(tasks), call.data, call.data.platform))
 
 
 def _warn_at_edges(quantiles: np.ndarray, alphas: np.ndarray, positions: np.ndarray) -> None:

@@ -97,8 +97,9 @@ def debiased(
         return footprints.of_double_selection(job, n_targets, room)
 
     call = check_call(
-        X, y, tau, fit_intercept=fit_intercept, sample_weight=sample_weight, footprint=footprint
-    )
+        X, y, tau, fit_intercept=fit_intercept, sample_weight=sample_weight, footprint=footprint,
+        prefers_host=True,
+    )  # fmt: skip
     (n, p, n_rows, *_), dtype, size = call.given, call.data.y.dtype, 1 + call.data.fit_intercept
     ids, room = column_positions(columns, p, labels), _room(n, p, max_controls, fit_intercept)
     tuning = controls.Tuning(scale=positive("penalty_scale", penalty_scale, dtype))

@@ -114,8 +114,9 @@ def regress(
         return footprints.of_standard_errors(job, method, n_draws, n_clusters)
 
     call = check_call(
-        X, y, tau, fit_intercept=fit_intercept, sample_weight=sample_weight, footprint=footprint
-    )
+        X, y, tau, fit_intercept=fit_intercept, sample_weight=sample_weight, footprint=footprint,
+        prefers_host=True,
+    )  # fmt: skip
     (n, p, n_rows, labels, *_), size = call.given, call.given.p + call.data.fit_intercept
     facts = {"rows": n_rows, "size": size, "least": least_rows(size), "dtype": call.data.y.dtype}
     # Refused here, before a wide X is made dense.

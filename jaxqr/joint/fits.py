@@ -65,6 +65,7 @@ def non_crossing(
         X, y, _levels(taus), lam, lam_ndims=(0, 1), solver=solver, tol=tol, max_iter=max_iter,
         penalty=penalty, sign=sign, penalty_factor=penalty_factor, sample_weight=sample_weight,
         unconverged=unconverged, footprint=partial(footprints.of_joint_fit, at=rows),
+        prefers_host=True,
     )  # fmt: skip
     data = call.data
     if data.lams.size not in (1, data.tau.size):
@@ -114,6 +115,7 @@ def composite(
         X, y, _levels(taus), lam, solver=solver, tol=tol, max_iter=max_iter,
         penalty=penalty, sign=sign, penalty_factor=penalty_factor, sample_weight=sample_weight,
         unconverged=unconverged, footprint=partial(footprints.of_joint_fit, shares_slopes=True),
+        prefers_host=True,
     )  # fmt: skip
     return fit_jointly(call, shares_slopes=True)
 

@@ -65,7 +65,7 @@ def information_criterion(
     size = None if max_size is None else check_count("max_size", max_size, least=0)
     data = check_call(
         X, y, 0.5, sample_weight=sample_weight,
-        footprint=lambda job: footprints.of_predictions(job._replace(n_lams=fits.lam.size)),
+        footprint=footprints.of_predictions, n_lams=fits.lam.size, prefers_host=False,
     ).data  # fmt: skip
     if fits.coef.shape[-1] != data.X.shape[1]:
         raise ValueError(f"X has {data.X.shape[1]} columns, but the fit has {fits.coef.shape[-1]}.")

@@ -26,7 +26,7 @@ from jaxqr.boundary.penalties import PenaltyArgument
 from jaxqr.boundary.store import stored
 from jaxqr.boundary.warning import one_warning
 from jaxqr.engine.batches import fit_one
-from jaxqr.engine.plan import Options, limits_for
+from jaxqr.engine.plan import Options, limits_for, make_plan
 from jaxqr.engine.state import Start
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, prepare
@@ -222,7 +222,8 @@ def _reweight(
 
     leading = lasso.lam.shape
     flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[len(leading) :]), lasso)
-    refits = lax.map(refit, flat)
+    n_at_once = make_plan(data, options).n_in_lockstep(data.tau.size)
+    refits = lax.map(refit, flat, batch_size=n_at_once)
     refits = jax.tree.map(lambda field: field.reshape(*leading, *field.shape[1:]), refits)
     return _after(lasso, refits), refits
 

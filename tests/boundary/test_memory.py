@@ -9,10 +9,12 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 import scipy.sparse as sp
 
 import jaxqr
+from experiments.measuring import planned_for
 from jaxqr import inference, joint, selection
 from jaxqr.boundary import memory
 from jaxqr.estimators import QuantileLasso, QuantileLassoCV, QuantileRegressor
@@ -164,7 +166,14 @@ def test_a_job_that_gets_past_the_estimate_fails_and_does_not_hang():
 
 def test_an_accelerator_offers_its_own_memory_and_not_that_of_the_others(monkeypatch):
     device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 2**32, "bytes_in_use": 2**31})
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     monkeypatch.setattr(jax, "local_devices", lambda **_: [device] * 8)
-    with pytest.raises(MemoryError, match=r"the device's memory leaves 2.0 GiB"):
+    with planned_for("gpu"), pytest.raises(MemoryError, match=r"device's memory leaves 2.0 GiB"):
         jaxqr.solve(BYTES, Y, 0.5, 1.0)
+
+
+def test_swap_that_cannot_be_read_counts_for_nothing(monkeypatch):
+    def as_on_windows():
+        raise RuntimeError("PdhAddEnglishCounterW failed. Performance counters may be disabled.")
+
+    monkeypatch.setattr(psutil, "swap_memory", as_on_windows)
+    assert memory._installed_bytes.__wrapped__() == psutil.virtual_memory().total

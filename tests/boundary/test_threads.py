@@ -5,7 +5,10 @@ import joblib
 import numpy as np
 import pytest
 
+from experiments.measuring import planned_for
+from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.threads import map_on_cores, n_threads, stop_if_abandoned
+from jaxqr.boundary.tracing import map_fits
 
 
 @pytest.mark.devices
@@ -52,4 +55,14 @@ def test_an_error_does_not_wait_for_earlier_items():
 
 def test_the_pool_is_no_larger_than_the_quota(monkeypatch):
     monkeypatch.setattr(joblib, "cpu_count", lambda: 3)
-    assert [n_threads(size, np.ones(5)) for size in (1, 2, 9)] == [1, 2, 3]
+    assert [n_threads(size, np.ones(5), "cpu") for size in (1, 2, 9)] == [1, 2, 3]
+
+
+@pytest.mark.parametrize(("platform", "is_pooled"), [("cpu", True), ("gpu", False)])
+def test_an_accelerators_folds_take_turns_with_its_memory(monkeypatch, platform, is_pooled):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 3)
+    with planned_for(platform):
+        data = check_call(np.eye(3), np.ones(3), 0.5).data
+    own = threading.current_thread().name
+    in_pool = map_fits(lambda _: threading.current_thread().name != own, data, np.arange(5))
+    assert in_pool.tolist() == [is_pooled] * 5
