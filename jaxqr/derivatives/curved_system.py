@@ -16,6 +16,7 @@ from jax.scipy.sparse.linalg import cg
 
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, whole, working_set
+from jaxqr.primitives.factorisation import thin_qr
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, root
 
 # Beyond these sizes X is not copied, and conjugate gradients take over.
@@ -99,7 +100,7 @@ def solve_with_curvature(
         smoothing = 0 * unit if h is None else h * stretch * unit**2
         system = _SaddlePointSystem(sub, by_row, by_slot, roots / unit, radial, smoothing)
 
-        inverse = _ridged_inverse(lax.stop_gradient(system), is_small)
+        inverse = _ridged_inverse(lax.stop_gradient(system), is_small, sub.on_cpu)
         right = jnp.concatenate([by_slot * imbalance / unit**2, by_row * target])
         # Solve for one joined vector: JAX cannot transpose the solve of a pair if one part is
         # constant.
@@ -110,7 +111,9 @@ def solve_with_curvature(
     return lax.map(at_one_lam, (lams, coef, rows, target, imbalance))
 
 
-def _ridged_inverse(system: _SaddlePointSystem, is_small: bool) -> Callable[[_Pair], _Pair]:
+def _ridged_inverse(
+    system: _SaddlePointSystem, is_small: bool, on_cpu: bool
+) -> Callable[[_Pair], _Pair]:
     """Return an approximate inverse of the system plus a ridge, to precondition the refinement.
 
     A change of variables brings that matrix to the form [-I, Bᵀ; B, I].
@@ -126,7 +129,7 @@ def _ridged_inverse(system: _SaddlePointSystem, is_small: bool) -> Callable[[_Pa
 
     if is_small:
         columns = system.sub.columns.T * system.by_row[:, None] * system.by_slot
-        solve = _factorised(per_row * stretched(columns * scales))
+        solve = _factorised(per_row * stretched(columns * scales), on_cpu)
     else:
         solve = partial(
             _iterative,
@@ -142,11 +145,12 @@ def _ridged_inverse(system: _SaddlePointSystem, is_small: bool) -> Callable[[_Pa
     return inverse
 
 
-def _factorised(matrix: Array) -> Callable[[Array, Array], _Pair]:
+def _factorised(matrix: Array, on_cpu: bool) -> Callable[[Array, Array], _Pair]:
     """Return a solver for [-I, Bᵀ; B, I], with B = `matrix`, by QR of [B; I] or of [Bᵀ; I]."""
     is_tall = matrix.shape[0] >= matrix.shape[1]
     tall = matrix if is_tall else matrix.T
-    basis = jnp.linalg.qr(jnp.concatenate([tall, jnp.eye(tall.shape[1], dtype=tall.dtype)]))[0]
+    identity = jnp.eye(tall.shape[1], dtype=tall.dtype)
+    basis = thin_qr(jnp.concatenate([tall, identity]), on_cpu=on_cpu)[0]
     long, short = basis[: len(tall)], basis[len(tall) :]
 
     def solve(by_slot: Array, by_row: Array) -> _Pair:

@@ -12,6 +12,7 @@ from jax.scipy.sparse.linalg import cg
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, kept_columns, working_set
+from jaxqr.primitives.factorisation import thin_qr
 from jaxqr.primitives.numerics import divide, dot, epsilon
 
 # Beyond these sizes the support's columns are not copied, and conjugate gradients take over.
@@ -85,7 +86,7 @@ def _factorised(sub: Subproblem, root: Array, scales: Array) -> _Solve:
         basis, lower = None, jnp.linalg.cholesky(dot(fixed, fixed.T) + ridge * identity)
     else:
         # Forming M Mᵀ squares the condition number, which float32 cannot afford, so use QR.
-        q, r = jnp.linalg.qr(jnp.concatenate([fixed.T, _SINGLE_RIDGE * identity]))
+        q, r = thin_qr(jnp.concatenate([fixed.T, _SINGLE_RIDGE * identity]), on_cpu=sub.on_cpu)
         basis, lower = q[: root.size], r.T
 
     def solve(by_row: Array, by_slot: Array) -> Array:

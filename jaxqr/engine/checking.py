@@ -17,8 +17,17 @@ from jaxqr.engine.choosing import Round
 from jaxqr.engine.plan import Size
 from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
 from jaxqr.model.subproblem import whole
-from jaxqr.primitives.numerics import entry, first_true, in_loop, indices, pick, select, when
-from jaxqr.primitives.reductions import count, some, winner
+from jaxqr.primitives.numerics import (
+    divide,
+    entry,
+    first_true,
+    in_loop,
+    indices,
+    pick,
+    select,
+    when,
+)
+from jaxqr.primitives.reductions import count, some, total, winner
 from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag, Scalar
 from jaxqr.solution import Solution
 from jaxqr.solvers.base import Attempt, Iterate
@@ -29,6 +38,8 @@ _PATIENCE = 20
 _FULL_SHARE = 0.8
 # If a row of a band's sample changes sides, θ leaves its box by more than this per unit of weight.
 _MISSED = 0.01
+# A fit is at its rounding floor if all else adds at most this share of the tolerance to its gap.
+_FLOOR_SHARE = 0.5
 # The float32 copy of X is multiplied by this many θ at once.
 _GROUP = 4
 
@@ -219,7 +230,9 @@ def _verdict(
     return stage, select(stage == int(Stage.OPEN), again, Tries.none(old.gap))
 
 
-def audit_next(task: Task, record: Record, *, plausible: Flag, failed: Flag) -> Record:
+def audit_next(
+    task: Task, record: Record, *, plausible: Flag, failed: Flag, is_lockstep: bool
+) -> Record:
     """Audit the first fit that awaits it.
 
     `plausible` and `failed` say whether a λ in that stage reopens if its fit cannot be proved.
@@ -227,7 +240,7 @@ def audit_next(task: Task, record: Record, *, plausible: Flag, failed: Flag) -> 
     problem, limits = task.problem, task.limits
     index, _ = winner(record.awaits_audit.astype(jnp.float32))
     fit, centered = record.at(index), record.centered_at(index)
-    coef, dual, _, certificate = audit(
+    coef, dual, residual, certificate = audit(
         in_loop(problem, index), fit.lam, centered, fit.dual, limits.tol
     )
     is_proved = is_within(certificate.strict_gap, certificate.rounding, limits)
@@ -242,6 +255,12 @@ def audit_next(task: Task, record: Record, *, plausible: Flag, failed: Flag) -> 
     is_spent = fit.n_iter >= limits.max_iter
     reopens = jnp.where(entry(record.stages, index) == int(Stage.PLAUSIBLE), plausible, failed)
     reopens &= ~entry(record.is_hopeless, index)
+    if is_lockstep:
+        # If the fit was good until its intercept was rounded, only luck could improve it. That is
+        # not worth the wait of all the others.
+        losses = problem.loss.values(jnp.stack([residual, whole(problem).residual(centered)]))
+        of_rounding = divide(total(losses[0] - losses[1]), certificate.objective)
+        reopens &= ~(certificate.strict_gap - of_rounding <= _FLOOR_SHARE * limits.tol)
     stage = first_true((reopens & ~is_proved & ~is_spent, Stage.OPEN), otherwise=Stage.SETTLED)
     code = status(is_proved=is_proved, is_spent=is_spent)
     return record.write(index, stages=stage, status=code, **select(is_kept, found, null))

@@ -132,7 +132,8 @@ def _audit(task: Task, sizes: Sizes, state: State) -> State:
 
     def audit(task: Task, state: State) -> State:
         reopens = {"plausible": goes_on, "failed": goes_on & was_exact}
-        return state._replace(record=audit_next(task, state.record, **reopens))
+        record = audit_next(task, state.record, **reopens, is_lockstep=sizes[0].is_lockstep)
+        return state._replace(record=record)
 
     if sizes[0].is_lockstep and sizes[0].lams > 1:
         audit = partial(in_lockstep, audit, _awaits_audit, sizes[0].lams)

@@ -16,7 +16,6 @@ State = TypeVar("State")
 
 # Longer sums lose too many digits if their terms are added one by one, so they go in blocks.
 LONG_SUM = 2048
-_STEPS_PER_WAIT = 8
 
 
 @contextmanager
@@ -104,18 +103,23 @@ def when(needed: Array, update: Callable[[State], State], state: State) -> State
 
 
 def while_in_blocks(
-    goes_on: Callable[[State], Array], step: Callable[[State], State], state: State, *, on_cpu: bool
+    goes_on: Callable[[State], Array],
+    step: Callable[[State], State],
+    state: State,
+    *,
+    on_cpu: bool,
+    size: int = 8,
 ) -> State:
     """Like `lax.while_loop`, for cheap steps.
 
     A GPU waits for the host at each test of a loop, unless the number of trips is static. So an
-    accelerator takes the steps in static blocks, and discards those past the loop's end.
+    accelerator takes the steps in blocks of `size`, and discards those past the loop's end.
     """
 
     def masked(_: Array, state: State) -> State:
         return select(goes_on(state), step(state), state)
 
-    block = partial(lax.fori_loop, 0, _STEPS_PER_WAIT, masked)
+    block = partial(lax.fori_loop, 0, size, masked)
     return lax.while_loop(goes_on, step if on_cpu else block, state)
 
 

@@ -16,6 +16,7 @@ from jaxqr.design.operators import block_entries
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, take_columns, working_set
+from jaxqr.primitives.factorisation import thin_qr
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, worst_rounding
 from jaxqr.primitives.shapes import ByColumn, ByRow, BySlot, Scalar
 from jaxqr.screening.base import Reference, over_directions, safety_margin
@@ -88,6 +89,6 @@ def _regression(sub: Subproblem, coef: BySlot, residual: ByRow, excess: Scalar) 
     by_slot = divide(near * scales, jnp.abs(coef), otherwise=1.0)
     by_slot = jnp.where(indices(coef.size) == 0, sub.norms == 0, by_slot)
     matrix = jnp.concatenate([(sub.columns * scales[:, None] * by_row).T, jnp.diag(by_slot)])
-    basis, upper = jnp.linalg.qr(matrix)
+    basis, upper = thin_qr(matrix, on_cpu=sub.on_cpu)
     moves = jax.scipy.linalg.solve_triangular(upper, basis[: by_row.size].T * by_row)
     return (moves * scales[:, None]).T

@@ -10,15 +10,16 @@ with each row multiplied by the width of its variable's box. Only the smaller of
 weights, is ever factorised.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, dot, epsilon, select
+from jaxqr.primitives.numerics import divide, dot, epsilon, pick, select, while_in_blocks
 from jaxqr.primitives.reductions import count, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
 from jaxqr.solvers.base import Iterate
@@ -39,13 +40,20 @@ _OUTLIER_UNITS = 1e3
 # θ starts at zero, but is moved inwards if that is within this share of a side of its box.
 _LEAST_ROOM = 1e-3
 # The diagonal is raised by this many times eps, so that the factorisation does not break down.
-_RIDGE_UNITS = 4
+# If it still does, the ridge grows by this factor, up to this share of the diagonal.
+_RIDGE_UNITS, _RIDGE_GROWTH, _MOST_RIDGE = 4, 4, 1e-3
 # On wide data each step also has a proximal term on the coefficients. Its weight is the gap plus
 # this many times eps. That keeps an unpenalised column's weight in AAᵀ finite.
 _PROXIMAL_UNITS = 1e4
 # With its box scaled to [0, 1], a coefficient is set to zero if its size is below this share of its
 # dual value's distance from the nearer side.
 _ZERO_SHARE = 0.01
+# An accelerator rounds most of AAᵀ if A has at least these rows, and these columns for each row.
+_ROUGH_ROWS, _ROUGH_RATIO = 256, 4
+# Conjugate gradients stop once their squared error is down to this share, or after so many steps.
+_REFINED, _MAX_REFINEMENTS = 1e-6, 10
+
+_Arrays = tuple[Array, ...]
 
 
 def improved_start(
@@ -68,6 +76,7 @@ class _Scaled(NamedTuple):
     is_on: Array
     row_widths: Array
     slot_widths: Array
+    on_cpu: bool
 
 
 def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[BySlot, ByRow, Count]:
@@ -88,7 +97,7 @@ def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[ByS
         dual = lower + widths * below
         return jnp.where(is_on, dot(columns, dual[:n]) - dual[n:], 0)
 
-    scaled = _Scaled(columns, is_on, widths[:n], widths[n:])
+    scaled = _Scaled(columns, is_on, widths[:n], widths[n:], sub.on_cpu)
     system = NormalEquations(
         times=lambda move: widths * jnp.append(dot(move, columns), -move),
         imbalance=imbalance,
@@ -113,16 +122,24 @@ def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[ByS
 
 def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     """Eliminate the rise of every variable, and solve for the shift of the coefficients."""
-    (columns, is_on, *widths), n = scaled, scaled.row_widths.size
+    (columns, is_on, *widths, on_cpu), n = scaled, scaled.row_widths.size
     width = jnp.concatenate(widths)
     squares = weights * width**2
     gram = dot(columns * squares[:n], columns.T) * (is_on & is_on[:, None])
-    solve = _inverse(gram + jnp.diag(squares[n:]))
+    solve = _inverse(gram + jnp.diag(squares[n:]), on_cpu)
+
+    def effects(shift: BySlot) -> tuple[_Arrays, Scalar]:
+        moves = width * jnp.append(dot(shift, columns), -shift)
+        return (shift, -weights * moves), total(weights * moves**2)
 
     def direction(right_side: Array, imbalance: Array) -> tuple[Array, Array]:
-        forces = width * weights * right_side
-        shift = is_on * solve(dot(columns, forces[:n]) - forces[n:] + imbalance)
-        return shift, weights * (right_side - width * jnp.append(dot(shift, columns), -shift))
+        def misfit(_: BySlot, rise: Array) -> BySlot:
+            forces = width * rise
+            return is_on * (dot(columns, forces[:n]) - forces[n:] + imbalance)
+
+        start = jnp.zeros_like(imbalance), weights * right_side
+        shift, rise = _conjugate_gradients(misfit, effects, solve, start, on_cpu)
+        return shift, rise
 
     return direction
 
@@ -132,20 +149,24 @@ def _by_rows(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
 
     With that move written as Sz, the matrix is I + S A E Aᵀ S. S is `by_row`, and E is `by_slot`.
     """
-    (columns, is_on, row_widths, slot_widths), n = scaled, scaled.row_widths.size
+    (columns, is_on, row_widths, slot_widths, on_cpu), n = scaled, scaled.row_widths.size
     roots, proximal = jnp.sqrt(weights[:n]), gap + _PROXIMAL_UNITS * epsilon(gap.dtype)
     by_row, by_slot = roots * row_widths, is_on / (weights[n:] * slot_widths**2 + proximal)
-    gram = dot(columns.T * by_slot, columns) * by_row * by_row[:, None]
-    solve = _inverse(gram + jnp.eye(n, dtype=gram.dtype))
+    is_rough = not on_cpu and n >= _ROUGH_ROWS and len(columns) >= _ROUGH_RATIO * n
+    gram = _rough_gram(columns, by_slot) if is_rough else dot(columns.T * by_slot, columns)
+    solve = _inverse(gram * by_row * by_row[:, None] + jnp.eye(n, dtype=gram.dtype), on_cpu)
+
+    def effects(z: ByRow) -> tuple[_Arrays, Scalar]:
+        products = dot(columns, by_row * z)
+        return (z, products, by_slot * products), total(z**2) + total(by_slot * products**2)
 
     def direction(right_side: Array, imbalance: Array) -> tuple[Array, Array]:
+        def misfit(z: ByRow, _: BySlot, shift: BySlot) -> ByRow:
+            return roots * right_side[:n] - z - by_row * dot(shift, columns)
+
         shift = by_slot * (imbalance - slot_widths * weights[n:] * right_side[n:])
-        z, products = jnp.zeros_like(roots), imbalance
-        # Float32 gets a second pass: a step of iterative refinement, to undo most of the ridge.
-        for _ in range(1 + (z.dtype == jnp.float32)):
-            more = solve(roots * right_side[:n] - z - by_row * dot(shift, columns))
-            change = dot(columns, by_row * more)
-            z, products, shift = z + more, products + change, shift + by_slot * change
+        start = jnp.zeros_like(roots), imbalance, shift
+        z, products, shift = _conjugate_gradients(misfit, effects, solve, start, on_cpu)
         # Written so that nothing large cancels, and nothing is divided by a width.
         slot_rise = weights[n:] * by_slot * (proximal * right_side[n:] + slot_widths * products)
         return shift, jnp.append(roots * z, slot_rise)
@@ -153,7 +174,78 @@ def _by_rows(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     return direction
 
 
-def _inverse(gram: Array) -> Map:
+class _Search(NamedTuple):
+    """An iterate of conjugate gradients. `error` is its misfit's squared norm, preconditioned."""
+
+    point: _Arrays
+    misfit: Array
+    heading: Array
+    error: Array
+    n_steps: Array
+
+
+def _conjugate_gradients(
+    misfit_at: Callable[..., Array],
+    effects: Callable[[Array], tuple[_Arrays, Scalar]],
+    solve: Map,
+    start: _Arrays,
+    on_cpu: bool,
+) -> _Arrays:
+    """Solve the normal equations, which `solve` does only roughly if columns are correlated.
+
+    A point holds the unknown and some linear functions of it, which would lose digits if they were
+    computed afresh. `effects` gives their changes for a change in it, and the curvature along that.
+    """
+
+    def at(point: _Arrays, heading: Array | float, error: Scalar, n_steps: Count) -> _Search:
+        misfit = misfit_at(*point)
+        guess = solve(misfit)
+        new = total(misfit * guess)
+        return _Search(point, misfit, guess + divide(new, error) * heading, new, n_steps)
+
+    def step(last: _Search) -> _Search:
+        changes, curvature = effects(last.heading)
+        length = divide(total(last.misfit * last.heading), curvature)
+        point = tuple(a + length * change for a, change in zip(last.point, changes, strict=True))
+        return at(point, last.heading, last.error, last.n_steps + 1)
+
+    def goes_on(last: _Search) -> Array:
+        return (last.error > _REFINED * first.error) & (last.n_steps < _MAX_REFINEMENTS)
+
+    first = at(start, 0.0, jnp.zeros((), start[0].dtype), jnp.int32(0))
+    return while_in_blocks(goes_on, step, step(first), on_cpu=on_cpu, size=3).point
+
+
+def _rough_gram(columns: Array, weights: BySlot) -> Array:
+    """Return A E Aᵀ, with most columns rounded to float16, which a GPU multiplies far faster.
+
+    A basis has at most n columns, and only their weights grow large. Those are kept as they are.
+    The others are rounded alike on both sides of the product, so that it stays positive.
+    """
+    n = columns.shape[1]
+    heavy, ids = lax.top_k(weights.astype(jnp.float32), n + n // 8)
+    exact, unit = pick(columns, ids), heavy.min()
+    shares = divide(weights.at[ids].set(0), unit)
+    rounded = (columns * jnp.sqrt(shares)[:, None]).astype(jnp.float16)
+    light = lax.dot(rounded.T, rounded, precision="highest", preferred_element_type=jnp.float32)
+    return dot(exact.T * pick(weights, ids), exact) + unit * light
+
+
+def _inverse(gram: Array, on_cpu: bool) -> Map:
+    """Factorise, with the least ridge at which that does not break down."""
     diagonal = jnp.diagonal(gram)
-    ridge = _RIDGE_UNITS * epsilon(gram.dtype) * diagonal + (diagonal == 0)
-    return partial(cho_solve, cho_factor(gram + jnp.diag(ridge), lower=True))
+
+    def factorise(share: Scalar) -> tuple[Array, Scalar]:
+        ridged = gram + jnp.diag(share * diagonal + (diagonal == 0))
+        return lax.linalg.cholesky(ridged, symmetrize_input=False), share
+
+    def has_failed(last: tuple[Array, Scalar]) -> Array:
+        return jnp.isnan(last[0][-1, -1]) & jnp.isfinite(total(diagonal)) & (last[1] < _MOST_RIDGE)
+
+    first = factorise(jnp.asarray(_RIDGE_UNITS * epsilon(gram.dtype), gram.dtype))
+    lower, _ = lax.while_loop(has_failed, lambda last: factorise(_RIDGE_GROWTH * last[1]), first)
+    if on_cpu:
+        return partial(cho_solve, (lower, True))
+    # A triangular solve is a long chain of small steps, so an accelerator takes only one.
+    root = solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
+    return lambda right: dot(dot(root, right), root)

@@ -14,6 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxqr.design.dense import Chunks
 from jaxqr.design.operators import Block, Operator, WithIntercept, squared_norm
 from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.factorisation import thin_qr
 from jaxqr.primitives.numerics import divide, dot, epsilon
 from jaxqr.primitives.reductions import count, length, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
@@ -88,7 +89,7 @@ def build_metric(sub: Subproblem, lam: Scalar) -> Metric:
     roots = jnp.sqrt(shares)
     if not sub.penalty.is_separable:
         roots = divide(sub.penalty.evened(spreads * roots), spreads, otherwise=roots)
-    return _by_columns(columns, by_row, spreads, roots)
+    return _by_columns(columns, by_row, spreads, roots, sub.on_cpu)
 
 
 def _dense_columns(operator: Operator) -> Array | None:
@@ -99,13 +100,15 @@ def _dense_columns(operator: Operator) -> Array | None:
     return None
 
 
-def _by_columns(columns: Array, by_row: ByRow, spreads: BySlot, roots: BySlot) -> Metric:
+def _by_columns(
+    columns: Array, by_row: ByRow, spreads: BySlot, roots: BySlot, on_cpu: bool
+) -> Metric:
     """For a tall design, find a basis of the fits by QR.
 
     Projecting with an orthonormal basis keeps the rounding from growing with the number of rows.
     """
     scaled = columns * divide(1.0, spreads)[:, None] * by_row
-    basis = jnp.linalg.qr(jnp.concatenate([scaled, jnp.diag(roots)], axis=1).T)[0]
+    basis = thin_qr(jnp.concatenate([scaled, jnp.diag(roots)], axis=1).T, on_cpu=on_cpu)[0]
     return Metric(jnp.concatenate([by_row, spreads * roots]), basis)
 
 

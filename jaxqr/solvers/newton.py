@@ -56,6 +56,8 @@ _FUTILE_STEP_COST = 10
 _RELATIVE_ERROR = 0.3
 # A line search ends when the slope is down to this share of its first size, or after so many tries.
 _FLAT, _MAX_TRIALS = 0.03, 40
+# An accelerator gathers the rows for a Hessian that would take this many multiplications.
+_LEAST_GATHERED = 2**28
 
 Orthonormal = Float[Array, "variables size"]
 Map = Callable[[Array], Array]
@@ -206,7 +208,8 @@ def _hessian(
     """Return BᵀJB + κI.
 
     On the first `n_alone` variables J is diagonal, and mostly zero. So a CPU gathers only the rows
-    of B where it is not negligible, in batches of a fixed size. An accelerator takes one product.
+    of B where it is not negligible, in batches of a fixed size. So does an accelerator, unless
+    one product with all the rows is quick.
     """
     n_variables, size = basis.shape
     hessian = ridge * jnp.eye(size, dtype=basis.dtype)
@@ -215,7 +218,7 @@ def _hessian(
         images = jax.vmap(lambda part: jacobian(jnp.pad(part, (n_alone, 0)))[n_alone:])(tied.T)
         hessian += dot(images, tied)
     diagonal = jacobian(jnp.ones(n_variables, basis.dtype))[:n_alone]
-    if not on_cpu:
+    if not on_cpu and n_alone * size**2 < _LEAST_GATHERED:
         return hessian + dot(basis[:n_alone].T * diagonal, basis[:n_alone])
     batch = min(n_alone, max(size + size // 8, n_alone // 8))
 

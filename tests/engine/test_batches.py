@@ -78,8 +78,9 @@ def test_levels_in_lockstep_share_one_factorisation(monkeypatch):
     X, y = (values.astype(np.float32) for values in regression(TALL))
     over_levels = jax.vmap(lambda tau: jaxqr.solve(X, y, tau, 1.0))
     program = str(jax.make_jaxpr(over_levels)(np.float32([0.2, 0.5, 0.7])))
-    shapes = re.findall(r":f32\[([\d,]+)\] \w+:f32\[[\d,]+\] = qr", program)
-    assert shapes == [f"{sum(TALL) + 1},{TALL[1] + 1}"]
+    shapes = re.findall(r":f32\[([\d,]+)\] = triangular_solve", program)
+    of_basis = {shape for shape in shapes if shape.endswith(f",{sum(TALL) + 1}")}
+    assert of_basis == {f"{TALL[1] + 1},{sum(TALL) + 1}"}
 
 
 def test_an_empty_batch():

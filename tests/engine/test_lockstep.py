@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 import jaxqr
+from experiments import datasets
 from experiments.benchmarks import depth
 from experiments.checks.conic import Program, Terms
 from experiments.measuring import planned_for
 from jaxqr.boundary.arguments import check_call
 from jaxqr.engine.plan import Options, make_plan
 from jaxqr.penalties import ElasticNet
-from tests.oracle import assert_optimal, assert_solves
+from tests.oracle import assert_optimal, assert_solves, highs, objective
 from tests.problems import TALL, WIDE, awkward, pick, regression
 
 SHARES = np.array([1.2, 0.6, 0.3, 0.1, 0.02])
@@ -68,7 +69,7 @@ def test_a_round_takes_as_many_fits_as_the_memory_holds():
         plan = _plan((100, 2000), 9, 100, memory)
         return plan.n_levels_at_once or 9, plan.sizes[0].lams
 
-    assert [at_once(memory) for memory in (16e9, 1e9, 5e7)] == [(9, 100), (9, 13), (5, 1)]
+    assert [at_once(memory) for memory in (16e9, 1e9, 3e7)] == [(9, 100), (9, 20), (5, 1)]
     assert at_once(1e6) == (1, 1)
     assert not _plan((100, 2000), 9, 100, 1e6).sizes[0].is_lockstep
     assert not _plan(WIDE, 1, 5, solver="padmm").sizes[0].is_lockstep
@@ -119,3 +120,46 @@ def test_waits_and_trips_are_counted_as_a_gpu_would_make_them():
 
     ends, counted = depth.count(loops, np.array([2, 3]))
     assert (ends.tolist(), counted) == ([2, 3], (3 + 1 + 1, 3 * (1 + 5)))
+
+
+@pytest.mark.unoptimised
+def test_a_batch_of_factorisations_that_a_gpu_takes_one_by_one_counts_as_trips():
+    assert depth.count(jax.numpy.linalg.qr, np.ones((7, 4, 2)))[1].trips == 7
+
+
+@pytest.mark.parametrize("penalty", [None, ElasticNet(0.5)])
+def test_no_step_of_a_batch_or_its_gradient_is_one_library_call_after_another(penalty):
+    X, y = (values.astype(np.float32) for values in regression(TALL))
+
+    def size(weights):
+        model = {"sample_weight": weights, "penalty": penalty}
+        fit = jaxqr.solve(X, y, 0.5, 1.0, **model)
+        return (fit.coef * jaxqr.screen(X, y, 0.5, 1.0, rule="gap", init=fit, **model)).sum()
+
+    program = str(jax.make_jaxpr(jax.vmap(jax.grad(size)))(np.ones((5, y.size), np.float32)))
+    assert "= cholesky" in program
+    assert not [name for name in depth._UNBATCHED if f"= {name}[" in program]
+
+
+def test_a_fit_at_its_rounding_floor_is_not_tried_again():
+    X, y = regression(WIDE)
+    X, y, lams = np.float32(X - X.mean(0)), np.float32(y + 30_000), np.float32(_lams(X, y))
+    options = jax.tree.map(np.float32, awkward(WIDE, 0)[-1])
+    options = jax.tree.map(np.ones_like, options)
+    fits = pick(_paths(X, y, np.float32([0.5] * 3), lams, options), 0)
+    assert fits.status[-1] == jaxqr.Status.STALLED
+    # One try is at most 40 interior steps and a block of ADMM, and a second has 64 iterations.
+    assert fits.n_iter[-1] <= 40 + 32
+    reached = objective(X, y, 0.5, float(lams[-1]), fits.coef[-1], fits.intercept[-1])
+    assert reached - highs(X, y, 0.5, float(lams[-1]))[0] <= float(fits.gap[-1]) * reached
+
+
+@pytest.mark.stress
+def test_a_path_on_genes_whose_y_is_not_centred_takes_few_steps_in_a_row():
+    if not datasets.local_file("eyedata_wide"):
+        pytest.skip("the data set eyedata_wide is absent")
+    function, data = depth.JOBS["eyedata_wide, y as given"]
+    fits, counted = depth.count(function, *data())
+    assert counted.waits <= 300
+    assert counted.trips <= 1000
+    assert fits.converged.sum() >= 90
