@@ -95,6 +95,13 @@ def two_effects(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     return X, 3 * X[:, 0] - 2 * X[:, 1] + rng.standard_t(2, n).astype(np.float32)
 
 
+def common_factors(n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Five factors hold 98% of the columns' variance, which is hard for float32."""
+    (X, y), rng = two_effects(n, p), np.random.default_rng(1)
+    common = 3 * rng.standard_normal((n, 5)) @ rng.standard_normal((5, p))
+    return (X + common).astype(np.float32), y
+
+
 def tall(n: int = 100_000, p: int = 50) -> Workload:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n, p))

@@ -61,7 +61,9 @@ _TALLEST_FOR_INTERIOR = 5
 _LOCKSTEP_MATRICES, _LOCKSTEP_VECTORS = 2, 100
 # Together they may take this share of the device's memory, or of this many bytes if it is unknown.
 _LOCKSTEP_SHARE, _USUAL_DEVICE_BYTES = 0.5, 16e9
-_LEAST_LOCKSTEP_WORK = 1e11
+# With fewer multiplications than this in one interior step of all its fits, a job takes a CPU only
+# a few seconds, which is less than an accelerator's program takes to compile.
+_LEAST_LOCKSTEP_WORK = 1e12
 
 
 @jax.tree_util.register_dataclass
@@ -207,7 +209,7 @@ def for_a_batch(plan: Plan, data: Data) -> Plan:
 
 
 def gains_from_lockstep(X: Matrix | np.ndarray, n_fits: int, solver: str) -> bool:
-    """Whether an accelerator would make this many fits faster than its host's CPU."""
+    """Whether this many fits are worth sending from the host to an accelerator."""
     (n, p), side = X.shape, min(X.shape)
     is_suited = solver in ("auto", "admm") and not isinstance(X, Coo) and side < MAX_FACTOR_SIZE
     return is_suited and n_fits * n * p * side >= _LEAST_LOCKSTEP_WORK

@@ -11,6 +11,7 @@ from experiments import datasets
 from experiments.benchmarks import depth
 from experiments.checks.conic import Program, Terms
 from experiments.measuring import planned_for
+from experiments.workloads import common_factors
 from jaxqr.boundary.arguments import check_call
 from jaxqr.engine.plan import Options, make_plan
 from jaxqr.penalties import ElasticNet
@@ -56,6 +57,22 @@ def test_every_level_and_penalty_is_optimal_beside_a_member_that_fails(shape, dt
         for level, place in np.ndindex(2, lams.size):
             fit = pick(fits, (2 * level, place))
             assert_optimal(X, y, float(fit.tau), float(fit.lam), fit, rtol=RTOL[dtype], **options)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype"),
+    [
+        ((300, 3000), np.float32),
+        pytest.param((300, 3000), np.float64, marks=pytest.mark.stress),
+        pytest.param((3000, 100), np.float32, marks=pytest.mark.stress),
+    ],
+)
+def test_strongly_correlated_columns_leave_admm_little_to_do(shape, dtype):
+    X, y = (values.astype(dtype) for values in common_factors(*shape))
+    lams = _lams(X, y)[0] * np.geomspace(0.1, 0.01, 6)
+    fits = jaxqr.path(X, y, 0.3, lams, max_iter=200)
+    assert fits.converged.all()
+    assert_optimal(X, y, float(fits.tau[0]), float(fits.lam[0]), pick(fits, 0), rtol=RTOL[dtype])
 
 
 def _plan(shape, n_levels, n_lams, memory=np.inf, **options):

@@ -12,7 +12,7 @@ from jax import Array
 
 import jaxqr
 from experiments.benchmarks.on_device.answers import Answer, numbers, objectives
-from experiments.workloads import LEVELS, two_effects
+from experiments.workloads import LEVELS, common_factors, two_effects
 from jaxqr import inference, joint, selection
 from jaxqr.penalties import ElasticNet, GroupLasso
 
@@ -51,13 +51,6 @@ def _off_centre() -> tuple[np.ndarray, ...]:
     """The quick check cannot prove these fits in float32, so the audit has to."""
     X, y = two_effects(3000, 50)
     return X + 100, y + 1000
-
-
-def _correlated(n: int, p: int) -> tuple[np.ndarray, ...]:
-    """Five common factors hold 98% of the columns' variance, which is hard for float32."""
-    (X, y), rng = two_effects(n, p), np.random.default_rng(1)
-    common = 3 * rng.standard_normal((n, 5)) @ rng.standard_normal((5, p))
-    return (X + common).astype(np.float32), y
 
 
 def _sparse() -> tuple[Any, np.ndarray]:
@@ -179,7 +172,7 @@ JOBS = {
     "105 levels": Job(_many_levels, _sized(200, 5000), way="jit"),
     "2000 data sets": Job(_monte_carlo, partial(_data_sets, 2000), _within_tol, "jit", True),
     "medium path": Job(_path, _sized(500, 5000)),
-    "correlated path": Job(_path, partial(_correlated, 500, 5000)),
+    "correlated path": Job(_path, partial(common_factors, 500, 5000)),
     "tall path": Job(_path, _sized(20_000, 30)),
     "cross-validation": Job(_cross_validation, _sized(300, 3000), numbers),
     "sparse path": Job(partial(_path, lams=_LAMS), _sparse),
