@@ -42,6 +42,8 @@ _LEAST_ROOM = 1e-3
 # The diagonal is raised by this many times eps, so that the factorisation does not break down.
 # If it still does, the ridge grows by this factor, up to this share of the diagonal.
 _RIDGE_UNITS, _RIDGE_GROWTH, _MOST_RIDGE = 4, 4, 1e-3
+# Conjugate gradients undo that ridge but for this many eps, which holds collinear columns in check.
+_LEAST_RIDGE_UNITS = 0.1
 # On wide data each step also has a proximal term on the coefficients. Its weight is the gap plus
 # this many times eps. That keeps an unpenalised column's weight in AAᵀ finite.
 _PROXIMAL_UNITS = 1e4
@@ -127,15 +129,16 @@ def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     squares = weights * width**2
     gram = dot(columns * squares[:n], columns.T) * (is_on & is_on[:, None])
     solve = _inverse(gram + jnp.diag(squares[n:]), on_cpu)
+    ridge = _LEAST_RIDGE_UNITS * epsilon(gap.dtype) * jnp.diagonal(gram)
 
     def effects(shift: BySlot) -> tuple[_Arrays, Scalar]:
         moves = width * jnp.append(dot(shift, columns), -shift)
-        return (shift, -weights * moves), total(weights * moves**2)
+        return (shift, -weights * moves), total(weights * moves**2) + total(ridge * shift**2)
 
     def direction(right_side: Array, imbalance: Array) -> tuple[Array, Array]:
-        def misfit(_: BySlot, rise: Array) -> BySlot:
+        def misfit(shift: BySlot, rise: Array) -> BySlot:
             forces = width * rise
-            return is_on * (dot(columns, forces[:n]) - forces[n:] + imbalance)
+            return is_on * (dot(columns, forces[:n]) - forces[n:] + imbalance - ridge * shift)
 
         start = jnp.zeros_like(imbalance), weights * right_side
         shift, rise = _conjugate_gradients(misfit, effects, solve, start, on_cpu)

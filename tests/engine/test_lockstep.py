@@ -75,6 +75,26 @@ def test_strongly_correlated_columns_leave_admm_little_to_do(shape, dtype):
     assert_optimal(X, y, float(fits.tau[0]), float(fits.lam[0]), pick(fits, 0), rtol=RTOL[dtype])
 
 
+@pytest.mark.unoptimised
+def test_full_sets_of_dummies_with_no_penalty_keep_small_coefficients():
+    def survey(seed):
+        rng = np.random.default_rng(seed)
+        X = np.hstack([np.eye(5)[rng.integers(5, size=3000)] for _ in range(4)])
+        return (
+            X,
+            X @ rng.standard_normal(20) + rng.standard_normal(3000),
+            rng.lognormal(0, 1.5, 3000),
+        )
+
+    X, y, weights = (np.float32(each) for each in zip(*map(survey, range(12)), strict=True))
+    fit = jax.jit(jax.vmap(lambda X, y, w: jaxqr.solve(X, y, 0.3, 0.0, sample_weight=w)))
+    fits = fit(X, y, weights)
+    assert fits.converged.all()
+    assert fits.n_iter.max() < 200
+    assert np.abs(fits.coef).max() < 20
+    assert_optimal(X[0], y[0], 0.3, 0.0, pick(fits, 0), rtol=2e-4, sample_weight=weights[0])
+
+
 def _plan(shape, n_levels, n_lams, memory=np.inf, **options):
     X, y, levels = np.ones(shape, np.float32), np.ones(shape[0], np.float32), np.full(n_levels, 0.5)
     call = check_call(X, y, levels, np.ones(n_lams), lam_ndims=(1,), **options)
