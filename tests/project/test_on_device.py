@@ -35,19 +35,21 @@ def _hangs(X, y):
     time.sleep(600)
 
 
-def test_each_job_gets_its_own_verdict_and_a_wrong_answer_fails(tmp_path, monkeypatch, capsys):
+def test_each_job_gets_its_own_verdict_and_a_wrong_answer_fails(tmp_path, monkeypatch):
     jobs = {
         "dies": Job(_dies_in_float32, answer=numbers),
         "raises": Job(_raises_in_float64, answer=numbers),
         "wrong": JOBS["stepwise"]._replace(function=_shrunk_in_float32),
         "stepwise": JOBS["stepwise"],
-        "extra": Job(_hangs, needs=("no_such_module",)),
+        "extra": Job(_hangs, extra="sklearn"),
         "large": Job(_hangs, is_large=True),
     }
     monkeypatch.setattr(command, "JOBS", jobs)
-    with pytest.raises(SystemExit, match="3 of 4 checks failed"):
+    monkeypatch.setitem(command._MODULE_OF_EXTRA, "sklearn", "no_such_module")
+    with pytest.raises(SystemExit, match="1"):
         command.main(["--simulate", "--dtype", "float32", "--out", str(tmp_path)])
-    lines = (tmp_path / "on-device.md").read_text().splitlines()[4:]
+    text = (tmp_path / "on-device.md").read_text()
+    lines = [line for line in text.splitlines() if line.startswith("|")][2:]
     rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines]
     assert {row[0]: row[2] for row in rows} == {
         "dies": "the process died",
@@ -57,18 +59,26 @@ def test_each_job_gets_its_own_verdict_and_a_wrong_answer_fails(tmp_path, monkey
     }
     *_, later, on_cpu, speed_up = rows[-1]
     assert float(speed_up) == pytest.approx(float(on_cpu) / float(later), rel=0.02)
-    assert "extra: skipped, since it needs no_such_module" in capsys.readouterr().out
+    assert 'extra: skipped, since it needs pip install ".[sklearn]"' in text
+    assert "Of 4 checks, 4 have ended and 3 failed." in text
 
 
 def test_a_job_is_killed_at_its_limit():
     [(_, outcome)] = pool.run_all([Task("hangs", Job(_hangs), "cpu", "float32")], 1, limit=0.5)
-    assert outcome.error == "out of time"
+    assert outcome.error == "out of time: raise --limit"
 
 
 def test_a_machine_with_no_accelerator_is_told_so(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     with pytest.raises(SystemExit, match="no GPU or TPU"):
         command.main(["--out", str(tmp_path)])
+
+
+@pytest.mark.parametrize("limit", ["0", "-1", "inf", "10000000000"])
+def test_a_bad_limit_is_refused(limit, capsys):
+    with pytest.raises(SystemExit):
+        command.main(["--limit", limit])
+    assert "error: " in capsys.readouterr().err
 
 
 def test_nan_and_fits_that_did_not_converge_are_faults():

@@ -1,4 +1,7 @@
 from experiments.benchmarks.on_device.command import main
 
 if __name__ == "__main__":
-    main()
+    try:
+        main()
+    except KeyboardInterrupt:
+        raise SystemExit("Interrupted.") from None

@@ -1,10 +1,11 @@
 """Check jaxqr's answers on this machine's GPU or TPU, and time them beside its CPU's.
 
 Each job runs on the device in each float type, and on the CPU in float64. The command fails if a
-fit does not converge, an answer differs from the CPU's, or a job ends in an error.
+fit does not converge, an answer differs from the CPU's, or a job raises or runs out of time.
 """
 
 import sys
+from argparse import Namespace, RawDescriptionHelpFormatter
 from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from typing import Any
@@ -13,48 +14,71 @@ import jax
 from joblib import cpu_count
 
 from experiments import reporting
-from experiments.benchmarks.on_device.jobs import JOBS
+from experiments.benchmarks.on_device.jobs import JOBS, Job
 from experiments.benchmarks.on_device.pool import Outcome, run_all
 from experiments.benchmarks.on_device.worker import Task, describe_device
 from experiments.measuring import fresh_process
 
 _DTYPES = ("float32", "float64")
+_LONGEST_LIMIT = 86_400
+_MODULE_OF_EXTRA = {"sklearn": "sklearn", "formula": "formulaic"}
+_SIMULATED = "A simulated GPU, whose times say nothing about a real one"
 _HEADER = "job", "type", "verdict", "error", "first call, s", "later call, s", "CPU, s", "speed-up"
 
 
-def main(argv: list[str] | None = None) -> None:
+def _parsed(argv: list[str] | None) -> Namespace:
     parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("--jobs", nargs="+", choices=JOBS, default=JOBS, metavar="JOB")
-    parser.add_argument("--dtype", nargs="+", choices=_DTYPES, default=_DTYPES)
-    parser.add_argument("--limit", type=float, default=240, help="the most seconds for a call")
-    parser.add_argument(
-        "--simulate",
-        action="store_true",
-        help="run a GPU's plan on the CPU, without the large jobs",
+    parser.prog, parser.formatter_class = f"python -m {__package__}", RawDescriptionHelpFormatter
+    parser.epilog = "jobs:\n" + "\n".join(f"  {name!r}" for name in JOBS)
+    option = parser.add_argument
+    option("--jobs", nargs="+", choices=JOBS, default=JOBS, metavar="JOB", help="default: all")
+    option("--dtype", nargs="+", choices=_DTYPES, default=_DTYPES, help="default: both")
+    option(
+        "--limit", type=int, default=240, help="seconds for a call and its compiling; default: 240"
     )
-    parser.epilog = "The jobs are: " + "; ".join(JOBS) + "."
+    option("--simulate", action="store_true", help="run a GPU's programs on the CPU")
     arguments = parser.parse_args(argv)
-    platform, kind = ("gpu", "A GPU's plan on a CPU") if arguments.simulate else _device()
-    names = [name for name in arguments.jobs if _can_run(name, arguments.simulate)]
+    if not 0 < arguments.limit <= _LONGEST_LIMIT:
+        parser.error(f"--limit must be from 1 to {_LONGEST_LIMIT} seconds")
+    return arguments
+
+
+def main(argv: list[str] | None = None) -> None:
+    arguments = _parsed(argv)
+    platform, kind = ("gpu", _SIMULATED) if arguments.simulate else _device()
+    reasons = {name: _reason_to_skip(JOBS[name], arguments.simulate) for name in arguments.jobs}
+    names = [name for name, reason in reasons.items() if not reason]
     tasks = list(_tasks(names, platform, arguments.dtype, arguments.simulate))
-    title = f"{kind}, beside {cpu_count()} CPU cores, with JAX {jax.__version__}"
-    print(f"{title}: {len(tasks)} processes to run", flush=True)
+    n_checks = sum(task.platform != "cpu" for task in tasks)
+    notes = [f"{kind}, beside {cpu_count()} CPU cores, with JAX {jax.__version__}"]
+    notes += [f"{name}: skipped, since {reason}" for name, reason in reasons.items() if reason]
+    print(*notes, sep="\n", flush=True)
+    if not tasks:
+        raise SystemExit("None of these jobs can run here in this float type.")
+
+    def report(rows: list[list[Any]]) -> str:
+        count = f"Of {n_checks} checks, {len(rows)} have ended and {_n_failed(rows)} failed."
+        return "\n\n".join([*notes, reporting.table(_HEADER, rows), count])
 
     file, outcomes, rows = arguments.out / "on-device.md", {}, list[list[Any]]()
+    reporting.write(report(rows), file)
+    print(f"Compiling, which can take minutes. The results go to {file}.", flush=True)
     for task, outcome in run_all(tasks, cpu_count(), arguments.limit):
         outcomes[task.name, task.platform, task.dtype] = outcome
-        if outcome.error:
-            print(f"{task.name}, {task.platform}, {task.dtype}: {outcome.error}", file=sys.stderr)
-        old, rows = rows, list(_rows(tasks, outcomes))
-        reporting.write(f"{title}\n\n{reporting.table(_HEADER, rows)}", file)
+        if outcome.error and "Traceback" in outcome.error:
+            print(outcome.error, file=sys.stderr)
+        told, rows = [row[:2] for row in rows], list(_rows(tasks, outcomes))
+        reporting.write(report(rows), file)
         for row in rows:
-            if row[:2] not in [each[:2] for each in old]:
+            if row[:2] not in told:
                 print("{}, {}: {}".format(*row), flush=True)
-    if not rows:
-        raise SystemExit("None of these jobs can run here.")
-    print("\n" + file.read_text(encoding="utf-8"))
-    if n_failed := sum(row[2] != "right" for row in rows):
-        raise SystemExit(f"{n_failed} of {len(rows)} checks failed.")
+    print("\n" + report(rows))
+    if _n_failed(rows):
+        raise SystemExit(1)
+
+
+def _n_failed(rows: list[list[Any]]) -> int:
+    return sum(row[2] != "right" for row in rows)
 
 
 def _device() -> tuple[str, str]:
@@ -69,13 +93,10 @@ def _device() -> tuple[str, str]:
     return platform, kind
 
 
-def _can_run(name: str, is_simulated: bool) -> bool:
-    job = JOBS[name]
-    if missing := [module for module in job.needs if not find_spec(module)]:
-        print(f"{name}: skipped, since it needs {' and '.join(missing)}")
-    elif job.is_large and is_simulated:
-        print(f"{name}: skipped, since it needs a real device")
-    return not missing and not (job.is_large and is_simulated)
+def _reason_to_skip(job: Job, is_simulated: bool) -> str | None:
+    if job.extra and not find_spec(_MODULE_OF_EXTRA[job.extra]):
+        return f'it needs pip install ".[{job.extra}]"'
+    return "it needs a real device" if job.is_large and is_simulated else None
 
 
 def _tasks(
@@ -85,7 +106,7 @@ def _tasks(
         job = JOBS[name]
         # A TPU has no float64, so there only a call with NumPy arrays may have it.
         has_double = platform != "tpu" or job.way == "numpy"
-        own = [each for each in dtypes if (has_double if each == "float64" else not job.needs)]
+        own = [each for each in dtypes if (has_double if each == "float64" else not job.extra)]
         yield from (Task(name, job, platform, dtype, is_simulated) for dtype in own)
         if own:
             yield Task(name, job, "cpu", "float64")

@@ -27,7 +27,7 @@ class Job(NamedTuple):
         way: How it is called: directly or under `jit`, on the device that is being checked, or
             with NumPy arrays and no device named, which leaves the choice to jaxqr.
         is_large: Whether it needs gigabytes of the device's memory, and hours with no device.
-        needs: The modules of extras. Such a job is always in float64, and cannot be traced.
+        extra: The extra that it needs. Such a job is always in float64, and cannot be traced.
     """
 
     function: Callable[..., Any]
@@ -35,7 +35,7 @@ class Job(NamedTuple):
     answer: Callable[[tuple, Any], Answer] = objectives
     way: Literal["direct", "jit", "numpy"] = "direct"
     is_large: bool = False
-    needs: tuple[str, ...] = ()
+    extra: str | None = None
 
 
 def _sized(n: int, p: int) -> Callable[[], tuple]:
@@ -200,8 +200,8 @@ JOBS = {
     "double selection": Job(
         partial(_errors, infer=inference.debiased, columns=0), _sized(200, 500), numbers
     ),
-    "estimator": Job(_estimator, _sized(200, 1000), numbers, "numpy", needs=("sklearn",)),
-    "formula": Job(_table, _sized(2000, 2), numbers, "numpy", needs=("formulaic", "pandas")),
+    "estimator": Job(_estimator, _sized(200, 1000), numbers, "numpy", extra="sklearn"),
+    "formula": Job(_table, _sized(2000, 2), numbers, "numpy", extra="formula"),
     "path from NumPy": Job(_path, way="numpy"),
     "SCAD and criteria": Job(_scad, answer=partial(numbers, double=1e-2)),
     "gap rule": Job(_gap_rule, answer=numbers, way="jit"),

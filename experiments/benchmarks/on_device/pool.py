@@ -86,7 +86,7 @@ def _finished(pipe: Any, own: _Running, others: list[_Running], limit: float) ->
 
 def _received(pipe: Connection, seconds: float) -> Any:
     try:
-        return pipe.recv() if pipe.poll(seconds) else "out of time"
+        return pipe.recv() if pipe.poll(seconds) else "out of time: raise --limit"
     except (EOFError, ConnectionError):
         return "the process died"
 
