@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple, TypeVar
 
+import jax
+import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
@@ -15,6 +17,7 @@ from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.arrays import as_array
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.programs import program
+from jaxqr.boundary.tracing import on_device
 from jaxqr.engine.iterating import (
     Setting,
     StepState,
@@ -107,8 +110,11 @@ def stepwise(
         solver=solver, screening="none", tol=tol, init=init, unconverged=unconverged,
         # The steps are called later, on the default device.
         prefers_host=False,
-    ).placed()  # fmt: skip
-    data = call.data
+    )  # fmt: skip
+    # The steps read the data after this call has returned, so host arrays are copied.
+    data = on_device(
+        jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, call.data)
+    )
     size = None if step_size is None else checks.positive("step_size", step_size, data.y.dtype)
     setting = _make_setting(data, call.start, size, limits_for(data, call.options))
     functions = (_init, solver), (_step, solver), (_solution, unconverged)

@@ -6,6 +6,7 @@ Inside, every axis of a mesh is automatic: XLA's partitioner decides what goes w
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
+from numbers import Number
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -57,8 +58,12 @@ def composable(function: Callable[Parameters, Result]) -> Callable[Parameters, R
                     return function(*args, **kwargs)
                 return _traced(run, leaves, explicit)
             if explicit is not None or not context.empty:
-                return on_chosen_device(lambda: _directly(run, leaves))
-            return on_chosen_device(lambda: function(*args, **kwargs))
+                result = on_chosen_device(lambda: _directly(run, leaves))
+            else:
+                result = on_chosen_device(lambda: function(*args, **kwargs))
+        # JAX reads host arrays in place and in its own time, and the caller may overwrite them.
+        is_immutable = all(isinstance(leaf, Array | Number | str) for leaf in leaves)
+        return result if is_immutable else jax.block_until_ready(result)
 
     return call
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -67,3 +68,29 @@ def test_path_needs_a_vector_of_penalties(lams):
 def test_pivoting_refuses_the_smoothed_loss():
     with pytest.raises(ValueError, match=r"^smoothing "):
         jaxqr.solve(**GOOD, solver="simplex", smoothing=0.1)
+
+
+def _aligned(shape):
+    """JAX reads an array in place only if it starts at a multiple of 64 bytes."""
+    spare = np.zeros(np.prod(shape) + 8)
+    return spare[-spare.ctypes.data % 64 // 8 :][: np.prod(shape)].reshape(shape)
+
+
+def test_batches_predicted_through_one_buffer_get_their_own_rows():
+    fit, buffer = jaxqr.solve(**GOOD), _aligned((200_000, X.shape[1]))
+    predicted = []
+    for value in range(10):
+        buffer[:] = value
+        predicted.append(fit.predict(buffer))
+        assert predicted[-1].is_ready()
+    for value, batch in enumerate(predicted):
+        np.testing.assert_allclose(batch, value * np.sum(fit.coef) + fit.intercept)
+
+
+@pytest.mark.unoptimised
+def test_stepwise_does_not_read_the_callers_arrays_later():
+    buffer = _aligned(X.shape)
+    buffer[:] = X
+    solver = jaxqr.stepwise(buffer, y, 0.5, 1.0)
+    buffer[:] = np.nan
+    assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(solver))
