@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.stats import norm
+from jax.scipy.special import ndtri
 
 from jaxqr.engine.batches import fit_one
 from jaxqr.engine.plan import Options
@@ -110,4 +110,4 @@ def for_response(data: Data, columns: Columns, span: Span, tuning: Tuning) -> tu
 
 
 def _noise_level(p: int, like: Array) -> Array:
-    return -norm.ppf(jnp.asarray(0.05 / p, like.dtype))
+    return -ndtri(jnp.asarray(0.05 / p, like.dtype))

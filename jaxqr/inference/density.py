@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
 from jaxqr.engine.batches import fit_one
@@ -67,7 +68,7 @@ class Residuals(NamedTuple):
 
 
 def hall_sheather(tau: Array, n: Array) -> Array:
-    z = norm.ppf(tau)
+    z = ndtri(tau)
     return (1.959963984540054**2 * 1.5 * norm.pdf(z) ** 2 / (2 * z**2 + 1) / n) ** (1 / 3)
 
 
@@ -96,7 +97,7 @@ def by_kernel(residuals: Residuals, tau: Array, width_share: float = 1.0) -> Arr
     # Measured in units of the interquartile range, so that no square overflows or underflows.
     deviation = jnp.std(divide(residuals.values, high - low), ddof=1, where=residuals.is_used)
     h = bandwidth(tau, residuals.n)
-    width = (norm.ppf(tau + h) - norm.ppf(tau - h)) * (high - low) * deviation.clip(max=1 / 1.34)
+    width = (ndtri(tau + h) - ndtri(tau - h)) * (high - low) * deviation.clip(max=1 / 1.34)
     width *= width_share
     return divide(norm.pdf(divide(residuals.values, width)), width)
 

@@ -15,7 +15,7 @@ from scipy import stats
 from sklearn.linear_model import QuantileRegressor
 
 from experiments import datasets
-from jaxqr.inference import InferenceWarning, Status, regress
+from jaxqr.inference import InferenceWarning, Status, debiased, regress
 from jaxqr.inference.tails import f_tail, t_critical
 from tests.oracle import highs, kernel_width
 from tests.originals import record_quantreg
@@ -370,3 +370,12 @@ def test_gradients_equal_finite_differences(method):
 def test_equal_slopes_are_rejected_about_as_often_as_promised(options):
     p_value = jax.jit(lambda X, y: regress(X, y, [0.3, 0.7], **options).equal_slopes([0]).p_value)
     assert 0.04 <= np.mean([p_value(*simulated(seed)) < 0.1 for seed in range(200)]) <= 0.16
+
+
+@pytest.mark.parametrize(
+    "infer", [regress, partial(regress, method="ker"), partial(debiased, columns=0)]
+)
+def test_float32_stays_float32_while_float64_is_allowed(infer):
+    X, y = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((N, P), (N,)))
+    result = jax.eval_shape(lambda X, y: infer(X, y, 0.5), X, y)
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {"float32", "int32"}
