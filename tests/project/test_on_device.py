@@ -40,9 +40,8 @@ def test_each_job_gets_its_own_verdict_and_a_wrong_answer_fails(tmp_path, monkey
         "dies": Job(_dies_in_float32, answer=numbers),
         "raises": Job(_raises_in_float64, answer=numbers),
         "wrong": JOBS["stepwise"]._replace(function=_shrunk_in_float32),
-        "stepwise": JOBS["stepwise"],
+        "stepwise": JOBS["stepwise"]._replace(data=None, small=JOBS["stepwise"].data),
         "extra": Job(_hangs, extra="sklearn"),
-        "large": Job(_hangs, is_large=True),
     }
     monkeypatch.setattr(command, "JOBS", jobs)
     monkeypatch.setitem(command._MODULE_OF_EXTRA, "sklearn", "no_such_module")

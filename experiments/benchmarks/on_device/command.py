@@ -14,7 +14,7 @@ import jax
 from joblib import cpu_count
 
 from experiments import reporting
-from experiments.benchmarks.on_device.jobs import JOBS, Job
+from experiments.benchmarks.on_device.jobs import JOBS
 from experiments.benchmarks.on_device.pool import Outcome, run_all
 from experiments.benchmarks.on_device.worker import Task, describe_device
 from experiments.measuring import fresh_process
@@ -36,7 +36,7 @@ def _parsed(argv: list[str] | None) -> Namespace:
     option(
         "--limit", type=int, default=240, help="seconds for a call and its compiling; default: 240"
     )
-    option("--simulate", action="store_true", help="run a GPU's programs on the CPU")
+    option("--simulate", action="store_true", help="run a GPU's programs on the CPU, on less data")
     arguments = parser.parse_args(argv)
     if not 0 < arguments.limit <= _LONGEST_LIMIT:
         parser.error(f"--limit must be from 1 to {_LONGEST_LIMIT} seconds")
@@ -46,12 +46,13 @@ def _parsed(argv: list[str] | None) -> Namespace:
 def main(argv: list[str] | None = None) -> None:
     arguments = _parsed(argv)
     platform, kind = ("gpu", _SIMULATED) if arguments.simulate else _device()
-    reasons = {name: _reason_to_skip(JOBS[name], arguments.simulate) for name in arguments.jobs}
-    names = [name for name, reason in reasons.items() if not reason]
+    absent = {extra for extra, module in _MODULE_OF_EXTRA.items() if not find_spec(module)}
+    names = [name for name in arguments.jobs if JOBS[name].extra not in absent]
     tasks = list(_tasks(names, platform, arguments.dtype, arguments.simulate))
     n_checks = sum(task.platform != "cpu" for task in tasks)
     notes = [f"{kind}, beside {cpu_count()} CPU cores, with JAX {jax.__version__}"]
-    notes += [f"{name}: skipped, since {reason}" for name, reason in reasons.items() if reason]
+    for name in (name for name in arguments.jobs if name not in names):
+        notes.append(f'{name}: skipped, since it needs pip install ".[{JOBS[name].extra}]"')
     print(*notes, sep="\n", flush=True)
     if not tasks:
         raise SystemExit("None of these jobs can run here in this float type.")
@@ -93,17 +94,13 @@ def _device() -> tuple[str, str]:
     return platform, kind
 
 
-def _reason_to_skip(job: Job, is_simulated: bool) -> str | None:
-    if job.extra and not find_spec(_MODULE_OF_EXTRA[job.extra]):
-        return f'it needs pip install ".[{job.extra}]"'
-    return "it needs a real device" if job.is_large and is_simulated else None
-
-
 def _tasks(
     names: Sequence[str], platform: str, dtypes: Sequence[str], is_simulated: bool
 ) -> Iterator[Task]:
     for name in names:
         job = JOBS[name]
+        if is_simulated and job.small:
+            job = job._replace(data=job.small)
         # A TPU has no float64, so there only a call with NumPy arrays may have it.
         has_double = platform != "tpu" or job.way == "numpy"
         own = [each for each in dtypes if (has_double if each == "float64" else not job.extra)]

@@ -26,8 +26,9 @@ class Job(NamedTuple):
     Attributes:
         way: How it is called: directly or under `jit`, on the device that is being checked, or
             with NumPy arrays and no device named, which leaves the choice to jaxqr.
-        is_large: Whether it needs gigabytes of the device's memory, and hours with no device.
+        is_large: Whether it needs gigabytes of the device's memory.
         extra: The extra that it needs. Such a job is always in float64, and cannot be traced.
+        small: The data for a CPU that stands in for the device, if `data` would take it minutes.
     """
 
     function: Callable[..., Any]
@@ -36,6 +37,7 @@ class Job(NamedTuple):
     way: Literal["direct", "jit", "numpy"] = "direct"
     is_large: bool = False
     extra: str | None = None
+    small: Callable[[], tuple] | None = None
 
 
 def _sized(n: int, p: int) -> Callable[[], tuple]:
@@ -59,8 +61,8 @@ def _sparse() -> tuple[Any, np.ndarray]:
     return sp.csr_array(X), y
 
 
-def _genotypes() -> tuple[np.ndarray, ...]:
-    X, y = two_effects(500, 20_000)
+def _genotypes(n: int, p: int) -> tuple[np.ndarray, ...]:
+    X, y = two_effects(n, p)
     return (X > 0).astype(np.int8) + (X > 1), y
 
 
@@ -160,29 +162,47 @@ _regress = partial(_errors, infer=inference.regress)
 
 JOBS = {
     "path": Job(_path),
-    "nine large paths": Job(_nine_paths, _sized(1000, 20_000), is_large=True),
+    "nine large paths": Job(_nine_paths, _sized(1000, 20_000), is_large=True, small=_sized(20, 80)),
     "10,000 bootstrap fits": Job(
-        _bootstrap, partial(_resampled, 1000, 20, 10_000), way="jit", is_large=True
+        _bootstrap,
+        partial(_resampled, 1000, 20, 10_000),
+        way="jit",
+        is_large=True,
+        small=partial(_resampled, 1000, 20, 50),
     ),
     "gradient": Job(partial(_gradient, smoothing=0.0), answer=numbers, way="jit"),
     "smoothed gradient": Job(partial(_gradient, smoothing=0.5), answer=numbers),
     "off-centre path": Job(_path, _off_centre),
     "sphere and box rules": Job(_sphere_and_box, _with_scales, numbers),
-    "nine paths": Job(_nine_paths, way="jit"),
-    "105 levels": Job(_many_levels, _sized(200, 5000), way="jit"),
-    "2000 data sets": Job(_monte_carlo, partial(_data_sets, 2000), _within_tol, "jit", True),
-    "medium path": Job(_path, _sized(500, 5000)),
-    "correlated path": Job(_path, partial(common_factors, 500, 5000)),
-    "tall path": Job(_path, _sized(20_000, 30)),
-    "cross-validation": Job(_cross_validation, _sized(300, 3000), numbers),
+    "nine paths": Job(_nine_paths, way="jit", small=_sized(30, 200)),
+    "105 levels": Job(_many_levels, _sized(200, 5000), way="jit", small=_sized(100, 500)),
+    "2000 data sets": Job(
+        _monte_carlo,
+        partial(_data_sets, 2000),
+        _within_tol,
+        "jit",
+        is_large=True,
+        small=partial(_data_sets, 20),
+    ),
+    "medium path": Job(_path, _sized(500, 5000), small=_sized(50, 500)),
+    "correlated path": Job(
+        _path, partial(common_factors, 500, 5000), small=partial(common_factors, 256, 1024)
+    ),
+    "tall path": Job(_path, _sized(20_000, 30), small=_sized(5000, 10)),
+    "cross-validation": Job(_cross_validation, _sized(300, 3000), numbers, small=_sized(60, 200)),
     "sparse path": Job(partial(_path, lams=_LAMS), _sparse),
-    "int8 path": Job(partial(_path, lams=_LAMS), _genotypes),
+    "int8 path": Job(
+        partial(_path, lams=_LAMS[::4]),
+        partial(_genotypes, 500, 20_000),
+        small=partial(_genotypes, 100, 90_000),
+    ),
     "elastic net": Job(
         partial(_path, penalty=ElasticNet(0.5)), answer=partial(objectives, l1_ratio=0.5)
     ),
     "group lasso": Job(
         partial(_path, penalty=GroupLasso(np.arange(2000) // 5)),
         answer=partial(objectives, group_size=5),
+        small=_sized(20, 2000),
     ),
     "signs, factors and weights": Job(_constrained, answer=_within_tol),
     "non-crossing": Job(
@@ -200,7 +220,9 @@ JOBS = {
     "double selection": Job(
         partial(_errors, infer=inference.debiased, columns=0), _sized(200, 500), numbers
     ),
-    "estimator": Job(_estimator, _sized(200, 1000), numbers, "numpy", extra="sklearn"),
+    "estimator": Job(
+        _estimator, _sized(200, 1000), numbers, "numpy", extra="sklearn", small=_sized(60, 100)
+    ),
     "formula": Job(_table, _sized(2000, 2), numbers, "numpy", extra="formula"),
     "path from NumPy": Job(_path, way="numpy"),
     "SCAD and criteria": Job(_scad, answer=partial(numbers, double=1e-2)),
