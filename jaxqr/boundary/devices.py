@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxqr.boundary.forks import check_not_forked
-from jaxqr.boundary.tracing import concrete_arrays, is_transformed
+from jaxqr.boundary.tracing import concrete_arrays
 
 Result = TypeVar("Result")
 
@@ -73,7 +73,7 @@ def choose_platform(arrays: object, dtype: np.dtype, *, prefers_host: bool) -> s
     user has chosen a device, by naming one or by passing JAX's arrays.
     """
     placement, default = _placement.get(), platform_of(None)
-    if placement is not None and default != "cpu" and not is_transformed():
+    if placement is not None and default != "cpu":
         is_lacking = dtype == np.float64 and default not in _WITH_FLOAT64
         is_free = jax.default_device.value is None and not concrete_arrays(arrays)
         if is_lacking or (prefers_host and is_free):
