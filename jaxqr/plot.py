@@ -49,7 +49,7 @@ def coefficient_path(
     Args:
         fits: The `Solution` of `path`, or a fitted `QuantileLassoCV`, whose choice is marked.
         quantile: The level to draw, if `fits` has several.
-        feature_names: Labels for the legend. An estimator knows its own.
+        feature_names: Labels for the legend. A fit to a data frame knows its own.
         n_labelled: How many features to colour and name: the largest in an estimator's chosen
             model, or those that matter early in a path.
         ax: The axes to draw on.
@@ -89,7 +89,7 @@ def coefficients_by_quantile(
 
     Args:
         fits: The `Solution` of `solve` with an array `tau`, or an estimator fitted to a list.
-        feature_names: Labels for the legend. An estimator knows its own.
+        feature_names: Labels for the legend. A fit to a data frame knows its own.
         n_labelled: How many of the largest coefficients to colour and name.
         ax: The axes to draw on.
     """
@@ -274,7 +274,8 @@ def _draw_features(
 
 
 def _names(fits: object, given: Sequence[str] | None, coef: np.ndarray) -> list[str]:
-    names = getattr(fits, "feature_names_in_", None) if given is None else given
+    own = "feature_names" if isinstance(fits, Solution) else "feature_names_in_"
+    names = getattr(fits, own, None) if given is None else given
     if names is not None and len(names) != coef.shape[-1]:
         raise ValueError(f"feature_names has {len(names)} entries for {coef.shape[-1]} features.")
     return [f"x{j}" for j in range(coef.shape[-1])] if names is None else list(map(str, names))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from types import EllipsisType
 
@@ -17,6 +17,8 @@ from jaxqr.design import Matrix, Stacked, uncentered
 
 _AlongOneAxis = int | slice | list[int] | Array | np.ndarray | EllipsisType | None
 Index = _AlongOneAxis | tuple[_AlongOneAxis, ...]
+# The names of a frame's columns as text, or None for an array.
+Names = tuple[str, ...] | None
 
 
 class ConvergenceWarning(UserWarning):
@@ -44,7 +46,7 @@ class Status(IntEnum):
 class Solution:
     """A fit and its certificate, as a pytree.
 
-    Every field carries the same leading axes: one for an array `tau`, then one for a
+    Every array carries the same leading axes: one for an array `tau`, then one for a
     path's λ. Indexing picks along those, also under `jit`: `fits[t, l]` is a single fit,
     and `fits[:, l]` has every level at one λ. A loop runs over the first of them.
 
@@ -61,6 +63,8 @@ class Solution:
             Newton steps.
         n_kept: The number of columns that the safe rule kept. With a mask, those in it and
             those outside it that the fit uses. From `stepwise`, those in the last step's mask.
+        feature_names: The names of X's columns as text, if it was a data frame. They are static,
+            so a result with other names is another kind of pytree.
     """
 
     coef: Array
@@ -73,6 +77,7 @@ class Solution:
     status: Array
     n_iter: Array
     n_kept: Array
+    feature_names: Names = field(default=None, kw_only=True, repr=False, metadata={"static": True})
 
     @property
     def converged(self) -> Array:
@@ -94,7 +99,7 @@ class Solution:
             return jnp.asarray(field).at[own].get(mode="fill", fill_value=otherwise)
 
         out_of_range = Solution(*[np.nan] * 7, int(Status.INVALID_INPUT), 0, 0)  # type: ignore[arg-type,call-arg]
-        return jax.tree.map(picked, self, out_of_range)
+        return jax.tree.map(picked, self, replace(out_of_range, feature_names=self.feature_names))
 
     def __iter__(self) -> Iterator[Solution]:
         if np.ndim(self.status) == 0:
@@ -106,6 +111,7 @@ class Solution:
 
         Args:
             X: A dense or sparse matrix with the columns of the fit. One row drops that axis.
+                If the fit has `feature_names`, a frame, a series or a dict is read by name.
             rearrange: Sort each row's predictions along the axis on which `tau` varies,
                 so that a higher level never gets a lower prediction.
         """

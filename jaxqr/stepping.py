@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -15,6 +16,7 @@ from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
 from jaxqr.boundary import checks
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.arrays import as_array
+from jaxqr.boundary.labels import by_column
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.programs import program
 from jaxqr.boundary.tracing import on_device
@@ -29,7 +31,7 @@ from jaxqr.engine.iterating import (
 from jaxqr.engine.plan import SOLVERS, limits_for
 from jaxqr.model.problem import Data
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.solution import Solution
+from jaxqr.solution import Names, Solution
 from jaxqr.solvers.base import SteppingSolver
 
 Result = TypeVar("Result")
@@ -111,31 +113,39 @@ def stepwise(
         # The steps are called later, on the default device.
         prefers_host=False,
     )  # fmt: skip
-    # The steps read the data after this call has returned, so host arrays are copied.
+    # The steps read the data after this call has returned, so host arrays that can change are copied.
+    fixed = call.data.X if isinstance(X, np.memmap) and X.mode == "r" else None
     data = on_device(
-        jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, call.data)
+        jax.tree.map(
+            lambda a: a.copy() if isinstance(a, np.ndarray) and a is not fixed else a, call.data
+        )
     )
     size = None if step_size is None else checks.positive("step_size", step_size, data.y.dtype)
     setting = _make_setting(data, call.start, size, limits_for(data, call.options))
-    functions = (_init, solver), (_step, solver), (_solution, unconverged)
-    return Stepwise(*(Partial(_with_option(*each), data, setting) for each in functions))
+    functions, names = ((_init, solver), (_step, solver), (_solution, unconverged)), call.given.names
+    return Stepwise(*(Partial(_with_options(*each, names), data, setting) for each in functions))
 
 
-@cache
-def _with_option(function: Callable[..., Result], option: str) -> Callable[..., Result]:
+@lru_cache
+def _with_options(function: Callable[..., Result], *options: object) -> Callable[..., Result]:
     """Equal options give the same function, so that `jit` does not trace each `Stepwise` anew."""
-    return partial(composable(function), option)
+    return partial(composable(function), *options)
 
 
-def _init(solver: str, data: Data, setting: Setting) -> StepState:
+def _init(solver: str, _: Names, data: Data, setting: Setting) -> StepState:
     return _first_state(data, _STEPPING[solver], setting)
 
 
 def _step(
-    solver: str, data: Data, setting: Setting, state: StepState, mask: Array | None = None
+    solver: str,
+    names: Names,
+    data: Data,
+    setting: Setting,
+    state: StepState,
+    mask: Array | None = None,
 ) -> StepState:
     if mask is not None:
-        mask = as_array("mask", mask)
+        mask = as_array("mask", by_column("mask", mask, names, False))
         if mask.dtype != bool or mask.shape != state.mask.shape:
             raise ValueError(
                 f"mask must be boolean, of shape {state.mask.shape}, "
@@ -144,5 +154,7 @@ def _step(
     return _next_state(data, _STEPPING[solver], setting, state, mask)
 
 
-def _solution(unconverged: str, data: Data, setting: Setting, state: StepState) -> Solution:
-    return _solution_of(data, unconverged, setting, state)
+def _solution(
+    unconverged: str, names: Names, data: Data, setting: Setting, state: StepState
+) -> Solution:
+    return replace(_solution_of(data, unconverged, setting, state), feature_names=names)

@@ -14,10 +14,10 @@ from jax import Array, lax
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
 from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_array, as_matrix, as_vector, cast, cast_features, check_finite
+from jaxqr.boundary.arrays import as_matrix, as_vector, cast, cast_features, check_finite
 from jaxqr.boundary.call import Call
 from jaxqr.boundary.checks import check_count, check_flag, levels, positive
-from jaxqr.boundary.labels import by_column
+from jaxqr.boundary.labels import by_column, in_order_of_fit, warn_of_other_orders
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.penalties import checked_penalty
 from jaxqr.boundary.store import stored
@@ -137,7 +137,9 @@ def tune(
         )
     # A width of zero asks `_descend` for the default.
     width = dtype.type(0) if smoothing is None else positive("smoothing", smoothing, dtype)
-    validation = cast_features(as_matrix(X_val), dtype), cast(as_array("y_val", y_val), dtype)
+    warn_of_other_orders(X_val=X_val, y_val=y_val)
+    rows = as_matrix(in_order_of_fit("X_val", X_val, call.given.names), name="X_val")
+    validation = cast_features(rows, dtype), cast(as_vector("y_val", y_val), dtype)
     if validation[0].shape != (*validation[1].shape, p):
         raise ValueError(
             f"X_val and y_val must have shapes (m, {p}) and (m,), "
@@ -152,7 +154,7 @@ def tune(
     tuned, fits, changes = _descend(data, call.options, schedule, validation, lasso)
     call = call.with_data(**changes)
     call.report(fits)
-    return tuned._replace(fit=call.rechecked(tuned.fit))
+    return tuned._replace(fit=call.named(call.rechecked(tuned.fit)))
 
 
 def _lasso(call: Call, penalty_factor: ByColumnLike | None) -> Penalty:

@@ -23,7 +23,7 @@ from jaxqr.boundary.call import Call, Given
 from jaxqr.boundary.devices import choose_platform
 from jaxqr.boundary.footprints import Estimate, Job, check_job, of_fits
 from jaxqr.boundary.frames import Labels, as_frame, column_labels
-from jaxqr.boundary.labels import by_column, warn_of_other_orders
+from jaxqr.boundary.labels import as_names, by_column, warn_of_other_orders
 from jaxqr.boundary.memory import capacity_bytes
 from jaxqr.boundary.penalties import by_name, checked_penalty
 from jaxqr.boundary.tracing import is_traced, on_host, with_array_module
@@ -32,7 +32,7 @@ from jaxqr.design.sharding import shard_count
 from jaxqr.engine.plan import SCREENINGS, SOLVERS, Options, gains_from_lockstep
 from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data
-from jaxqr.solution import Solution
+from jaxqr.solution import Names, Solution
 
 # An earlier fit, or only its coefficients.
 StartLike = Solution | ByColumnLike
@@ -123,6 +123,7 @@ def check_call(
         n, p, n_rows, labels, lam_shape,
         penalises_all=known is not None and bool(known.is_penalised.all()),
         is_ridge=known is not None and bool(known.is_penalised.any() > known.strengths(1.0).any()),
+        names=_names(labels, init),
     )  # fmt: skip
     options = check_options(data, solver, rule, tol, max_iter, unconverged)
     start = None if init is None else _start(init, data, given)
@@ -203,13 +204,28 @@ def _rule_and_mask(
     return "mask", mask.reshape(-1, p)
 
 
+def _names(labels: Labels, init: StartLike | None) -> Names:
+    """A traced `init` may be the state of a loop, whose next state must have the same names."""
+    is_carried = isinstance(init, Solution) and is_traced(init)
+    if is_carried and (labels is None or init.feature_names is None):
+        return init.feature_names
+    return as_names(labels)
+
+
 def _start(init: StartLike, data: Data, given: Given) -> Start:
     if not isinstance(init, Solution):
         return _plain_start(init, data, given)
     if init.coef.shape[-1] != given.p:
         raise ValueError(f"init has {init.coef.shape[-1]} columns, but X has {given.p}.")
+    coef, own, wanted = init.coef, init.feature_names, as_names(given.labels)
+    if own is not None and wanted is not None and own != wanted:
+        # A column that the earlier fit lacked starts at zero.
+        places, (xp, (coef,)) = {name: j for j, name in enumerate(own)}, with_array_module(coef)
+        ids = np.array([places.get(name, -1) for name in wanted])
+        coef = xp.where(ids >= 0, coef[..., ids], 0)
     # A fit to other rows still gives its coefficients, but its θ is of no use.
-    return Start.of(init)._replace(dual=init.dual if init.dual.shape[-1] == given.n else None)
+    dual = init.dual if init.dual.shape[-1] == given.n else None
+    return Start.of(init)._replace(coef=coef, dual=dual)
 
 
 def _plain_start(init: ByColumnLike, data: Data, given: Given) -> Start:

@@ -24,15 +24,21 @@ from jaxqr.design.dense import keeps_its_integers
 _MIN_RELATIVE_SPREAD = 1e-4
 
 
+def check_unmasked(name: str, value: object) -> None:
+    """Converting a masked array, or a list of masked rows, would expose what the mask hides."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(np.ma.is_masked(part) for part in parts if isinstance(part, np.ma.MaskedArray)):
+        raise ValueError(f"{name} has masked entries. Drop or fill them.")
+
+
 def as_array(name: str, value: object) -> Array:
     """Return a real array. Host data stays in NumPy: each eager JAX operation would compile."""
     if isinstance(value, jax.Array):
         array: Any = value
     elif is_traced(value):
         array = jnp.asarray(value)
-    elif np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Drop or fill them.")
     else:
+        check_unmasked(name, value)
         try:
             array = np.asarray(value)
             if array.dtype == object and value is not None:

@@ -26,7 +26,7 @@ from jaxqr.engine.plan import Options, Plan, limits_for, make_plan
 from jaxqr.engine.state import Hints, Start
 from jaxqr.model.problem import Data
 from jaxqr.screening.lambda_max import grid_of, shutting_out_penalised
-from jaxqr.solution import Solution
+from jaxqr.solution import Names, Solution
 
 GRID_SIZE = 100
 # The default grid ends at this share of λ_max. With n < p, fits further down only interpolate.
@@ -42,7 +42,7 @@ class Given(NamedTuple):
 
     `n_rows` counts the rows with a positive weight, and `lam_shape` is the shape of one level's λ.
     `penalises_all` says that no column is unpenalised, and `is_ridge` that the penalty is a pure
-    ridge. Both are False if it is traced.
+    ridge. Both are False if it is traced. `names` are the result's `feature_names`.
     """
 
     n: int
@@ -52,6 +52,7 @@ class Given(NamedTuple):
     lam_shape: tuple[int, ...]
     penalises_all: bool
     is_ridge: bool
+    names: Names
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,7 @@ class Call:
         return fits if known is None else with_true_gaps(fits, measure(*known), known[2])
 
     def result(self, fits: Solution) -> Solution:
-        """Trim the padding off, and drop the axis of λ if a scalar was given."""
+        """Trim the padding off, drop the axis of λ if a scalar was given, and name the columns."""
         (n, p), axis = self.given[:2], None if self.given.lam_shape else fits.lam.ndim - 1
         is_padded = self.data.X.shape != (n, p)
         # Slice in NumPy, which compiles nothing, if the fits were padded or are on the CPU anyway.
@@ -133,7 +134,11 @@ class Call:
             fits = padding.trimmed(jax.tree.map(np.asarray, fits), n, p)
         if axis is not None:
             fits = jax.tree.map(lambda field: field.squeeze(axis), fits)
-        return jax.device_put(fits) if moves else fits
+        return self.named(jax.device_put(fits) if moves else fits)
+
+    def named(self, fits: Solution) -> Solution:
+        """Names come last, since a program that saw them would be compiled for each set of them."""
+        return replace(fits, feature_names=self.given.names)
 
     def unpenalised_dual(self) -> Array | None:
         """Fit the unpenalised columns alone, if there may be any. λ_max is found from that θ."""

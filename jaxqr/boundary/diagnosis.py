@@ -82,6 +82,8 @@ def _data_fault(problem: HostProblem, fit: Solution, eps: float, tol: float) -> 
     order = np.lexsort((problem.penalty.strengths(1.0), fit.coef == 0))
     ids = order[: max(2, min(_MOST_COLUMNS, _MOST_ENTRIES // weights.size))]
     block = problem.columns(ids)
+    if (outlyingness := _outlyingness(block[weights > 0])) > eps**_ILL_CONDITIONED * _UNEVEN**0.5:
+        return f"A row of X is {outlyingness:.0e} times the typical size", ["clip or drop it"]
     centers = problem.centers(block)
     block = (block - centers) * np.sqrt(weights / total)[:, None]
     spreads, sizes = np.linalg.norm(block, axis=0), np.abs(fit.coef[ids])
@@ -119,6 +121,15 @@ def _unevenness(problem: HostProblem) -> float:
     with in_float64():
         evened = np.asarray(problem.penalty.evened(jnp.asarray(spreads)))
     return float(np.max(spreads[spreads > 0] / evened[spreads > 0], initial=1))
+
+
+def _outlyingness(block: np.ndarray) -> float:
+    """Return the size of the row that is farthest out in most columns, over the typical size."""
+    distances = np.abs(block - np.median(block, axis=0))
+    typical = np.median(distances, axis=0)
+    if np.count_nonzero(typical) < 2:
+        return 1.0
+    return float(np.median(distances[:, typical > 0] / typical[typical > 0], axis=1).max())
 
 
 def _condition(unit_columns: np.ndarray) -> float:

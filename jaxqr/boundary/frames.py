@@ -44,10 +44,10 @@ def column_labels(X: object) -> Labels:
     return list(as_frame(X).columns) if library_of(X) else None
 
 
-def no_such_column(user: str, name: Hashable, labels: list[Hashable]) -> str:
+def no_such_column(user: str, name: Hashable, labels: list[Hashable], frame: str = "X") -> str:
     if labels.count(name) > 1:
-        return f"{user} names the column {name!r}, and X has several of that name."
-    text = f"{user} names the column {name!r}, which X does not have."
+        return f"{user} names the column {name!r}, and {frame} has several of that name."
+    text = f"{user} names the column {name!r}, which {frame} does not have."
     plain = {str(label).strip().casefold(): label for label in labels}
     if joined := [each for each in plain if ";" in each or "\t" in each]:
         return f"{text} It has one called {joined[0]!r}: was the file read with the right sep?"

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr.array_types import VectorLike, as_leaf
-from jaxqr.boundary.arrays import as_array, cast
+from jaxqr.boundary.arrays import as_array, cast, check_unmasked
 from jaxqr.boundary.checks import check_values, non_negative, numbers, one_for_each
 from jaxqr.boundary.frames import Labels
 from jaxqr.boundary.labels import by_column
@@ -90,6 +90,7 @@ def checked_ratio(value: VectorLike, dtype: np.dtype) -> Array | None:
 
 
 def as_labels(groups: Any) -> GroupLabels:
+    check_unmasked("groups", groups)
     if not isinstance(groups, tuple | list) or is_traced(groups):
         groups = jnp.asarray(groups) if is_traced(groups) else np.asarray(groups)
         if groups.ndim != 1:

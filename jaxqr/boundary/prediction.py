@@ -9,6 +9,7 @@ from jaxqr.boundary import footprints
 from jaxqr.boundary.arrays import as_array, as_matrix, cast_features, check_finite
 from jaxqr.boundary.devices import platform_of
 from jaxqr.boundary.frames import library_of
+from jaxqr.boundary.labels import in_order_of_fit
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.store import stored
 from jaxqr.design.sharding import shard_count
@@ -19,7 +20,7 @@ _fitted_values = stored(fitted_values, static_argnums=(4,))
 
 @composable
 def predict(fits: Solution, X: MatrixLike, rearrange: bool) -> Array:
-    p = fits.coef.shape[-1]
+    p, X = fits.coef.shape[-1], in_order_of_fit("X", X, fits.feature_names)
     # A vector of length p is one row. But with one column, a frame's series is that column.
     if getattr(X, "shape", None) == (p,) and (p > 1 or not library_of(X)):
         return predict(fits, as_array("X", X)[None], rearrange)[..., 0]

@@ -178,6 +178,10 @@ class Dense:
         def evaluate(index: Array) -> tuple[Array, Array]:
             block, start = self._block(index)
             parts = (lax.dynamic_slice_in_dim(values, start, width) for values in per_column)
+            if self.on_cpu and block.dtype == jnp.float32:
+                # XLA would fuse the centring into a library's long sum, which then takes scratch
+                # space from the heap for each block. That fragments the heap by gigabytes.
+                block = lax.optimization_barrier(block)
             return function(block, *parts), start
 
         def store(index: Array, result: Array) -> Array:

@@ -122,10 +122,13 @@ def check_attempts(
         own = attempt._replace(n_iter=attempt.n_iter * ~is_null, is_finished=is_finished)
         gains = _gains(task, size, old, own, found)
         record, is_hopeless = before.record, own.is_stalled
-        if not size.solver.is_exact:
-            n_stalls = entry(record.n_stalls, index) + (own.is_stalled & ~gains & ~is_null)
-            record = record.write(index, n_stalls=n_stalls)
+        if not size.solver.is_exact or size.rows is None:
+            # Pivots on all the rows always gain, unless rounding misleads them.
+            is_misled = found.certificate.rounding > task.limits.tol + task.limits.rounding_tol
+            is_stall = ~gains & ~is_null & (is_misled if size.solver.is_exact else own.is_stalled)
+            record = record.write(index, n_stalls=entry(record.n_stalls, index) + is_stall)
             is_hopeless = entry(record.is_hopeless, index)
+            is_hopeless &= is_stall | (not size.solver.is_exact)
         stage, tries = _verdict(task, size, old, before.tries, own, found, gains, is_hopeless)
         is_proved, (objective, ceiling, *_) = stage == int(Stage.SETTLED), found.certificate
 
@@ -214,7 +217,7 @@ def _verdict(
     limits, certificate = task.limits, found.certificate
     n_idle, is_spent = tries.n_idle + ~gains, old.n_iter + attempt.n_iter >= limits.max_iter
     if size.solver.is_exact and size.rows is None:
-        is_hopeless = (tries.n_all > 0) & (attempt.n_iter == 0)
+        is_hopeless |= (tries.n_all > 0) & (attempt.n_iter == 0)
         # If the pivots ran out with no gain and rounding is large, rounding has made them cycle.
         # With little rounding the cause may be ties, and another try can get past those.
         has_cycled = ~attempt.is_finished & ~gains & (certificate.rounding > limits.tol**0.5)
@@ -254,7 +257,8 @@ def audit_next(
 
     is_spent = fit.n_iter >= limits.max_iter
     reopens = jnp.where(entry(record.stages, index) == int(Stage.PLAUSIBLE), plausible, failed)
-    reopens &= ~entry(record.is_hopeless, index)
+    # Where pivoting has stalled at only a few λ, ADMM still gets its turn.
+    reopens &= ~entry(record.is_hopeless, index) | (failed & ~record.is_rounding_bound)
     if is_lockstep:
         # If the fit was good until its intercept was rounded, only luck could improve it. That is
         # not worth the wait of all the others.

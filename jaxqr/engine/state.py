@@ -38,7 +38,7 @@ from jaxqr.solvers.base import Iterate
 
 # An earlier fit is not used as a start if its loss is over this many times the null fit's.
 _WORST_START = 4.0
-# A λ is given up after this many stalls of ADMM.
+# A λ is given up after this many stalls.
 _STALLS_PER_LAM = 3
 # Once a whole path has had this many, a single stall is enough to give up a λ.
 _STALLS_PER_PATH = 9
@@ -126,8 +126,8 @@ class Stage(IntEnum):
 class Record(NamedTuple):
     """The best fit so far at each λ. Until it is settled, its dual need not be feasible.
 
-    `n_stalls` counts, over all passes, ADMM's tries that ended short of their aim, through rounding
-    or their budget of iterations, and did not lower the objective.
+    `n_stalls` counts, over all passes, the tries that did not lower the objective, and that rounding
+    or ADMM's budget of iterations kept short of their aim.
     """
 
     solution: Solution

@@ -18,6 +18,7 @@ from jaxqr import solution
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
 from jaxqr.boundary import footprints, warning
 from jaxqr.boundary.arguments import check_call
+from jaxqr.boundary.arrays import check_unmasked
 from jaxqr.boundary.call import Call
 from jaxqr.boundary.checks import check_count, check_flag, levels
 from jaxqr.boundary.devices import choosing_device, in_float64
@@ -65,7 +66,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
     def predict(self, X: MatrixLike) -> np.ndarray:
         """Return `[n]` predictions, or `[n, quantiles]` for a list, sorted so that none cross."""
         check_is_fitted(self, "coef_")
-        X = as_frame(X)
+        check_unmasked("X", X := as_frame(X))
         labels = column_labels(X)
         check_frame("X", X, reads_categories=True)
         X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), reset=False)
@@ -83,7 +84,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
 
         A perfect fit scores one, and the best constant zero.
         """
-        warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
+        check_rows(X, y, sample_weight)
         columns = np.atleast_2d(self.predict(X).T)
         if sample_weight is not None and np.ndim(sample_weight) == 0:
             sample_weight = np.full(columns.shape[1], sample_weight)
@@ -121,7 +122,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         n_lams: int = 1,
     ) -> tuple[Call, Reweighting]:
         """Return the problem, padded, with an axis of levels even if there is only one."""
-        warn_of_other_orders(X=X, y=y, sample_weight=sample_weight)
+        check_rows(X, y, sample_weight)
         X, y = as_frame(X), as_column(y)
         check_frame("X", X, reads_categories=True)
         check_frame("y", y)
@@ -178,6 +179,14 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         if np.ndim(self.quantile):
             return values
         return values[0] if values.ndim > 1 else values[0].item()
+
+
+def check_rows(X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None) -> None:
+    """Check what scikit-learn would discard unseen: masks, and the rows' labels."""
+    arguments = {"X": X, "y": y, "sample_weight": sample_weight}
+    warn_of_other_orders(**arguments)
+    for name, value in arguments.items():
+        check_unmasked(name, value)
 
 
 def _dtype_for(X: MatrixLike) -> type | None:

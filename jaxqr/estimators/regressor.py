@@ -11,6 +11,7 @@ from sklearn.metrics import r2_score
 from jaxqr.array_types import MatrixLike, VectorLike
 from jaxqr.boundary.checks import levels, non_negative
 from jaxqr.boundary.warning import warn
+from jaxqr.estimators.base import check_rows
 from jaxqr.estimators.lasso import QuantileLasso
 
 
@@ -65,6 +66,7 @@ class QuantileRegressor(QuantileLasso):
 
     def score(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> float:
         """Return R², as scikit-learn's does."""
+        check_rows(X, y, sample_weight)
         return float(r2_score(y, self.predict(X), sample_weight=sample_weight))
 
     def _limits(self) -> tuple[float | None, int | None]:

@@ -9,6 +9,8 @@ from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.arrays import as_matrix, cast, check_finite
 from jaxqr.boundary.checks import levels
+from jaxqr.boundary.frames import as_frame, column_labels
+from jaxqr.boundary.labels import as_names, in_order_of_fit
 from jaxqr.boundary.meshes import composable
 from jaxqr.joint.solving import fit_jointly
 from jaxqr.penalties import ElasticNet, GroupLasso
@@ -60,7 +62,8 @@ def non_crossing(
         >>> bool(fits.converged.all()), bool((np.diff(fits.predict(X), axis=0) >= 0).all())
         (True, True)
     """
-    rows = None if at is None else as_matrix(at, name="at")
+    names = as_names(column_labels(X := as_frame(X)))
+    rows = None if at is None else as_matrix(in_order_of_fit("at", at, names), name="at")
     call = check_call(
         X, y, _levels(taus), lam, lam_ndims=(0, 1), solver=solver, tol=tol, max_iter=max_iter,
         penalty=penalty, sign=sign, penalty_factor=penalty_factor, sample_weight=sample_weight,

@@ -87,7 +87,7 @@ def fit_jointly(call: Call, *, at: Matrix | None = None, shares_slopes: bool = F
     last = repeat_while(lambda state: state.goes_on, again, last)
     fits = _unstacked(data, stacked, last.fit, limits, options.unconverged)
     call.report(fits)
-    return call.rechecked(fits, gaps_on_originals)
+    return call.named(call.rechecked(fits, gaps_on_originals))
 
 
 @stored

@@ -39,7 +39,7 @@ class GroupLasso(PenaltyArgument):
             A group's columns need not be adjacent.
         l1_ratio: The $a$. Above zero, columns can also drop out within a group. It may be traced.
         weights: The $v_g \ge 0$, one by default; zero leaves a group unpenalised. Either a dict
-            by label, or an array in the order of the sorted labels.
+            or a series by label, or an array in the order of the sorted labels.
 
     Examples:
         >>> import jaxqr
@@ -61,6 +61,9 @@ class GroupLasso(PenaltyArgument):
         named = Named.of(self.groups)
         groups = as_labels(self.groups if named is None else named.values)
         vars(self).update(groups=groups, _named=named and named._replace(values=tuple(groups)))
+        if (weights := Named.of(self.weights)) is not None and weights.is_series:
+            by_label = dict(zip(weights.names, weights.values, strict=True))
+            vars(self)["weights"] = np.array(weights.values) if weights.only_counts else by_label
 
     def for_columns(self, labels: Labels) -> Self:
         if self._named is None:
