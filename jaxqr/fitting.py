@@ -124,7 +124,8 @@ def path(
     max_iter: int | None = None,
     init: Solution | ByColumnLike | None = None,
     unconverged: str = "nan",
-    progress: bool = False,
+    max_size: int | None = None,
+    progress: bool | None = None,
 ) -> Solution:
     """Fit every penalty in `lams`. On a CPU, each starts from the next larger one's solution.
 
@@ -134,8 +135,12 @@ def path(
     Args:
         lams: The penalties, `[L]`, or with an array `tau` also `[T, L]`: a row for each level.
             The default is 100 of them, falling geometrically from each level's `lambda_max` to
-            1% of it, or to 0.1% unless X has more columns than rows.
-        progress: Show a progress bar. A transformed or sharded call cannot, and raises instead.
+            1% of it, or to 0.1% unless X has more columns than rows. It [reaches
+            further](selection.md#the-default-grid) if some columns are much smaller than others.
+        max_size: The most non-zero coefficients, like glmnet's `dfmax`. The first λ whose fit has
+            more ends the path: it and all smaller ones get the status `CAPPED`.
+        progress: Whether to show a progress bar. By default a long direct call shows one in a
+            terminal or a notebook. A transformed or sharded call cannot, and refuses True.
 
     Examples:
         >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 0]], [1, 3, 5, 7, 900]
@@ -148,9 +153,9 @@ def path(
         penalty=penalty, sign=sign, fit_intercept=fit_intercept, penalty_factor=penalty_factor,
         sample_weight=sample_weight, smoothing=smoothing,
         solver=solver, screening=screening, tol=tol, max_iter=max_iter, init=init,
-        unconverged=unconverged, pairs_levels=True,
+        unconverged=unconverged, max_size=max_size, pairs_levels=True,
     ).padded()  # fmt: skip
-    progress = check_flag("progress", progress)
+    progress = None if progress is None else check_flag("progress", progress)
     return call.result(call.fit(on_default_grid=lams is None, progress=progress))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.array_types import MatrixLike
+from jaxqr.array_types import MatrixLike, as_leaf
 from jaxqr.design import Matrix, Stacked, uncentered
 
 _AlongOneAxis = int | slice | list[int] | Array | np.ndarray | EllipsisType | None
@@ -39,6 +39,17 @@ class Status(IntEnum):
     """Rounding keeps the gap above the tolerance. The fit is the best one seen."""
     INVALID_INPUT = 3
     """A traced argument had a value that a direct call rejects. The fit is NaN."""
+    CAPPED = 4
+    """This λ was not fitted, since the support exceeds `max_size` here or at a larger λ.
+
+    The coefficients are those of the last fit within the cap, or NaN if there is none. The
+    objective is infinite.
+    """
+
+
+def is_failure(status: Array | np.ndarray) -> Array:
+    """Whether a fit was tried, and fell short."""
+    return as_leaf((status != int(Status.CONVERGED)) & (status != int(Status.CAPPED)))
 
 
 @jax.tree_util.register_dataclass

@@ -113,7 +113,7 @@ def stepwise(
         # The steps are called later, on the default device.
         prefers_host=False,
     )  # fmt: skip
-    # The steps read the data after this call has returned, so host arrays that can change are copied.
+    # The steps read the data after this call returns, so host arrays that can change are copied.
     fixed = call.data.X if isinstance(X, np.memmap) and X.mode == "r" else None
     data = on_device(
         jax.tree.map(
@@ -122,7 +122,10 @@ def stepwise(
     )
     size = None if step_size is None else checks.positive("step_size", step_size, data.y.dtype)
     setting = _make_setting(data, call.start, size, limits_for(data, call.options))
-    functions, names = ((_init, solver), (_step, solver), (_solution, unconverged)), call.given.names
+    functions, names = (
+        ((_init, solver), (_step, solver), (_solution, unconverged)),
+        call.given.names,
+    )
     return Stepwise(*(Partial(_with_options(*each, names), data, setting) for each in functions))
 
 

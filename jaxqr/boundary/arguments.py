@@ -1,6 +1,7 @@
 """Convert and check the arguments that the public functions share, and make a `Call` of them."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from numbers import Real
 
 import jax.numpy as jnp
@@ -56,6 +57,7 @@ def check_call(
     max_iter: int | None = None,
     init: StartLike | None = None,
     unconverged: str = "nan",
+    max_size: int | None = None,
     lam_name: str = "lam",
     lam_ndims: Sequence[int] = (0,),
     pairs_levels: bool = False,
@@ -126,6 +128,7 @@ def check_call(
         names=_names(labels, init),
     )  # fmt: skip
     options = check_options(data, solver, rule, tol, max_iter, unconverged)
+    options = replace(options, max_size=_limit("max_size", max_size, least=0))
     start = None if init is None else _start(init, data, given)
     return Call(data, options, given, start, mask, (matrix, target) if is_narrowed else None)
 
@@ -145,7 +148,7 @@ def check_options(
         raise ValueError(f'{cause} needs solver="auto", "admm" or "padmm", not "simplex".')
     tolerance = None if tol is None else checks.positive("tol", tol, data.y.dtype)
     memory = capacity_bytes(data.platform) if solver == "simplex" or not data.on_cpu else np.inf
-    return Options(solver, rule, tolerance, _iteration_limit(max_iter), memory, unconverged)
+    return Options(solver, rule, tolerance, _limit("max_iter", max_iter), memory, unconverged)
 
 
 def _check_paired(name: str, lams: Array, levels: Array) -> None:
@@ -157,16 +160,16 @@ def _check_paired(name: str, lams: Array, levels: Array) -> None:
         )
 
 
-def _iteration_limit(max_iter: VectorLike | None) -> Array | None:
+def _limit(name: str, value: VectorLike | None, least: int = 1) -> Array | None:
     # Half the range, so that counts of iterations cannot overflow on their way to it.
     largest = np.iinfo(np.int32).max // 2
-    if max_iter is None:
+    if value is None:
         return None
-    if is_traced(max_iter):
-        return jnp.clip(checks.numbers("max_iter", max_iter, np.int32, [0]), 1, largest)
-    if isinstance(max_iter, Array | np.ndarray) and max_iter.ndim == 0:
-        max_iter = max_iter.item()
-    return as_leaf(np.int32(min(checks.check_count("max_iter", max_iter), largest)))
+    if is_traced(value):
+        return jnp.clip(checks.numbers(name, value, np.int32, [0]), least, largest)
+    if isinstance(value, Array | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return as_leaf(np.int32(min(checks.check_count(name, value, least), largest)))
 
 
 def _weights(value: VectorLike | None, dtype: np.dtype, n: int) -> tuple[Array | None, int]:
@@ -206,8 +209,7 @@ def _rule_and_mask(
 
 def _names(labels: Labels, init: StartLike | None) -> Names:
     """A traced `init` may be the state of a loop, whose next state must have the same names."""
-    is_carried = isinstance(init, Solution) and is_traced(init)
-    if is_carried and (labels is None or init.feature_names is None):
+    if isinstance(init, Solution) and is_traced(init) and None in (labels, init.feature_names):
         return init.feature_names
     return as_names(labels)
 

@@ -17,24 +17,29 @@ from jaxqr.boundary.diagnosis import report_failures
 from jaxqr.boundary.frames import Labels
 from jaxqr.boundary.narrowing import gaps_on_originals, with_true_gaps
 from jaxqr.boundary.pacing import fit_paced
+from jaxqr.boundary.progress import delay_for
 from jaxqr.boundary.store import stored
 from jaxqr.boundary.tracing import is_movable, is_traced, on_device, on_host
 from jaxqr.design import Matrix
 from jaxqr.design.sharding import shard_count
 from jaxqr.engine.batches import fit_across_devices, fit_levels
+from jaxqr.engine.capping import filled_beyond_cap
+from jaxqr.engine.grid import Grid, grid_of
 from jaxqr.engine.plan import Options, Plan, limits_for, make_plan
 from jaxqr.engine.state import Hints, Start
 from jaxqr.model.problem import Data
-from jaxqr.screening.lambda_max import grid_of, shutting_out_penalised
-from jaxqr.solution import Names, Solution
+from jaxqr.screening.lambda_max import shutting_out_penalised
+from jaxqr.solution import Names, Solution, is_failure
 
 GRID_SIZE = 100
-# The default grid ends at this share of λ_max. With n < p, fits further down only interpolate.
+# On columns of one scale, the default grid ends at this share of λ_max. With n < p, fits further
+# down only interpolate.
 _WIDE_DEPTH, _TALL_DEPTH = 0.01, 0.001
 
 _fit_levels = stored(fit_levels, static_argnums=(1,))
 _fit_across_devices = stored(fit_across_devices, static_argnums=(1, 2))
 _grid_of, _shutting_out_penalised = stored(grid_of), stored(shutting_out_penalised)
+_filled_beyond_cap = stored(filled_beyond_cap)
 
 
 class Given(NamedTuple):
@@ -88,7 +93,7 @@ class Call:
             originals=originals and padding.padded_pair(*originals, shape),
         )
 
-    def fit(self, *, on_default_grid: bool = False, progress: bool = False) -> Solution:
+    def fit(self, *, on_default_grid: bool = False, progress: bool | None = False) -> Solution:
         """Fit every level and λ, and report any failure. The fits are still padded."""
         data, options, dual = on_device(self.data), self.options, None
         plan = plan_for(data, options)
@@ -99,7 +104,7 @@ class Call:
         if on_default_grid or options.screening in ("sphere", "box"):
             dual = self.unpenalised_dual()
         hints = Hints(limits_for(data, options), self.start, mask=self.mask, unpenalised_dual=dual)
-        fits = run_plan(data, plan, hints, progress=progress)
+        fits = self.within_cap(run_plan(data, plan, hints, progress=progress))
         if self.mask is not None:
             fits = replace(fits, n_kept=_kept_or_used(self.mask, fits.coef))
         rechecked = self.rechecked(fits)
@@ -107,9 +112,12 @@ class Call:
         self.report(replace(rechecked, status=fits.status))
         return rechecked
 
+    def within_cap(self, fits: Solution) -> Solution:
+        return fits if self.options.max_size is None else _filled_beyond_cap(fits)
+
     def report(self, fits: Solution) -> None:
         """In a direct call, warn of fits that have not converged, and raise if one is invalid."""
-        if (status := on_host(fits.status)) is not None and status.any():
+        if (status := on_host(fits.status)) is not None and is_failure(status).any():
             report_failures(self.data, self.options, fits, on_host((self.data, fits)))
 
     def rechecked(
@@ -150,8 +158,8 @@ class Call:
         plan = replace(plan_for(data, options), shares_starts=False)
         return run_plan(data, plan, Hints(limits_for(data, options))).dual[..., 0, :]
 
-    def default_grid(self, size: int = GRID_SIZE, n_rows: int | None = None) -> Array:
-        """Return a geometric grid down from λ_max. Several levels get a row each."""
+    def default_grid(self, size: int = GRID_SIZE, n_rows: int | None = None) -> Grid:
+        """Return the grid that `path` would make. Several levels get a row each."""
         shares = self._grid_shares(size, n_rows or self.given.n)
         return _grid_of(self.data, self.unpenalised_dual(), shares)
 
@@ -169,13 +177,13 @@ def plan_for(data: Data, options: Options) -> Plan:
     return make_plan(data, options, compiles_on_demand=not is_traced(data))
 
 
-def run_plan(data: Data, plan: Plan, hints: Hints, *, progress: bool = False) -> Solution:
+def run_plan(data: Data, plan: Plan, hints: Hints, *, progress: bool | None = False) -> Solution:
     """A plain direct call is paced from Python. Any other runs as a single program."""
     data = on_device(data)
     is_sharded = any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints)))
     if not is_sharded and not is_traced((data, hints)):
         if data.tau.ndim == 0 or plan.is_sequential or progress:
-            return fit_paced(data, plan, hints, progress=progress)
+            return fit_paced(data, plan, hints, bar_delay=delay_for(progress))
     elif progress:
         raise ValueError("progress needs a direct call, with arrays that are not sharded.")
     sharding = None if is_traced(data) or not plan.is_sequential else data.tau.sharding

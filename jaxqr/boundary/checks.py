@@ -14,9 +14,8 @@ from jaxqr.boundary.arrays import as_array, cast
 from jaxqr.boundary.tracing import if_known
 from jaxqr.boundary.warning import warn
 
-# Weights are unlikely to count repeated rows if their mean is above the first number, or if it is
-# above the second and some are not whole numbers.
-_MOST_FOR_COUNTS, _MOST_FOR_FRACTIONS = 10, 2
+# Whole weights with a mean above this may well be survey weights, and not counts.
+_MOST_FOR_COUNTS = 10
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:
@@ -106,15 +105,15 @@ def one_for_each(axis: str, size: int, name: str, array: Array) -> Array:
 
 
 def warn_unless_counts(weights: Array | None, user: str) -> None:
-    """Warn if the weights look like survey weights. `user` names a method that reads counts."""
+    """Warn if whole weights may be survey weights. `user` names a method that reads counts."""
 
     def report(values: np.ndarray) -> None:
         total, n_rows = values.sum(dtype=float), np.count_nonzero(values)
-        if total > n_rows * (_MOST_FOR_FRACTIONS if (values % 1).any() else _MOST_FOR_COUNTS):
+        if total > n_rows * _MOST_FOR_COUNTS and not (values % 1).any():
             warn(
-                f"sample_weight adds up to {total:.3g} on {n_rows} rows, and {user} takes it to "
-                "count repeated rows. With survey or importance weights that selects far too many "
-                "features: pass sample_weight / sample_weight.mean() instead.",
+                f"sample_weight holds whole numbers that add up to {total:.3g} on {n_rows} rows, "
+                f"so {user} takes it to count repeated rows. For survey weights, pass "
+                "sample_weight / sample_weight.mean() instead.",
                 UserWarning,
             )
 

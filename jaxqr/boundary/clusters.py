@@ -1,4 +1,4 @@
-"""Turn labels of any kind into cluster numbers."""
+"""Turn labels of any kind into the numbers of clusters, groups or folds."""
 
 from typing import Any, NamedTuple
 
@@ -27,7 +27,7 @@ def number_clusters(labels: LabelsLike | Numbered | None, n: int) -> Numbered | 
         return labels
     if len(ways := as_ways(labels)) > 2:
         raise ValueError(f"clusters takes one or two columns, not {len(ways)}.")
-    numbers = [_numbered(way, n) for way in ways]
+    numbers = [number_labels("clusters", way, n) for way in ways]
     if is_traced(ways):
         has_gaps = [jnp.isnan(way).any() for way in ways if is_traced(way)]
         return Numbered(jnp.stack(numbers), ~jnp.stack(has_gaps).any())
@@ -61,11 +61,30 @@ def as_ways(labels: Any) -> list:
     return [labels[name] for name in names] if (names := column_labels(labels)) else list(labels.T)
 
 
-def _numbered(labels: object, n: int) -> Array:
+def are_fold_labels(folds: object) -> bool:
+    """Whether this has a label for each row, and is not a count, a splitter or a list of splits."""
+    if isinstance(folds, list | tuple):
+        return len(folds) > 0 and not any(isinstance(a, list | tuple) or np.ndim(a) for a in folds)
+    return len(getattr(folds, "shape", ())) == 1 or isinstance(folds, range)
+
+
+def held_out_by_label(name: str, labels: Any, n: int) -> np.ndarray:
+    """Return a mask of rows for each label but -1, in order of first appearance."""
+    if is_traced(labels):
+        raise ValueError(f"Traced labels hide the number of folds. Pass {name} as two masks.")
+    numbers = np.asarray(number_labels(name, labels, n))
+    is_fold = np.array([label != -1 for label in _as_objects(labels).tolist()])
+    held_out = numbers == np.unique(numbers[is_fold])[:, None]
+    if held_out.all():
+        raise ValueError(f"{name} needs at least two different labels.")
+    return held_out
+
+
+def number_labels(name: str, labels: object, n: int) -> Array:
     values = jnp.asarray(labels) if is_traced(labels) else _as_objects(labels)
     if values.shape != (n,):
         raise ValueError(
-            f"clusters must have shape ({n},), one label per row of X, not {values.shape}."
+            f"{name} must have shape ({n},), one label per row of X, not {values.shape}."
         )
     if is_traced(values):
         _, firsts, inverse = jnp.unique(values, True, True, size=n)
@@ -75,9 +94,9 @@ def _numbered(labels: object, n: int) -> Array:
     try:
         numbers = [found.setdefault(label, len(found)) for label in values.tolist()]
     except TypeError as error:
-        raise ValueError(f"clusters must hold hashable labels: {error}.") from None
+        raise ValueError(f"{name} must hold hashable labels: {error}.") from None
     if any(map(_is_missing, found)):
-        raise ValueError("clusters has missing labels. Label those rows, or drop them.")
+        raise ValueError(f"{name} has missing labels. Label those rows, or drop them.")
     return as_leaf(np.array(numbers, np.int32))
 
 

@@ -8,7 +8,7 @@ from jaxqr.boundary.host_problem import HostProblem, flat_fits, one_fit
 from jaxqr.boundary.warning import warn
 from jaxqr.engine.plan import DEFAULT_MAX_ITER, Options, limits_for, solver_for
 from jaxqr.model.problem import Data
-from jaxqr.solution import ConvergenceWarning, Solution, Status
+from jaxqr.solution import ConvergenceWarning, Solution, Status, is_failure
 
 USE_FLOAT64 = 'use float64 data with jax.config.update("jax_enable_x64", True)'
 # No more of X than this is copied to look for collinearity.
@@ -43,7 +43,7 @@ def report_failures(
         raise ValueError(
             f"X, y or sample_weight is too large to square in {fits.gap.dtype}. Rescale it."
         )
-    gaps = np.where(status != 0, np.asarray(fits.gap), -1)
+    gaps = np.where(is_failure(status), np.asarray(fits.gap), -1)
     eps, tol, cause = float(np.finfo(gaps.dtype).eps), float(limits.tol), None
     if readable is not None:
         worst = one_fit(flat_fits(readable[1]), gaps.argmax())
@@ -63,8 +63,8 @@ def report_failures(
         remedies.append(f"accept tol={2 * gaps.max():.0e}")
     advice = "; or ".join(remedies or ["raise lam"])
     warn(
-        f"{np.count_nonzero(status)} of {status.size} fits did not converge: the largest relative "
-        f"duality gap is {gaps.max():.2e}, and the tolerance is {tol:.2e}. "
+        f"{np.count_nonzero(is_failure(status))} of {status.size} fits did not converge: the "
+        f"largest relative duality gap is {gaps.max():.2e}, and the tolerance is {tol:.2e}. "
         f"{reason}. {advice[0].upper()}{advice[1:]}.",
         ConvergenceWarning,
     )

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxqr.array_types import as_leaf
 from jaxqr.design import Coo
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import is_constant
 from jaxqr.solution import Solution
 
 _RUN_ENTRIES = 2**22
@@ -38,20 +40,27 @@ class HostProblem(NamedTuple):
     def centers(self, block: np.ndarray) -> np.ndarray:
         return self.fit_intercept * (self.weights @ block) / self.weights.sum()
 
-    def spreads(self) -> np.ndarray:
-        """Return the columns' standard deviations, like `column_spreads` but compiling nothing."""
+    def spreads(self, power: int = 2) -> np.ndarray:
+        """Return the columns' standard deviations, or for a power of one their mean deviations.
+
+        A constant column has zero. Unlike `column_spreads`, this compiles nothing.
+        """
         shares, X = self.weights / self.weights.sum(), self.X
         if isinstance(X, np.ndarray):
-            means = sum(shares[rows] @ X[rows] for rows in row_runs(X))
-            variances = sum(shares[rows] @ (X[rows] - means) ** 2 for rows in row_runs(X))
+            # Measured from a row of the data, a constant column has no rounding error.
+            anchor, runs = X[shares.argmax()].astype(float), row_runs(X)
+            means = anchor + sum(shares[rows] @ (X[rows] - anchor) for rows in runs)
+            moments = sum(shares[rows] @ np.abs(X[rows] - means) ** power for rows in runs)
         else:
-            means = shares @ X
-            apart = X.copy()
-            apart.data -= np.repeat(means, np.diff(X.indptr))
-            stored = X.copy()
+            means, apart, stored = shares @ X, X.copy(), X.copy()
             stored.data[:] = 1
-            variances = shares @ apart.power(2) + np.maximum(1 - shares @ stored, 0) * means**2
-        return np.where(variances > (1e-13 * means) ** 2, np.sqrt(variances), 1)
+            is_full = (shares > 0) @ stored == np.count_nonzero(shares)
+            apart.data -= np.repeat(means, np.diff(X.indptr))
+            apart.data -= np.repeat(is_full * (shares @ apart), np.diff(X.indptr))
+            of_zeros = ~is_full * np.maximum(1 - shares @ stored, 0) * np.abs(means) ** power
+            moments = shares @ abs(apart).power(power) + of_zeros
+        spreads = as_leaf(np.asarray(moments) ** (1 / power))
+        return np.where(is_constant(spreads, means), 0, spreads)
 
 
 def row_runs(X: np.ndarray) -> list[slice]:

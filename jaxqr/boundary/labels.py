@@ -10,7 +10,15 @@ from itertools import combinations
 from typing import Any, NamedTuple
 
 from jaxqr.boundary.arrays import as_array
-from jaxqr.boundary.frames import Labels, as_column, as_frame, column_labels, library_of, listed, no_such_column
+from jaxqr.boundary.frames import (
+    Labels,
+    as_column,
+    as_frame,
+    column_labels,
+    library_of,
+    listed,
+    no_such_column,
+)
 from jaxqr.boundary.tracing import with_array_module
 from jaxqr.boundary.warning import warn
 from jaxqr.solution import Names

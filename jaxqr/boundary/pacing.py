@@ -23,7 +23,7 @@ from jaxqr.engine.rounds import take_step
 from jaxqr.engine.state import Hints, Start, State, Task, begin, shared_by_levels
 from jaxqr.model.problem import Data, View, by_level
 from jaxqr.screening.sphere import Moments
-from jaxqr.solution import Solution
+from jaxqr.solution import Solution, is_failure
 
 Tree = TypeVar("Tree")
 
@@ -35,8 +35,8 @@ _FIRST_PAUSE_ENTRIES = 2**25
 _FEW_LEVELS = 16
 
 
-def fit_paced(data: Data, plan: Plan, hints: Hints, *, progress: bool) -> Solution:
-    with progress_bar(data.tau.size, data.lams.shape[-1], is_shown=progress) as watch:
+def fit_paced(data: Data, plan: Plan, hints: Hints, *, bar_delay: float) -> Solution:
+    with progress_bar(data.tau.size, data.lams.shape[-1], bar_delay) as watch:
         if data.tau.ndim == 0:
             return _fit_level(plan, data, hints, partial(watch, 0))
         return _fit_levels(plan, data, hints, watch)
@@ -86,10 +86,10 @@ def _fit_levels(
         start = cold
         for index in members.tolist():
             found = fit(index, start)
-            if start is not cold and np.asarray(found.status).any():
+            if start is not cold and is_failure(np.asarray(found.status)).any():
                 found = fit(index, cold)
             watch(index, found.lam.size)
-            is_sound = shares and not np.asarray(found.status).any()
+            is_sound = shares and not is_failure(np.asarray(found.status)).any()
             fits[index], start = found, Start.of(found) if is_sound else cold
 
     runs = np.array_split(np.argsort(own[0]["tau"]), threads if shares else size)

@@ -29,6 +29,11 @@ class PenaltyArgument(ABC):
     def checked(self, n_columns: int, dtype: np.dtype, factors: Array | None) -> Penalty | None:
         """Return the penalty before `factors` are applied, or None if it is just the lasso."""
 
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        """What would make this penalty again."""
+        return dict(vars(self))
+
     def for_columns(self, labels: Labels) -> Self:
         """Put anything that was given by column name in the order of these `labels`."""
         return self

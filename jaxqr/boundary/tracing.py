@@ -18,6 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxqr.boundary.threads import map_on_cores, n_threads
 from jaxqr.model.problem import Data
+from jaxqr.primitives.batching import in_any_member
 
 Tree = TypeVar("Tree")
 Result = TypeVar("Result")
@@ -116,11 +117,30 @@ def repeat_while(
     return state
 
 
-def map_fits(function: Callable[..., Result], shared: Data, *batches: Array) -> Result:
+def repeat_at_most(
+    n_steps: int, goes_on: Callable[[Tree], Array], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """Like `repeat_while`, with a gradient. Under `vmap` all members step while any goes on."""
+    if not is_transformed():
+        return repeat_while(goes_on, step, state)
+
+    def maybe(_: Array, state: Tree) -> Tree:
+        return lax.cond(in_any_member(goes_on(state)), step, lambda same: same, state)
+
+    return lax.fori_loop(0, n_steps, maybe, state)
+
+
+def known_or(value: Array, otherwise: int) -> int:
+    """Return an integer for a shape. If it is traced, that must be its upper bound."""
+    return otherwise if is_traced(value) else int(value)
+
+
+def map_fits(function: Callable[..., Result], shared: Data, *batches: object) -> Result:
     """Like `lax.map`, for independent fits to the `shared` data. A direct call uses every core."""
     if is_transformed():
         return lax.map(lambda items: function(*items), batches)
-    items = list(zip(*batches, strict=True))
+    leaves, structure = jax.tree.flatten(batches)
+    items = [jax.tree.unflatten(structure, each) for each in zip(*leaves, strict=True)]
     threads = n_threads(len(items), shared, shared.platform)
     results = map_on_cores(lambda item: function(*item), items, threads)
     return jax.tree.map(lambda *fields: np.stack(fields), *results)

@@ -28,12 +28,13 @@ class Limits(NamedTuple):
     """When a fit stops.
 
     The gap may exceed `tol` by up to `rounding_tol`, if rounding the returned coefficients and
-    intercept accounts for the excess.
+    intercept accounts for the excess. A path ends before its support exceeds `max_size`.
     """
 
     tol: Array
     max_iter: Array
     rounding_tol: Array
+    max_size: Array | None = None
 
 
 class Evidence(NamedTuple):

@@ -28,7 +28,7 @@ from jaxqr.model.loss import Loss
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, Problem, make_view, prepare
 from jaxqr.primitives.numerics import divide, dot, epsilon, numpy_promotion
-from jaxqr.solution import Solution, Status
+from jaxqr.solution import Solution, Status, is_failure
 
 Extra = TypeVar("Extra")
 
@@ -39,14 +39,14 @@ _ZERO_RESIDUAL = 0.7
 
 
 def differentiable(
-    fit: Callable[[Data, Extra], Solution], unconverged: str
+    fit: Callable[[Data, Extra], Solution], unconverged: str, *, has_cap: bool = False
 ) -> Callable[[Data, Extra], Solution]:
     """Give `fit(data, hints)` its derivative in `data`. `unconverged` is one of `UNCONVERGED`."""
     wrapped = jax.custom_jvp(fit)
 
     def jvp(primals: tuple[Data, Extra], tangents: tuple[Data, Extra]) -> tuple[Solution, Solution]:
         solution = wrapped(*primals)
-        return solution, _tangent(primals[0], solution, tangents[0], unconverged)
+        return solution, _tangent(primals[0], solution, tangents[0], unconverged, has_cap)
 
     wrapped.defjvp(jvp, symbolic_zeros=True)
     return wrapped
@@ -85,11 +85,15 @@ class _Changes(NamedTuple):
 
 
 @numpy_promotion()
-def _tangent(data: Data, solution: Solution, change: Data, unconverged: str) -> Solution:
+def _tangent(
+    data: Data, solution: Solution, change: Data, unconverged: str, has_cap: bool
+) -> Solution:
     # The solvers' copy of X has zeros in rows of zero weight. The derivative in those weights
     # needs the true rows.
-    problem = prepare(data, make_view(data, by_column=False))
+    problem = prepare(data, make_view(data, all_rows=True))
     changes = {"nan": _or_nan, "zero": _or_zero, "keep": _as_it_stands}[unconverged]
+    if has_cap and unconverged == "nan":
+        changes = _or_nan_within_cap
     no_tangent = as_leaf(np.zeros(data.lams.shape, jax.dtypes.float0))
     return Solution(
         **changes(problem, data, solution, change)._asdict(),
@@ -105,6 +109,11 @@ def _tangent(data: Data, solution: Solution, change: Data, unconverged: str) -> 
 def _or_nan(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:
     found = _changes(problem, solution, _rows(problem, solution), _moves(data, solution, change))
     return _nan_unless(solution.converged, found)
+
+
+def _or_nan_within_cap(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:
+    """A λ beyond the cap has not failed, so it must not spread NaN through a gradient."""
+    return _nan_unless(~is_failure(solution.status), _or_zero(problem, data, solution, change))
 
 
 def _or_zero(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:

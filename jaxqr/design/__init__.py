@@ -22,14 +22,23 @@ def centered(
     on_cpu: bool,
     may_copy: bool = True,
     by_column: bool = False,
+    all_rows: bool = False,
 ) -> Design:
-    """View X with its columns' offsets removed, which changes nothing but the intercept."""
+    """View X with its columns' offsets removed, which changes nothing but the intercept.
+
+    Rows of zero weight may hold anything in the view, unless `all_rows` are needed.
+    """
     if isinstance(X, Stacked):
         return X.merged()
     if isinstance(X, Coo):
-        return Sparse.build(X, weights, center=fit_intercept, on_cpu=on_cpu)
+        return Sparse.build(X, weights, center=fit_intercept, on_cpu=on_cpu, all_rows=all_rows)
     return Dense.build(
-        X, weights, center=fit_intercept, on_cpu=on_cpu, may_copy=may_copy, by_column=by_column
+        X,
+        weights,
+        center=fit_intercept,
+        on_cpu=on_cpu,
+        may_copy=may_copy,
+        by_column=by_column and not all_rows,
     )
 
 

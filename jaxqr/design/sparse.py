@@ -64,7 +64,7 @@ class Sparse:
     """The matrix X - center.
 
     Only a column with a stored entry in every row is centred, since centring would fill in the
-    rest.
+    rest. Rows of zero weight are not counted, and so may be wrong, unless `all_rows` are needed.
     """
 
     entries: Coo
@@ -72,15 +72,19 @@ class Sparse:
     on_cpu: bool = field(default=True, metadata={"static": True})
 
     @classmethod
-    def build(cls, X: Coo, weights: Array, *, center: bool, on_cpu: bool) -> "Sparse":
+    def build(
+        cls, X: Coo, weights: Array, *, center: bool, on_cpu: bool, all_rows: bool
+    ) -> "Sparse":
         plain = cls(X.merged(), None, on_cpu)
         if not center:
             return plain
         n, p = X.shape
         values, cols = plain.entries.values, plain.entries.cols
-        full = plain._column_sums(jnp.ones_like(cols)) == n
+        counts = ((weights > 0) | all_rows).astype(jnp.int32)
+        is_counted = pick(counts, plain.entries.rows)
+        full = plain._column_sums(is_counted) == jnp.sum(counts)
         mean = plain.rmatvec(weights / jnp.sum(weights))
-        sample = jnp.zeros(p, X.dtype).at[cols].max(jnp.abs(lax.stop_gradient(values)))
+        sample = jnp.zeros(p, X.dtype).at[cols].max(is_counted * jnp.abs(lax.stop_gradient(values)))
         centers = jnp.where(full, column_centers(mean, jnp.sign(mean) * sample, n), 0)
         return cls(replace(plain.entries, values=values - pick(centers, cols)), centers, on_cpu)
 

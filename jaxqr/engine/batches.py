@@ -17,6 +17,7 @@ from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqr.derivatives.tangent import differentiable
+from jaxqr.engine.grid import default_grid
 from jaxqr.engine.plan import Options, Plan, for_a_batch, limits_for, make_plan
 from jaxqr.engine.rounds import fit_level
 from jaxqr.engine.staging import staged
@@ -24,8 +25,7 @@ from jaxqr.engine.state import Hints, Start, shared_by_levels
 from jaxqr.model.problem import Data, by_level, over_levels, prepare
 from jaxqr.primitives.numerics import entry, indices, with_entry
 from jaxqr.primitives.reductions import some
-from jaxqr.screening.base import grid_top
-from jaxqr.solution import Solution
+from jaxqr.solution import Solution, is_failure
 
 _shared_by_levels = jax.jit(staged(shared_by_levels))
 
@@ -40,24 +40,24 @@ def fit_levels(data: Data, plan: Plan, hints: Hints) -> Solution:
     """Fit `data.lams` at each level in `data.tau`."""
     inner = replace(plan, lams_are_shares=False)
     plain = _looping(inner) if plan.is_sequential else partial(fit_level, inner)
-    fit = differentiable(plain, plan.unconverged)
+    fit = differentiable(plain, plan.unconverged, has_cap=hints.limits.max_size is not None)
 
     def at_level(level: Data, unpenalised_dual: Array | None) -> Solution:
         if plan.lams_are_shares:
             # Computed outside `fit`, so that the grid has its own derivative.
-            level = replace(level, lams=level.lams * _top_of_grid(level, unpenalised_dual, plan))
+            level = replace(level, lams=_grid(level, unpenalised_dual, plan))
         return fit(level, hints._replace(unpenalised_dual=unpenalised_dual))
 
     return over_levels(at_level, data, hints.unpenalised_dual, n_at_once=plan.n_levels_at_once)
 
 
-def _top_of_grid(data: Data, unpenalised_dual: Array | None, plan: Plan) -> Array:
+def _grid(data: Data, unpenalised_dual: Array | None, plan: Plan) -> Array:
     inputs = data, unpenalised_dual
     if plan.unconverged == "zero":
         # Invalid input could turn a derivative of zero into NaN, for all that a batch shares.
         is_valid = prepare(lax.stop_gradient(data)).valid
         inputs = jax.tree.map(lambda a: jnp.where(is_valid, a, lax.stop_gradient(a)), inputs)
-    return grid_top(prepare(inputs[0]), inputs[1])
+    return default_grid(prepare(inputs[0]), inputs[1], data.lams).lams
 
 
 def fit_across_devices(data: Data, plan: Plan, sharding: NamedSharding, hints: Hints) -> Solution:
@@ -127,7 +127,7 @@ def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: tuple)
     def fit_next(state: _BatchState) -> _BatchState:
         index = entry(order, state.n_done)
         found = fit(index, state.neighbour)
-        has_failed = some(~found.converged)
+        has_failed = some(is_failure(found.status))
         return _BatchState(
             n_done=state.n_done + (state.is_cold | ~has_failed),
             neighbour=Start.of(found)._replace(coef=jnp.where(has_failed, jnp.nan, found.coef)),

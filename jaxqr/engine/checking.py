@@ -29,7 +29,7 @@ from jaxqr.primitives.numerics import (
 )
 from jaxqr.primitives.reductions import count, some, total, winner
 from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag, Scalar
-from jaxqr.solution import Solution
+from jaxqr.solution import Solution, Status
 from jaxqr.solvers.base import Attempt, Iterate
 
 # The rounds give up a λ after this many tries that gain nothing.
@@ -148,6 +148,11 @@ def check_attempts(
         record = when(is_best, keep, record)
         record = record.write(index, stages=stage, n_iter=old.n_iter + own.n_iter)
         goes_on = (tries.n_all == 0) & attempt.is_finished & (k + 1 < chosen.request.n_lams)
+        if task.limits.max_size is not None:
+            is_over = count(coef[1:] != 0) > task.limits.max_size
+            is_over &= is_proved | (stage == int(Stage.PLAUSIBLE))
+            code = jnp.where(is_over, int(Status.CAPPED), entry(record.solution.status, index))
+            record, goes_on = record.write(index, status=code), goes_on & ~is_over
         return _CheckState(record, k + 1, goes_on, cosines, tries, product)
 
     record = state.record

@@ -81,6 +81,7 @@ class Options:
     max_iter: Array | np.integer | None = None
     memory: float = field(default=math.inf, metadata={"static": True})
     unconverged: str = field(default="nan", metadata={"static": True})
+    max_size: Array | np.integer | None = None
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class Plan:
         checks_in_float32: Whether columns outside the working set are checked in a float32 copy.
         shares_starts: Whether a member of a batch may start from the fit of the one before.
         unconverged: What the derivatives of a fit are if it has not converged.
-        lams_are_shares: Whether the λ are given as shares of λ_max.
+        lams_are_shares: Whether the λ are the shares of λ_max from which to make the default grid.
     """
 
     sizes: Sizes
@@ -158,6 +159,7 @@ def limits_for(data: Data, options: Options) -> Limits:
         tol=default_tol if tol is None else as_leaf(tol),
         max_iter=as_leaf(np.int32(DEFAULT_MAX_ITER) if max_iter is None else max_iter),
         rounding_tol=dtype.type(_ROUNDING_TOL * (dtype == np.float64 and tol is None)),
+        max_size=None if options.max_size is None else as_leaf(options.max_size),
     )
 
 

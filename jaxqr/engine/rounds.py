@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.design import Dense
+from jaxqr.engine.capping import closed_beyond_cap
 from jaxqr.engine.checking import audit_next, check_attempts
 from jaxqr.engine.choosing import choose
 from jaxqr.engine.lockstep import in_lockstep
@@ -69,6 +70,8 @@ def take_step(task: Task, sizes: Sizes, step: int, n_rounds: Array | None, state
             state, held = _round(now, sizes, step, state, held)
         else:
             state = _audit(now, sizes, state)
+        if task.limits.max_size is not None:
+            state = state._replace(record=closed_beyond_cap(state.record))
         return state.with_next_step(sizes), held, None if n_left is None else n_left - 1
 
     def goes_on(carry: _Carry) -> Array:

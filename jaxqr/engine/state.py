@@ -16,6 +16,7 @@ from jaxtyping import Bool, Int
 from jaxqr.array_types import as_leaf
 from jaxqr.certificate.gap import Limits, status
 from jaxqr.certificate.products import Float32Copy, Product, correlate
+from jaxqr.engine.grid import default_grid
 from jaxqr.engine.plan import Plan, Sizes, n_steps
 from jaxqr.model.problem import Data, Problem, View, make_view, prepare, weighted_quantile
 from jaxqr.model.subproblem import whole
@@ -31,7 +32,7 @@ from jaxqr.primitives.numerics import (
 )
 from jaxqr.primitives.reductions import count, largest, some, total, totals
 from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Flag, Scalar
-from jaxqr.screening.base import DualPoint, Reference, grid_top, kept, null_point
+from jaxqr.screening.base import DualPoint, Reference, kept, null_point
 from jaxqr.screening.sphere import Moments, sphere_rule
 from jaxqr.solution import Solution
 from jaxqr.solvers.base import Iterate
@@ -126,8 +127,8 @@ class Stage(IntEnum):
 class Record(NamedTuple):
     """The best fit so far at each λ. Until it is settled, its dual need not be feasible.
 
-    `n_stalls` counts, over all passes, the tries that did not lower the objective, and that rounding
-    or ADMM's budget of iterations kept short of their aim.
+    `n_stalls` counts, over all passes, the tries that did not lower the objective, and that
+    rounding or ADMM's budget of iterations kept short of their aim.
     """
 
     solution: Solution
@@ -162,7 +163,7 @@ class Record(NamedTuple):
         """Set any fields of the record or of its solution."""
         own = {name: fields.pop(name) for name in self._fields if name in fields}
 
-        def written(holder: object, values: dict[str, Array]) -> dict[str, Array]:
+        def written(holder: object, values: dict[str, Array]) -> dict:
             return {key: with_entry(getattr(holder, key), index, values[key]) for key in values}
 
         solution = replace(self.solution, **written(self.solution, fields))
@@ -236,7 +237,7 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
     """Centre the problem, screen every λ, and record the null fit."""
     problem, lams = prepare(data, hints.view), data.lams
     if plan.lams_are_shares:
-        lams *= grid_top(problem, hints.unpenalised_dual)
+        lams = default_grid(problem, hints.unpenalised_dual, lams).lams
     point, kept_up_to = null_point(problem, hints.unpenalised_dual), None
     n_kept = jnp.full(lams.size, problem.norms.size, jnp.int32)
     if plan.rule in ("sphere", "box"):

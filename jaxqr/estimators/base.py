@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -26,7 +26,7 @@ from jaxqr.boundary.frames import as_column, as_frame, check_frame, column_label
 from jaxqr.boundary.host_problem import row_runs
 from jaxqr.boundary.labels import warn_of_other_orders
 from jaxqr.boundary.meshes import outside_any_mesh
-from jaxqr.boundary.penalties import by_name
+from jaxqr.boundary.penalties import PenaltyArgument, by_name
 from jaxqr.estimators.summary import summary_table
 from jaxqr.joint.solving import fit_jointly
 from jaxqr.penalties import ElasticNet, GroupLasso
@@ -55,6 +55,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
     # These are defaults for the class, since older pickles lack them.
     sign: ByColumnLike = 0
     non_crossing: bool = False
+    max_size: int | None = None
     concavity: float | None
     fit_intercept: bool
     standardize: bool
@@ -106,6 +107,25 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             None if max_features is None else check_count("max_features", max_features, least=0),
         )
 
+    def get_params(self, deep: bool = True) -> dict[str, object]:
+        """Return the parameters. A penalty's own are nested, as in `penalty__l1_ratio`."""
+        params = super().get_params(deep)
+        if deep and isinstance(self.penalty, PenaltyArgument):
+            params |= {f"penalty__{name}": each for name, each in self.penalty._arguments.items()}
+        return params
+
+    def set_params(self, **params: object) -> Self:
+        """Set parameters. A nested one makes a new penalty, and leaves the old one as it is."""
+        names = [name for name in params if name.startswith("penalty__")]
+        nested: dict = {name.removeprefix("penalty__"): params.pop(name) for name in names}
+        super().set_params(**params)
+        if nested:
+            own = self.penalty._arguments if isinstance(self.penalty, PenaltyArgument) else {}
+            if unknown := sorted(nested.keys() - own.keys()):
+                raise ValueError(f"The penalty {self.penalty!r} has no parameter {unknown[0]!r}.")
+            self.penalty = type(self.penalty)(**own | nested)
+        return self
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -141,7 +161,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             penalty=convex_part(choice), sign=sign, penalty_factor=factors,
             fit_intercept=self.fit_intercept,
             sample_weight=1.0 if sample_weight is None else sample_weight,
-            solver=solver, tol=tol, max_iter=max_iter,
+            solver=solver, tol=tol, max_iter=max_iter, max_size=self.max_size,
             n_lams=n_lams, prefers_host=True if self.non_crossing else None,
             footprint=lambda job: max((each(job) for each in estimates), key=lambda a: a.total),
         )  # fmt: skip
@@ -152,7 +172,9 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             raise ValueError(
                 f'non_crossing needs "lasso" or one of jaxqr.penalties, not {scheme.name!r}.'
             )
-        return call.padded(is_path=is_path), scheme
+        if self.non_crossing and self.max_size is not None:
+            raise ValueError("non_crossing cannot keep to max_size. Drop one of the two.")
+        return call.padded(is_path=is_path), scheme._replace(is_unit_free=True)
 
     def _store_in_order(self, call: Call, scheme: Reweighting, alphas: np.ndarray) -> None:
         """Fit the levels jointly without crossing, each at its own α, and store the fit."""
@@ -168,6 +190,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         fit = jax.tree.map(
             lambda field: np.asarray(field)[np.arange(len(positions)), positions], fits
         )
+        if (fit.status == solution.Status.CAPPED).any():
+            raise ValueError(
+                f"Even the largest alpha selects more than max_size={self.max_size} features. "
+                "Unpenalised ones count too."
+            )
         self.quantile_, self.alpha_ = self._per_level(fit.tau), self._per_level(alphas)
         self.coef_ = self._per_level(fit.coef[:, : self.n_features_in_])
         self.intercept_, self.dual_gap_ = self._per_level(fit.intercept), self._per_level(fit.gap)

@@ -8,15 +8,15 @@ from typing import Self
 import numpy as np
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike, as_leaf
-from jaxqr.boundary.call import Call
-from jaxqr.boundary.checks import check_choice, check_flag, non_negative, warn_unless_counts
-from jaxqr.boundary.host_problem import HostProblem
+from jaxqr.boundary.call import GRID_SIZE, Call
+from jaxqr.boundary.checks import check_choice, check_flag, non_negative
 from jaxqr.boundary.padding import extended
 from jaxqr.engine.state import Start
+from jaxqr.estimators.auto_alpha import auto_alphas
 from jaxqr.estimators.base import QuantileModel, fitting, total_weight
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.selection.reweighting import footprint_of
-from jaxqr.selection.scaling import effective_rows
+from jaxqr.selection.reweighting import Reweighting, footprint_of
+from jaxqr.solution import Status
 
 
 class QuantileLasso(QuantileModel):
@@ -28,11 +28,12 @@ class QuantileLasso(QuantileModel):
     Args:
         quantile: The level τ, or a list of levels.
         alpha: The penalty α, or one per level. `"auto"` is
-            $\sqrt{\tau (1 - \tau) \log p / 2n}$ times a typical column's spread: half of
-            what keeps pure noise out of the model. Weights
+            $\sqrt{\tau (1 - \tau) \log p / 2n}$ times [an ordinary column's
+            spread](selection.md#the-automatic-alpha): half of what keeps pure noise out of the
+            model. Whole weights
             [count as rows](index.md#sample-weights).
         penalty: `"lasso"`, one of `jaxqr.penalties`, or `"adaptive"`, `"scad"` or `"mcp"`;
-            see `selection.reweighted`.
+            see `selection.reweighted`. Here these do not depend on the units of y or X.
         concavity: The shape parameter of `"adaptive"`, `"scad"` or `"mcp"`.
         sign: +1 or -1 to fix a coefficient's sign, or 0; one for all features, or one each.
         non_crossing: Fit the levels [jointly](joint.md), so that none cross on the training rows.
@@ -44,6 +45,8 @@ class QuantileLasso(QuantileModel):
         tol: The relative duality gap to reach.
         max_iter: The most pivots or iterations.
         warm_start: Start each fit from the last one's coefficients.
+        max_size: The most features to select. If `alpha` would select more, `alpha_` is raised to
+            the last point of the default grid that is within the cap.
 
     Attributes:
         coef_: The coefficients, `[p]`. A list of levels adds a leading axis to every attribute.
@@ -75,10 +78,11 @@ class QuantileLasso(QuantileModel):
         tol: float | None = None,
         max_iter: int | None = None,
         warm_start: bool = False,
+        max_size: int | None = None,
     ) -> None:
         self.quantile, self.alpha, self.warm_start = quantile, alpha, warm_start
         self.penalty, self.concavity, self.penalty_factor = penalty, concavity, penalty_factor
-        self.sign, self.non_crossing = sign, non_crossing
+        self.sign, self.non_crossing, self.max_size = sign, non_crossing, max_size
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.solver, self.tol, self.max_iter = solver, tol, max_iter
 
@@ -86,40 +90,42 @@ class QuantileLasso(QuantileModel):
         """Fit to an array, a sparse matrix, or a pandas or polars frame."""
         with fitting():
             footprint = footprint_of(self.penalty)
-            call, scheme = self._checked(X, y, sample_weight, footprint, is_path=self.non_crossing)
+            n_lams = 1 if self.max_size is None else GRID_SIZE
+            is_path = self.non_crossing or n_lams > 1
+            call, scheme = self._checked(
+                X, y, sample_weight, footprint, is_path=is_path, n_lams=n_lams
+            )
             alphas = self._alphas(call)
             if self.non_crossing:
                 if self.warm_start:
                     raise ValueError("non_crossing chooses its own start: use warm_start=False.")
                 self._store_in_order(call, scheme, alphas)
                 return self
-            call = call.with_data(lams=alphas[:, None] * total_weight(call))
-            fits = scheme.fit(replace(call, start=self._last_fit(call)))
-            self._store(fits, np.zeros(len(alphas), int), alphas)
+            call = replace(call, start=self._last_fit(call))
+            if self.max_size is None:
+                fits = scheme.fit(call.with_data(lams=alphas[:, None] * total_weight(call)))
+                self._store(fits, np.zeros(len(alphas), int), alphas)
+            else:
+                self._store_within_cap(call, scheme, alphas)
         return self
 
     def _alphas(self, call: Call) -> np.ndarray:
-        data, tau = call.data, np.asarray(call.data.tau)
+        tau = np.asarray(call.data.tau)
         if not isinstance(self.alpha, str):
             alphas = np.asarray(non_negative("alpha", self.alpha, np.float64, (0, 1)))
             if alphas.size not in (1, tau.size):
                 raise ValueError(f"alpha has {alphas.size} values, but quantile has {tau.size}.")
             return np.broadcast_to(alphas, tau.shape)
         check_choice("alpha", self.alpha, ["auto"])
-        problem, p = HostProblem.of(data), self.n_features_in_
-        if call.given.is_ridge:
-            raise ValueError('alpha="auto" keeps noise out, which a ridge cannot. Pass a number.')
-        weights, factors = as_leaf(problem.weights), data.penalty.like_lasso(p)
-        spreads = np.ones(p) if self.standardize else problem.spreads()[:p]
-        penalised = factors > 0
-        if data.penalty.left_out is not None:
-            penalised &= ~np.asarray(data.penalty.left_out)[:p]
-        if not penalised.any():
-            return np.zeros_like(tau)
-        typical = np.median(spreads[penalised] / factors[penalised])
-        warn_unless_counts(weights, 'alpha="auto"')
-        rows = float(effective_rows(weights))
-        return typical * np.sqrt(tau * (1 - tau) * np.log(penalised.sum()) / (2 * rows))
+        return auto_alphas(call, standardize=self.standardize)
+
+    def _store_within_cap(self, call: Call, scheme: Reweighting, alphas: np.ndarray) -> None:
+        """Go down the default grid towards each α, and keep the last fit within the cap."""
+        grid = np.asarray(scheme.first_fit(call).default_grid().lams) / total_weight(call)
+        grid = np.column_stack([np.maximum(grid, alphas[:, None]), alphas])
+        fits = scheme.fit(call.with_data(lams=grid * total_weight(call)))
+        last = np.maximum(np.sum(np.asarray(fits.status) != Status.CAPPED, axis=1) - 1, 0)
+        self._store(fits, last, grid[np.arange(len(last)), last])
 
     def _last_fit(self, call: Call) -> Start | None:
         if not check_flag("warm_start", self.warm_start) or not hasattr(self, "coef_"):

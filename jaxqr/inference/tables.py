@@ -187,10 +187,13 @@ class Summary:
 
     def _row_names(self) -> list[str]:
         read = getattr(self._model and self._model.recipe, "values", ())
-        return [
+        names = [
             publishing.row_name(name, is_column=self._terms is None or name in read)
             for name in self.names
         ]
+        # Other packages call it this, and a table gives each name a row.
+        has_intercept = names[0] == publishing.row_name("(intercept)", is_column=True)
+        return ["Intercept", *names[1:]] if has_intercept and "Intercept" not in names else names
 
     def _positions(self, terms: tuple[str, ...]) -> np.ndarray:
         known = {name: [j] for j, name in enumerate(self.names)} | (self._terms or {})

@@ -166,7 +166,7 @@ def _made_parallel(data: Data, fit: Solution, limits: Limits) -> tuple[Solution,
     coef = jnp.pad(parallel_where_close(data.X, fit.coef[0], problem.norms), (1, 0))
     coef, dual, _, found = audit(problem, lam, coef, fit.dual[0], limits.tol)
     is_proved = is_within(found.strict_gap, 0.0, limits) & problem.valid
-    fields = {"coef": coef[1:], "dual": dual, "objective": found.objective, "gap": found.gap}
+    fields: dict = {"coef": coef[1:], "dual": dual, "objective": found.objective, "gap": found.gap}
     fields["status"] = status(is_proved=is_proved)
     parallel = replace(fit, **{name: value[None] for name, value in fields.items()})
     slopes = data.X.split_columns(coef[1:])[1]

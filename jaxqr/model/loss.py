@@ -9,6 +9,12 @@ from jaxqr.primitives.numerics import divide, long_dot
 from jaxqr.primitives.reductions import total
 
 
+def effective_rows(weights: Array) -> Array:
+    """Count the rows. Whole weights stand for repeated rows, and any others only weigh them."""
+    are_counts = (weights % 1 == 0).all()
+    return are_counts * weights.sum() + ~are_counts * (weights > 0).sum().astype(weights.dtype)
+
+
 class Sides(NamedTuple):
     """The slopes of each row's loss per unit of weight, for negative and for positive residuals."""
 

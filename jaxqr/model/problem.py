@@ -161,11 +161,11 @@ class Problem:
         return self.null.intercept - total(coef * self.centers)
 
 
-def make_view(data: Data, *, by_column: bool = True) -> View:
+def make_view(data: Data, *, all_rows: bool = False) -> View:
     X, weights = data.X, lax.optimization_barrier(data.loss.weights)
     # On an accelerator, `vmap` over weights would make a centred copy of X for every member.
     may_copy = data.sample_weight is None or data.on_cpu
-    options = {"on_cpu": data.on_cpu, "may_copy": may_copy, "by_column": by_column}
+    options = {"on_cpu": data.on_cpu, "may_copy": may_copy, "by_column": True, "all_rows": all_rows}
     design = centered(X, weights, fit_intercept=data.fit_intercept, **options)
     return View(design, column_norms(*lax.stop_gradient((design, weights))))
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import ClassVar, Self, cast
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -64,6 +64,13 @@ class GroupLasso(PenaltyArgument):
         if (weights := Named.of(self.weights)) is not None and weights.is_series:
             by_label = dict(zip(weights.names, weights.values, strict=True))
             vars(self)["weights"] = np.array(weights.values) if weights.only_counts else by_label
+
+    @property
+    def _arguments(self) -> dict[str, Any]:
+        groups, named = self.groups, self._named
+        if named is not None and not named.only_counts:
+            groups = dict(zip(named.names, named.values, strict=True))
+        return {"groups": groups, "l1_ratio": self.l1_ratio, "weights": self.weights}
 
     def for_columns(self, labels: Labels) -> Self:
         if self._named is None:

@@ -1,4 +1,4 @@
-"""A loop over many items whose memory stays bounded, even under `vmap`."""
+"""Loops and branches whose memory stays bounded, even under `vmap`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -48,3 +48,17 @@ def _counting_members(function: Callable[..., Array], n_members: int) -> Callabl
         return _counting_members(mapped, n_members * max(size, 1))(*arguments), True
 
     return counted
+
+
+@custom_vmap
+def in_any_member(flag: Array) -> Array:
+    """Return the flag, or under `vmap` whether any member has it.
+
+    A `lax.cond` on it stays a branch. On a batched flag it would copy its operands for each member.
+    """
+    return flag
+
+
+@in_any_member.def_vmap
+def _over_members(_size: int, _is_batched: list, flags: Array) -> tuple[Array, bool]:
+    return in_any_member(flags.any()), False

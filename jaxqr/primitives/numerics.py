@@ -41,6 +41,11 @@ def epsilon(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
+def is_constant(spreads: Array, centers: Array) -> Array:
+    """Whether columns vary by no more than a few rounding errors, as 0.3 and 0.1 * 3 do."""
+    return spreads <= epsilon(spreads.dtype) ** 0.9 * abs(centers)
+
+
 def worst_rounding(dtype: DTypeLike, terms: int) -> float:
     """Estimate generously the error of an inner product, relative to its two vectors' norms.
 

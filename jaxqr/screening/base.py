@@ -15,10 +15,6 @@ from jaxqr.primitives.numerics import divide, epsilon, long_dot, worst_rounding
 from jaxqr.primitives.reductions import total
 from jaxqr.primitives.shapes import ByColumn, ByRow, Coefficients, Scalar
 
-# At λ_max itself, fits with and without the first feature tie, and ADMM may return either. So with
-# a non-linear penalty and unpenalised columns, the grid starts higher by this factor.
-_CLEAR_OF_TIE = 1.01
-
 
 class DualPoint(NamedTuple):
     """The dual objective, `linear - quadratic`, of a θ that is feasible for every λ ≥ `lam`.
@@ -107,14 +103,6 @@ def tight_lambda_max(problem: Problem, unpenalised_dual: ByRow | None) -> Scalar
         # This θ comes from a solver and is less accurate than the null fit's, so round λ_max up.
         lam *= 1 + jnp.any(~problem.penalty.is_penalised) * epsilon(lam.dtype) ** 0.7
     return jnp.where(problem.valid, lam, jnp.nan)
-
-
-def grid_top(problem: Problem, unpenalised_dual: ByRow | None) -> Scalar:
-    """Return the grid's largest λ. If λ_max = 0, every λ gives the same fit, so return one."""
-    top, penalty = tight_lambda_max(problem, unpenalised_dual), problem.penalty
-    if not penalty.is_linear:
-        top = jnp.where(jnp.all(penalty.is_penalised), top, _CLEAR_OF_TIE * top)
-    return jnp.where(top == 0, 1, top)
 
 
 def over_directions(signs: Array | None, upwards: Array, downwards: Array) -> Array:

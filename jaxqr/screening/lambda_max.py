@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxqr.design import Stacked
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, Problem, over_levels, prepare
-from jaxqr.screening.base import grid_top, tight_lambda_max
+from jaxqr.screening.base import tight_lambda_max
 
 
 def lambda_max_of(data: Data, unpenalised_dual: Array | None, bound: str) -> Array:
@@ -21,13 +21,6 @@ def lambda_max_of(data: Data, unpenalised_dual: Array | None, bound: str) -> Arr
         return tight_lambda_max(problem, dual)
 
     return over_levels(at_level, data, unpenalised_dual)
-
-
-def grid_of(data: Data, unpenalised_dual: Array | None, shares: Array) -> Array:
-    """Return these shares of λ_max, with a row for each level."""
-    return over_levels(
-        lambda data, dual: grid_top(prepare(data), dual) * shares, data, unpenalised_dual
-    )
 
 
 def shutting_out_penalised(data: Data) -> tuple[Array, Penalty]:

@@ -2,30 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
+from jaxqr.array_types import ByColumnLike, LabelsLike, MatrixLike, VectorLike
 from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.arrays import as_array, cast
 from jaxqr.boundary.call import GRID_SIZE, Call
 from jaxqr.boundary.checks import check_choice, check_count, check_values
+from jaxqr.boundary.clusters import are_fold_labels, held_out_by_label
+from jaxqr.boundary.labels import warn_of_other_orders
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.store import stored
-from jaxqr.boundary.tracing import map_fits, raise_if
+from jaxqr.boundary.tracing import known_or, map_fits, raise_if
 from jaxqr.boundary.warning import one_warning
+from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data
 from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.primitives.numerics import divide, dot, pinball
+from jaxqr.primitives.reductions import count
 from jaxqr.selection.reweighting import Reweighting, convex_part, footprint_of
-from jaxqr.solution import Solution, residuals_of
+from jaxqr.selection.searching import Scores, search
+from jaxqr.solution import Solution, Status, residuals_of
 
 RULES = ("min", "1se")
 
@@ -105,7 +111,7 @@ def cross_validate(
     tau: VectorLike,
     lams: VectorLike | None = None,
     *,
-    folds: int | tuple[MatrixLike, MatrixLike] = 5,
+    folds: int | LabelsLike | tuple[MatrixLike, MatrixLike] = 5,
     penalty: str | ElasticNet | GroupLasso | None = "lasso",
     sign: ByColumnLike = 0,
     concavity: float | None = None,
@@ -117,6 +123,7 @@ def cross_validate(
     solver: str = "auto",
     tol: float | None = None,
     max_iter: int | None = None,
+    max_size: int | None = None,
 ) -> CrossValidation:
     """Fit a path on each fold's training rows, and measure its loss on the held-out ones.
 
@@ -125,12 +132,17 @@ def cross_validate(
     are those of `path` and `reweighted`.
 
     Args:
+        lams: The penalties, which are all fitted. By default the search goes down the grid of
+            `path` [as far as is useful](selection.md#where-cross-validation-stops).
         folds: A number of folds, into which the rows are dealt in a fixed random order.
+            Or a fold's label for each row, where -1 is never held out.
             Or a pair of `[K, n]` masks: the training rows, and the held-out rows.
         penalty: A name that `reweighted` takes, or one of `jaxqr.penalties`. None is the lasso,
             as in `path`.
         smoothing: Smooths the fits' loss. The held-out loss is never smoothed, so that different
             widths can be compared.
+        max_size: As in `path`, for each fold. The default grid ends before the first λ that is
+            capped in any. In `lams`, such a λ has an infinite loss and has not `converged`.
 
     Examples:
         >>> import numpy as np, jaxqr
@@ -146,16 +158,25 @@ def cross_validate(
         X, y, tau, np.zeros(GRID_SIZE) if lams is None else lams, lam_name="lams", lam_ndims=(1,),
         penalty=convex_part(penalty), sign=sign, solver=solver, tol=tol, max_iter=max_iter,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        smoothing=smoothing, footprint=partial(footprint_of_folds, folds=folds, penalty=penalty),
+        smoothing=smoothing, max_size=max_size,
+        footprint=partial(footprint_of_folds, folds=folds, penalty=penalty),
     ).placed()  # fmt: skip
-    masks, scheme = (
-        _masks(folds, call.data),
-        Reweighting.checked(call, penalty, concavity, None, standardize),
-    )
-    if lams is None:
-        call = call.with_data(lams=scheme.first_fit(call).default_grid())
+    warn_of_other_orders(X=X, folds=folds)
+    masks = _masks(folds, call.data)
+    scheme = Reweighting.checked(call, penalty, concavity, None, standardize)
+
+    def fit_folds(lams: Array, starts: Start | None) -> tuple[Scores, Start]:
+        def fit_fold(train: Array, test: Array, start: Start | None) -> tuple[Scores, Start]:
+            return score_fold(replace(call, start=start), scheme, lams, train, test)[:2]
+
+        return map_fits(fit_fold, call.data, *masks, starts)
+
     with one_warning():
-        return summarise(call.data, *map_fits(partial(score_fold, call, scheme), call.data, *masks))
+        if lams is not None:
+            return summarise(call.data.tau, call.data.lams, fit_folds(call.data.lams, None)[0])
+        found = search(fit_folds, call.data, scheme.first_fit(call).default_grid(), len(masks[0]))
+    result = summarise(call.data.tau, found.lams, found.scores)
+    return _first_lams(result, known_or(found.n_tried, found.lams.shape[-1]))
 
 
 def footprint_of_folds(job: footprints.Job, folds: object, penalty: object) -> footprints.Footprint:
@@ -164,9 +185,12 @@ def footprint_of_folds(job: footprints.Job, folds: object, penalty: object) -> f
     return footprints.of_folds(job, max(n_folds, 1), footprint_of(penalty))
 
 
-def _masks(folds: int | tuple[MatrixLike, MatrixLike], data: Data) -> tuple[Array, Array]:
+def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
     n = data.y.size
-    if not isinstance(folds, tuple | list):
+    if are_fold_labels(folds):
+        held_out = held_out_by_label("folds", folds, n)
+        folds = ~held_out, held_out
+    elif not isinstance(folds, tuple | list):
         if check_count("folds", folds, least=2) > n:
             raise ValueError(f"folds is {folds}, but X has only {n} rows.")
         held_out = np.random.default_rng(0).permutation(n) % folds == np.arange(folds)[:, None]
@@ -174,19 +198,22 @@ def _masks(folds: int | tuple[MatrixLike, MatrixLike], data: Data) -> tuple[Arra
     masks = [cast(as_array("folds", mask), data.y.dtype) for mask in folds]
     shapes = [mask.shape for mask in masks]
     if len(masks) != 2 or shapes[0] != shapes[1] or shapes[0][1:] != (n,) or 0 in shapes[0]:
-        raise ValueError(f"folds must be a number, or two masks of shape (K, {n}), not {shapes}.")
+        raise ValueError(
+            f"folds must be a number, {n} labels, or two masks of shape (K, {n}), not {shapes}."
+        )
     for mask in masks:
         check_values("folds", mask, lambda values: values >= 0, "non-negative")
     return masks[0], masks[1]
 
 
 def score_fold(
-    call: Call, scheme: Reweighting, train: Array, test: Array
-) -> tuple[Array, Array, Array]:
-    """Return a fold's mean held-out losses, its held-out weight, and which fits converged."""
-    weights, lams, is_empty = _training_part(call.data, train)
+    call: Call, scheme: Reweighting, lams: Array, train: Array, test: Array
+) -> tuple[Scores, Start, Solution]:
+    """Return a fold's scores, its last fit as a start for smaller λ, and all its fits."""
+    weights, lams, is_empty = _training_part(replace(call.data, lams=lams), train)
     raise_if(is_empty, "One of the folds has no training row with a positive sample_weight.")
-    return _held_out(call.data, scheme.fit(call.with_data(sample_weight=weights, lams=lams)), test)
+    fits = scheme.fit(call.with_data(sample_weight=weights, lams=lams))
+    return *_held_out(call.data, fits, test), fits
 
 
 @stored
@@ -196,13 +223,27 @@ def _training_part(data: Data, train: Array) -> tuple[Array, Array, Array]:
 
 
 @stored
-def _held_out(data: Data, fits: Solution, test: Array) -> tuple[Array, Array, Array]:
-    weights = data.loss.weights * test
+def _held_out(data: Data, fits: Solution, test: Array) -> tuple[Scores, Start]:
+    weights, is_capped = data.loss.weights * test, fits.status == int(Status.CAPPED)
     losses = pinball(residuals_of(fits, data.X, data.y), fits.tau[..., None])
-    return divide(dot(losses, weights), jnp.sum(weights)), jnp.sum(weights), fits.converged
+    weight = jnp.sum(weights)
+    loss = jnp.where(is_capped & (weight > 0), jnp.inf, divide(dot(losses, weights), weight))
+    scores = Scores(loss, weight, fits.converged, count(fits.coef != 0), is_capped)
+    return scores, Start.of(fits[..., -1])
 
 
 @stored
-def summarise(data: Data, losses: Array, weights: Array, converged: Array) -> CrossValidation:
-    lams = jnp.broadcast_to(data.lams, losses.shape[1:])
-    return CrossValidation(lams, data.tau, losses, weights, converged.all(axis=0))
+def summarise(tau: Array, lams: Array, scores: Scores) -> CrossValidation:
+    lams = jnp.broadcast_to(lams, scores.loss.shape[1:])
+    return CrossValidation(lams, tau, scores.loss, scores.weight, scores.converged.all(axis=0))
+
+
+def _first_lams(result: CrossValidation, size: int) -> CrossValidation:
+    if size == result.lam.shape[-1]:
+        return result
+    # Sliced in NumPy, since a program would be compiled for each size.
+    fields = {name: getattr(result, name) for name in ("lam", "fold_loss", "converged")}
+    cut = {name: np.asarray(each)[..., :size] for name, each in fields.items()}
+    return replace(
+        result, **jax.device_put(cut, result.tau.sharding if result.lam.committed else None)
+    )

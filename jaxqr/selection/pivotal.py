@@ -18,10 +18,10 @@ from jaxqr.boundary.checks import as_key, check_count, levels, positive, warn_un
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.store import stored
 from jaxqr.design import Coo
+from jaxqr.model.loss import effective_rows
 from jaxqr.model.problem import Data, Problem, entry_penalty, over_levels, prepare
 from jaxqr.primitives.batching import map_in_batches
 from jaxqr.primitives.numerics import divide, dot, indices
-from jaxqr.selection.scaling import effective_rows
 
 # Draws are multiplied by X in batches with about this many entries, over all levels and all
 # members of a `vmap`.
@@ -60,7 +60,7 @@ def pivotal_lambda(
         n_draws: The size of the simulation.
         fit_intercept: As in `solve`.
         penalty_factor: As in `solve`.
-        sample_weight: As in `solve`. Weights [count as rows](index.md#sample-weights).
+        sample_weight: As in `solve`. Whole weights [count as rows](index.md#sample-weights).
 
     Examples:
         >>> X = np.random.default_rng(0).standard_normal((100, 500))

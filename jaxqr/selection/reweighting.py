@@ -28,12 +28,13 @@ from jaxqr.boundary.warning import one_warning
 from jaxqr.engine.batches import fit_one
 from jaxqr.engine.plan import Options, limits_for, make_plan
 from jaxqr.engine.state import Start
+from jaxqr.model.loss import effective_rows
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import first_crossing
-from jaxqr.selection.scaling import column_spreads, effective_rows
-from jaxqr.solution import Solution, residuals_of
+from jaxqr.selection.scaling import column_spreads
+from jaxqr.solution import Solution, Status, residuals_of
 
 
 class _Family(NamedTuple):
@@ -47,6 +48,8 @@ _FAMILIES = {
     "scad": _Family(concavity=3.7, least_concavity=2.0, n_steps=3),
     "mcp": _Family(concavity=3.0, least_concavity=1.0, n_steps=3),
 }
+# The median absolute value of a standard normal variable.
+_NORMAL_MEDIAN = 0.6745
 PENALTIES = ("lasso", *_FAMILIES)
 
 
@@ -70,6 +73,7 @@ def reweighted(
     tol: float | None = None,
     max_iter: int | None = None,
     init: Solution | None = None,
+    max_size: int | None = None,
 ) -> Solution:
     r"""Fit the adaptive lasso, SCAD or MCP, starting from the lasso at the same λ.
 
@@ -82,8 +86,9 @@ def reweighted(
       deviation. σ is the median of the non-zero absolute residuals. If at least half of the
       residuals are zero, it is y's typical distance from its own quantile.
 
-    The adaptive factors have no units. SCAD and MCP compare a coefficient with λ, so they depend
-    on the units of y, and on those of X unless `standardize` is set.
+    The adaptive factors have no units. SCAD and MCP are as published: they compare a coefficient
+    with λ, so they depend on the units of y, and on those of X unless `standardize` is set. The
+    estimators' [do not](selection.md#scad-and-mcp).
 
     The objective, the dual and the gap are those of the last weighted lasso. If any step has
     failed, the status is that failure, and the gap at least that step's. SCAD and MCP are not
@@ -97,6 +102,7 @@ def reweighted(
         n_steps: The number of reweighted fits; by default 3, 3 and 1.
         standardize: Penalise the coefficients of the columns scaled to unit variance.
             They are still returned in the data's units.
+        max_size: As in `path`. It applies to every step, and so to the first lasso too.
 
     Examples:
         >>> import numpy as np
@@ -110,7 +116,7 @@ def reweighted(
     call = check_call(
         X, y, tau, lam, lam_ndims=(0, 1), solver=solver, tol=tol, max_iter=max_iter, init=init,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        sign=sign, smoothing=smoothing, footprint=footprint_of(penalty),
+        sign=sign, smoothing=smoothing, max_size=max_size, footprint=footprint_of(penalty),
     ).placed()  # fmt: skip
     return call.result(
         Reweighting.checked(call, penalty, concavity, n_steps, standardize).fit(call)
@@ -128,12 +134,16 @@ def footprint_of(penalty: object) -> footprints.Estimate:
 
 
 class Reweighting(NamedTuple):
-    """How the penalty factors are set: by standardising, and then from each fit in turn."""
+    """How the penalty factors are set: by standardising, and then from each fit in turn.
+
+    If it `is_unit_free`, SCAD and MCP act as if the columns and the noise had unit variance.
+    """
 
     name: str
     concavity: Array | None
     n_steps: int
     standardize: bool
+    is_unit_free: bool = False
 
     @classmethod
     def checked(
@@ -180,7 +190,7 @@ class Reweighting(NamedTuple):
             lasso, static = self.first_fit(call).fit(), self._replace(concavity=None)
             fits, refits = _reweight(call.data, call.options, static, self.concavity, lasso)
             call.report(refits)
-        return fits
+        return call.within_cap(fits)
 
 
 @stored
@@ -199,26 +209,36 @@ def _reweight(
     """
     weights, factors = data.loss.weights, data.penalty.factors
     is_adaptive, ones = penalty.name == "adaptive", jnp.ones_like(factors)
-    spreads = column_spreads(data) if penalty.standardize or is_adaptive else ones
+    needs_spreads = penalty.standardize or is_adaptive or penalty.is_unit_free
+    spreads = column_spreads(data) if needs_spreads else ones
     units = spreads if penalty.standardize else ones
 
-    def multipliers(fit: Solution) -> Array:
+    def noise(fit: Solution) -> Array:
+        return _noise(replace(data, tau=fit.tau), fit, limits_for(data, options).tol)
+
+    def multipliers(fit: Solution, y_unit: Array | float) -> Array:
         size = jnp.abs(fit.coef) * spreads
         if is_adaptive:
-            noise = _noise(replace(data, tau=fit.tau), fit, limits_for(data, options).tol)
-            return (size / noise + 1 / effective_rows(weights)) ** -concavity
-        t = divide(size * jnp.sum(weights), fit.lam * factors)
+            return (size / noise(fit) + 1 / effective_rows(weights)) ** -concavity
+        t = divide(size / y_unit * jnp.sum(weights), fit.lam * factors * (units / spreads))
         slope = (concavity - t) / (concavity - 1 if penalty.name == "scad" else concavity)
         return jnp.clip(slope, 0, 1)
 
-    def step(_: Array, fit: Solution) -> Solution:
-        scaled = data.penalty.weighted(units).weighted(multipliers(fit))
+    def step(y_unit: Array | float, _: Array, fit: Solution) -> Solution:
+        scaled = data.penalty.weighted(units).weighted(multipliers(fit, y_unit))
         problem = replace(data, tau=fit.tau, lams=fit.lam[None], penalty=scaled)
         return _after(fit, fit_one(problem, options, Start.of(fit)))
 
     def refit(first: Solution) -> Solution:
         blank = replace(first, status=0 * first.status, n_iter=0 * first.n_iter)
-        return lax.fori_loop(0, penalty.n_steps, step, blank)
+        y_unit = noise(first) / _NORMAL_MEDIAN if penalty.is_unit_free else 1.0
+        if options.max_size is None:
+            return lax.fori_loop(0, penalty.n_steps, partial(step, y_unit), blank)
+        # A capped λ is not wanted, so refit the largest in its place, which is quick.
+        is_capped = first.status == int(Status.CAPPED)
+        blank = replace(blank, lam=jnp.where(is_capped, lasso.lam.max(), first.lam))
+        last = lax.fori_loop(0, penalty.n_steps, partial(step, y_unit), blank)
+        return replace(last, lam=first.lam, status=jnp.where(is_capped, first.status, last.status))
 
     leading = lasso.lam.shape
     flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[len(leading) :]), lasso)

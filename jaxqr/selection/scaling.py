@@ -1,4 +1,4 @@
-"""The scales that a choice of penalty depends on: the columns' spreads, and the number of rows."""
+"""The columns' spreads, by which `standardize` scales the penalty."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -6,17 +6,12 @@ from jax import Array
 from jaxqr.boundary.store import stored
 from jaxqr.design import centered, column_norms
 from jaxqr.model.problem import Data
-from jaxqr.primitives.numerics import divide, usual_rounding
-
-
-def effective_rows(weights: Array) -> Array:
-    """Count a weight of k as k rows, but never count fewer rows than have any weight."""
-    return weights.sum().clip(min=(weights > 0).sum().astype(weights.dtype))
+from jaxqr.primitives.numerics import divide, is_constant, usual_rounding
 
 
 @stored
 def column_spreads(data: Data) -> Array:
-    """Return each column's weighted standard deviation, or one if it is constant.
+    """Return each column's weighted standard deviation, or its size if it is constant.
 
     As penalty factors these standardise X without a copy, and the coefficients keep their units.
     """
@@ -27,4 +22,7 @@ def column_spreads(data: Data) -> Array:
     # square avoids an underflow.
     varying = 1 - divide(design.rmatvec(shares), sizes) ** 2
     varies = (sizes > 0) & (varying > 4 * usual_rounding(shares.dtype, shares.size))
-    return jnp.where(varies, sizes * jnp.sqrt(jnp.where(varies, varying, 1)), 1)
+    assert design.center is not None
+    varies &= ~is_constant(sizes, design.center)
+    constants = jnp.where(design.center != 0, jnp.abs(design.center), 1)
+    return jnp.where(varies, sizes * jnp.sqrt(jnp.where(varies, varying, 1)), constants)
