@@ -29,8 +29,9 @@ def chosen_fits(X: np.ndarray, y: np.ndarray) -> Iterator[tuple[str, Any, Any]]:
     scad = selection.reweighted(X, y, _TAU, lasso.lam)
     folds = selection.cross_validate(X, y, _TAU, lasso.lam)
     for name, fits, index in (
-        ("HBIC", lasso, selection.information_criterion(X, y, lasso).argmin()),
-        ("HBIC of SCAD fits", scad, selection.information_criterion(X, y, scad).argmin()),
+        ("Refit", lasso, selection.information_criterion(X, y, lasso).argmin()),
+        ("Refit, of SCAD fits", scad, selection.information_criterion(X, y, scad).argmin()),
+        ("HBIC", lasso, selection.information_criterion(X, y, lasso, kind="hbic").argmin()),
         ("BIC", lasso, selection.information_criterion(X, y, lasso, kind="bic").argmin()),
         ("Cross-validation", lasso, folds.best_index()),
         ("Cross-validation, 1se", lasso, folds.best_index(rule="1se")),

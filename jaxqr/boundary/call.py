@@ -17,6 +17,7 @@ from jaxqr.boundary.diagnosis import report_failures
 from jaxqr.boundary.frames import Labels
 from jaxqr.boundary.narrowing import gaps_on_originals, with_true_gaps
 from jaxqr.boundary.pacing import fit_paced
+from jaxqr.boundary.programs import program
 from jaxqr.boundary.progress import delay_for
 from jaxqr.boundary.store import stored
 from jaxqr.boundary.tracing import is_movable, is_traced, on_device, on_host
@@ -38,7 +39,7 @@ _WIDE_DEPTH, _TALL_DEPTH = 0.01, 0.001
 
 _fit_levels = stored(fit_levels, static_argnums=(1,))
 _fit_across_devices = stored(fit_across_devices, static_argnums=(1, 2))
-_grid_of, _shutting_out_penalised = stored(grid_of), stored(shutting_out_penalised)
+_grid_of, _shutting_out_penalised = program(grid_of), stored(shutting_out_penalised)
 _filled_beyond_cap = stored(filled_beyond_cap)
 
 

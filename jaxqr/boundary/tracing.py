@@ -83,6 +83,11 @@ def if_known(report: Callable[..., None], *trees: object) -> None:
         report(*values)
 
 
+def is_known_true(flag: Array | None) -> bool:
+    """Whether work can be skipped on the strength of this flag. A traced one is never known."""
+    return not is_traced(flag) and bool(flag)
+
+
 def raise_if(is_wrong: Array | bool, message: str, *context: object) -> None:
     """Raise a `ValueError` if `is_wrong`.
 
@@ -124,15 +129,17 @@ def repeat_at_most(
     if not is_transformed():
         return repeat_while(goes_on, step, state)
 
+    # Without this, a gradient would keep room for the work of every possible step.
+    @jax.checkpoint
     def maybe(_: Array, state: Tree) -> Tree:
         return lax.cond(in_any_member(goes_on(state)), step, lambda same: same, state)
 
     return lax.fori_loop(0, n_steps, maybe, state)
 
 
-def known_or(value: Array, otherwise: int) -> int:
-    """Return an integer for a shape. If it is traced, that must be its upper bound."""
-    return otherwise if is_traced(value) else int(value)
+def array_module() -> ModuleType:
+    """Return NumPy in a direct call, and JAX's version of it under a transformation."""
+    return jnp if is_transformed() else np
 
 
 def map_fits(function: Callable[..., Result], shared: Data, *batches: object) -> Result:

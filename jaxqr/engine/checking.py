@@ -14,7 +14,7 @@ from jaxqr.certificate.gap import is_within, status
 from jaxqr.certificate.products import Product, correlate, updated
 from jaxqr.engine.band import shared_among_ties
 from jaxqr.engine.choosing import Round
-from jaxqr.engine.plan import Size
+from jaxqr.engine.plan import FULL_SHARE, Size
 from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import (
@@ -34,8 +34,6 @@ from jaxqr.solvers.base import Attempt, Iterate
 
 # The rounds give up a λ after this many tries that gain nothing.
 _PATIENCE = 20
-# A working set is outgrown when this share of its columns have non-zero coefficients.
-_FULL_SHARE = 0.8
 # If a row of a band's sample changes sides, θ leaves its box by more than this per unit of weight.
 _MISSED = 0.01
 # A fit is at its rounding floor if all else adds at most this share of the tolerance to its gap.
@@ -168,7 +166,7 @@ def check_attempts(
 
     last, is_retry = jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts), tries.n_all > 0
     is_limited = (size.columns or p) < (min(n, p) if size.solver.is_exact else p)
-    is_full = is_limited & (count(last.end.coef != 0) > int(_FULL_SHARE * last.coef.size))
+    is_full = is_limited & (count(last.end.coef != 0) > int(FULL_SHARE * last.coef.size))
     # Before giving up a λ, try a larger size. That cannot help pivoting once it has all the rows.
     is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
     if size.rows is not None:

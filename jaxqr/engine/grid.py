@@ -24,15 +24,17 @@ _CLEAR_OF_TIE = 1.01
 _MOST_SERVED = 500
 # A column gets the depth that it would have if λ_max were this many octaves above its noise level.
 _OCTAVES_TO_TOP = 6
+# Columns are of unlike scales if their noise levels differ by more than this factor.
+_UNLIKE = 2
 # Columns more octaves than this below λ_max are out of a float's reach.
 _DEEPEST = 100
 
 
 class Grid(NamedTuple):
-    """Falling penalties, and the least noise level among the columns that they serve."""
+    """Falling penalties. Above `needed`, large columns may yet hide the effects of small ones."""
 
     lams: Array
-    noise_level: Array
+    needed: Array
 
 
 def default_grid(problem: Problem, unpenalised_dual: ByRow | None, shares: ByLam) -> Grid:
@@ -49,7 +51,8 @@ def default_grid(problem: Problem, unpenalised_dual: ByRow | None, shares: ByLam
     stretched = shares**stretch
     is_past = jnp.log2(stretched)[:, None] < gap_tops + jnp.cumsum(gaps) - gaps
     skipped = total(jnp.where(is_past, gaps, 0))
-    return Grid(top * stretched * jnp.exp2(-skipped), lax.stop_gradient(top) * levels[-1])
+    needed = jnp.where(levels[0] > _UNLIKE * levels[-1], levels[-1], jnp.inf)
+    return Grid(top * stretched * jnp.exp2(-skipped), lax.stop_gradient(top) * needed)
 
 
 def grid_of(data: Data, unpenalised_dual: Array | None, shares: Array) -> Grid:
@@ -78,7 +81,7 @@ def _noise_levels(problem: Problem, top: Scalar) -> tuple[Array, Scalar]:
     noise = jnp.where(varies & problem.penalty.is_penalised, problem.norms * deviation, 0)
     # Only single precision has a fast top_k on a CPU.
     levels = problem.penalty.entry_lams(noise).astype(jnp.float32)
-    levels, _ = lax.top_k(jnp.minimum(levels, 1), min(levels.size, _MOST_SERVED))
+    levels, _ = lax.top_k(jnp.minimum(levels, 2.0**_DEEPEST), min(levels.size, _MOST_SERVED))
     is_served = (indices(levels.size) < n / 2) & (levels > 2.0**-_DEEPEST)
-    lowest = least(jnp.where(is_served, levels, 1))
+    lowest = least(jnp.where(is_served, levels, 2.0**_DEEPEST))
     return jnp.where(is_served, levels, lowest).astype(top.dtype), n

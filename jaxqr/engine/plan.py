@@ -31,7 +31,9 @@ DEFAULT_MAX_ITER = 100_000
 # At the default tolerance, rounding a float64 fit's own numbers may add this much to its gap.
 _ROUNDING_TOL = 1e-6
 # The numbers of columns that working sets come in.
-_WIDTHS = (48, 160, 400, 1000, 2500)
+_WIDTHS = (48, 200, 640, 2000)
+# A working set is outgrown when this share of its columns have non-zero coefficients.
+FULL_SHARE = 0.8
 # If the widest working set has at most this many entries, summed over the levels, then narrower
 # ones would save less time than they take to compile.
 _SMALL_BLOCK = 2**19

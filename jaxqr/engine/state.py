@@ -5,6 +5,7 @@ The state's shapes depend on n and p alone, so rounds of any size and solver can
 
 from dataclasses import replace
 from enum import IntEnum
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 import jax
@@ -17,7 +18,7 @@ from jaxqr.array_types import as_leaf
 from jaxqr.certificate.gap import Limits, status
 from jaxqr.certificate.products import Float32Copy, Product, correlate
 from jaxqr.engine.grid import default_grid
-from jaxqr.engine.plan import Plan, Sizes, n_steps
+from jaxqr.engine.plan import FULL_SHARE, Plan, Sizes, n_steps
 from jaxqr.model.problem import Data, Problem, View, make_view, prepare, weighted_quantile
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import (
@@ -272,11 +273,21 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
             # The start may come from another level, so move its intercept to this level's quantile.
             center = with_best_intercept(problem, center)
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
+    size = zero if hints.init is None else _first_size(plan.sizes, count(start.coef != 0))
     state = State(
         record, start, product, center, last_fit=center, tries=Tries.none(lams),
-        n_ahead=zero + 2, n_passes=zero, n_returns=zero, size=zero, step=zero,
+        n_ahead=zero + 2, n_passes=zero, n_returns=zero, size=size, step=zero,
     )  # fmt: skip
     return task, state.with_next_step(plan.sizes)
+
+
+def _first_size(sizes: Sizes, n_used: Count) -> Count:
+    """Skip the working sets that a start fills already, since they would cut its support."""
+    pairs = [
+        (a.columns, a.solver == b.solver and a.columns != b.columns) for a, b in pairwise(sizes)
+    ]
+    widths = [width for width, _ in takewhile(lambda pair: pair[1], pairs) if width is not None]
+    return sum((n_used > int(FULL_SHARE * width) for width in widths), jnp.int32(0))
 
 
 def warm_start(problem: Problem, lam: Scalar, init: Start, *, is_vetted: bool = False) -> Iterate:

@@ -174,18 +174,10 @@ class QuantileLassoCV(QuantileModel):
         grid = folds.scheme.first_fit(call).default_grid(size, call.given.n_rows)
         if size == 1:
             return fitted_whole(np.asarray(grid.lams) / weight)
-        found = jax.tree.map(np.asarray, search(folds.fit, call.data, grid, len(folds.splits) + 1))
-        positions, levels = found.positions[:, : found.n_tried], np.arange(len(found.lams))[:, None]
-        fits = jax.tree.map(
-            lambda *runs: np.concatenate(runs, axis=1)[levels, positions], *folds.whole_fits
-        )
-        is_new = np.diff(positions, prepend=-1) > 0
-        scores = jax.tree.map(lambda a: a if a.ndim == 1 else a[..., : found.n_tried], found.scores)
-        return (
-            found.lams[:, : found.n_tried] / weight,
-            scores,
-            replace(fits, n_iter=is_new * fits.n_iter),
-        )
+        lams, scores, sources = search(folds.fit, call.data, grid, len(folds.splits) + 1)
+        ids, is_new = (np.arange(len(lams))[:, None], sources), np.diff(sources, prepend=-1) > 0
+        fits = jax.tree.map(lambda *runs: np.concatenate(runs, axis=1)[ids], *folds.whole_fits)
+        return np.asarray(lams) / weight, scores, replace(fits, n_iter=is_new * fits.n_iter)
 
 
 class _Folds:
@@ -200,11 +192,12 @@ class _Folds:
     ) -> None:
         self.call, self.scheme, self.splits, self.watch = call, scheme, splits, watch
         self.whole_fits: list[Solution] = []
+        self.n_done = 0
 
     def fit(self, lams: Array, starts: Start | None) -> tuple[Scores, Start]:
         data, rows = self.call.data, np.arange(self.call.given.n)
         splits, starts = [*self.splits, (rows, rows[:0])], jax.tree.map(np.asarray, starts)
-        n_done = lams.shape[-1] * (len(self.whole_fits) + 1)
+        self.n_done += max(np.unique(each).size for each in lams)
 
         def fit_fold(index: int) -> tuple[Scores, Start]:
             # A row that a split repeats, as a bootstrap does, counts that many times.
@@ -213,7 +206,7 @@ class _Folds:
             scores, start, fits = score_fold(call, self.scheme, lams, *masks)
             if index == len(self.splits):
                 self.whole_fits.append(fits)
-            self.watch(index, n_done)
+            self.watch(index, self.n_done)
             return scores, start
 
         threads = n_threads(len(splits), data, data.platform)

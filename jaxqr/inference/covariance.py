@@ -52,11 +52,17 @@ def unit_weights(data: Data) -> Array:
 
 
 def sandwich(
-    data: Data, basis: Basis, clusters: Clusters | None, fits: Solution, method: str
+    data: Data,
+    basis: Basis,
+    clusters: Clusters | None,
+    fits: Solution,
+    method: str,
+    has_dummies: Array | None,
 ) -> Spread:
     """Return the sandwich estimate, which is cluster-robust if there are `clusters`.
 
-    `fits` holds the fit at τ and then, for `"nid"`, those at τ − h and τ + h.
+    `fits` holds the fit at τ and then, for `"nid"`, those at τ − h and τ + h. If X `has_dummies`,
+    the kernel is used whatever the method. That is None if the user has named one.
     """
     X, weights, tau = dense(data), unit_weights(data), data.tau
     terms = jnp.abs(data.y) + jnp.abs(fits.intercept[0]) + dot(jnp.abs(X), jnp.abs(fits.coef[0]))
@@ -71,7 +77,7 @@ def sandwich(
         rises = fits.intercept[2] - fits.intercept[1] + dot(X, fits.coef[2] - fits.coef[1])
         densities, faults[Status.CROSSING] = density.by_differences(weights * rises, residuals, tau)
     elif method == "ker":
-        densities = density.by_kernel(residuals, tau)
+        densities = density.by_kernel(residuals, tau, skips_fit=has_dummies)
     else:
         densities, converged = density.by_spacings(residuals, data)
         faults[Status.NOT_CONVERGED] = ~converged
@@ -79,14 +85,25 @@ def sandwich(
     if method == "nid":
         # The fits at τ ± h can coincide on every row where a column is not zero, as for the dummy
         # of a group of two rows. All the standard errors would then be NaN, so use the kernel.
-        kernel = density.by_kernel(residuals, tau)
-        inverse, _ = inverse_hessian(basis, jnp.where(is_singular, kernel, densities))
+        kernel = density.by_kernel(residuals, tau, skips_fit=has_dummies)
+        is_wanted = jnp.bool_(False) if has_dummies is None else has_dummies
+        densities = jnp.where(is_singular | is_wanted, kernel, densities)
+        inverse, is_still_singular = inverse_hessian(basis, densities)
+        is_singular = jnp.where(is_wanted, is_still_singular, is_singular)
+        faults[Status.CROSSING] &= ~is_wanted
     faults[Status.NO_DENSITY] = is_singular | density.is_tied(data.y, residuals, tau)
     bread = dot(basis.back, inverse)
     if clusters is None:
         return Spread(bread, None, faults)
     scores = _scores(data, basis, clusters, fits.dual[0])
-    return Spread(dot(bread, scores.T), clusters.count(weights) - 1, faults)
+    root = dot(bread, scores.T)
+    if has_dummies is not None:
+        # A cluster's own dummy absorbs much of its score, so in a tail these errors are too small.
+        # Raise them to those of independent rows.
+        lengths = [jnp.sum(_unit_rows(each) * each, axis=1) for each in (bread, root)]
+        ratios = divide(jnp.sqrt(tau * (1 - tau)) * lengths[0], lengths[1])
+        root *= jnp.where(has_dummies, jnp.maximum(ratios, 1), 1)[:, None]
+    return Spread(root, clusters.count(weights) - 1, faults)
 
 
 def _scores(data: Data, basis: Basis, clusters: Clusters, dual: Array) -> Array:

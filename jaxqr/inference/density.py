@@ -90,12 +90,21 @@ def by_differences(rises: Array, residuals: Residuals, tau: Array) -> tuple[Arra
     return divide(2 * bandwidth(tau, residuals.n), excess), n_crossed > _MOST_CROSSED * residuals.n
 
 
-def by_kernel(residuals: Residuals, tau: Array, width_share: float = 1.0) -> Array:
-    """Return Powell's estimate, with a Gaussian kernel of this share of R's width."""
-    values = jnp.where(residuals.is_used, residuals.values, jnp.nan)
+def by_kernel(
+    residuals: Residuals, tau: Array, width_share: float = 1.0, *, skips_fit: Array | None = None
+) -> Array:
+    """Return Powell's estimate, with a Gaussian kernel of this share of R's width.
+
+    If it `skips_fit`, the width ignores the rows that the fit passes through. With a dummy for
+    every few rows, their zeros would make the noise seem much smaller than it is.
+    """
+    counts = residuals.is_used
+    if skips_fit is not None:
+        counts &= ~skips_fit | (jnp.argsort(residuals.by_size) >= residuals.size)
+    values = jnp.where(counts, residuals.values, jnp.nan)
     low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75], values.dtype))
     # Measured in units of the interquartile range, so that no square overflows or underflows.
-    deviation = jnp.std(divide(residuals.values, high - low), ddof=1, where=residuals.is_used)
+    deviation = jnp.std(divide(residuals.values, high - low), ddof=1, where=counts)
     h = bandwidth(tau, residuals.n)
     width = (ndtri(tau + h) - ndtri(tau - h)) * (high - low) * deviation.clip(max=1 / 1.34)
     width *= width_share

@@ -32,7 +32,7 @@ from jaxqr.boundary.text import one_line
 from jaxqr.design import Coo
 from jaxqr.inference.double_selection import debiased
 from jaxqr.inference.tables import Model, Summary, positions_of
-from jaxqr.inference.unpenalised import regress
+from jaxqr.inference.unpenalised import infer
 
 if TYPE_CHECKING:
     from jaxqr.inference.formula import Recipe
@@ -48,7 +48,7 @@ def summary(
     *,
     columns: int | str | LabelsLike | None = None,
     level: float = 0.95,
-    method: str = "nid",
+    method: str = "auto",
     clusters: int | str | LabelsLike | None = None,
     fit_intercept: bool = True,
     sample_weight: str | VectorLike | None = None,
@@ -84,7 +84,7 @@ def summary(
     if columns is None:
         if max_controls is not None or not np.array_equal(penalty_scale, 1):
             raise ValueError("penalty_scale and max_controls apply only if columns is given.")
-    elif method != "nid" or n_draws is not None or key is not None:
+    elif method != "auto" or n_draws is not None or key is not None:
         raise ValueError(
             "With columns, the errors are those of debiased, so method, n_draws and key cannot be "
             "given."
@@ -121,14 +121,14 @@ def summary(
     )
     with in_float64():
         if columns is None:
-            result = regress(
-                sample.X, sample.y, tau,
-                method=method, clusters=numbered, n_draws=n_draws, key=key, **shared,
-            )  # fmt: skip
+            result, has_dummies = infer(
+                sample.X, sample.y, tau, method, numbered, n_draws=n_draws, key=key, **shared
+            )
             result = jax.tree.map(np.asarray, result)
             names = [_INTERCEPT] * sample.has_intercept + named(range(p))
             model = _model(sample, result.estimate, result.tau)
-            errors = f"{method} errors"
+            errors = f"{method.replace('auto', 'nid')} errors"
+            errors = "kernel errors for many dummies" if has_dummies else errors
         else:
             ids, terms = _targets(columns, sample, p)
             result = debiased(

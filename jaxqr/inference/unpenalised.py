@@ -21,7 +21,7 @@ from jaxqr.boundary.labels import warn_of_other_orders
 from jaxqr.boundary.meshes import composable
 from jaxqr.boundary.padding import extended
 from jaxqr.boundary.programs import program
-from jaxqr.boundary.tracing import if_known, on_device, raise_if
+from jaxqr.boundary.tracing import if_known, is_known_true, on_device, raise_if
 from jaxqr.inference import covariance
 from jaxqr.inference.bootstrap import N_DRAWS, Refits, refits, with_intercept
 from jaxqr.inference.clusters import Clusters
@@ -31,6 +31,7 @@ from jaxqr.inference.limits import (
     few_clusters_beyond,
     few_rows_beyond,
     least_rows,
+    many_dummies,
     shortages,
 )
 from jaxqr.inference.result import Inference, from_root
@@ -47,13 +48,12 @@ METHODS = ("nid", "ker", "iid", "bootstrap")
 _LONE_LEVERAGE, _LONE_SHARE = 0.9999, 0.05
 
 
-@composable
 def regress(
     X: MatrixLike,
     y: VectorLike,
     tau: VectorLike,
     *,
-    method: str = "nid",
+    method: str = "auto",
     clusters: LabelsLike | None = None,
     fit_intercept: bool = True,
     sample_weight: VectorLike | None = None,
@@ -73,6 +73,7 @@ def regress(
         y: The response, `[n]`.
         tau: A quantile level, or a 1-D array of them, which adds a leading axis.
         method: `"nid"`, `"ker"` or `"iid"`, as in R's quantreg, or `"bootstrap"`.
+            `"auto"` is `"nid"`, except [beside many dummies](inference.md#many-dummies).
             [The guide](inference.md#methods) compares them.
         clusters: A label of any kind for each row. Rows with the same label may be dependent.
             Two columns of labels [cluster in two ways](inference.md#clusters).
@@ -96,7 +97,23 @@ def regress(
         >>> (result.p_value < 0.01).tolist()
         [True, True, False]
     """
-    check_choice("method", method, METHODS)
+    return infer(X, y, tau, method, clusters, fit_intercept, sample_weight, n_draws, key)[0]
+
+
+@composable
+def infer(
+    X: MatrixLike,
+    y: VectorLike,
+    tau: VectorLike,
+    method: str,
+    clusters: LabelsLike | Numbered | None,
+    fit_intercept: bool,
+    sample_weight: VectorLike | None,
+    n_draws: int | None,
+    key: Array | int | None,
+) -> tuple[Inference, Array | None]:
+    """Return the result of `regress`, and for "auto" whether it has found many dummies."""
+    check_choice("method", method, ("auto", *METHODS))
     if method != "bootstrap" and (n_draws is not None or key is not None):
         raise ValueError(f'n_draws and key belong to method="bootstrap", not {method!r}.')
     n_draws = N_DRAWS if n_draws is None else check_count("n_draws", n_draws, least=2)
@@ -111,7 +128,9 @@ def regress(
     def footprint(job: footprints.Job) -> footprints.Footprint:
         groups = _clusters(numbered(job.X.shape[0]), job.X.shape[0])
         n_clusters = None if groups is None else len(groups.numbers) * groups.room
-        return footprints.of_standard_errors(job, method, n_draws, n_clusters)
+        return footprints.of_standard_errors(
+            job, method.replace("auto", "nid"), n_draws, n_clusters
+        )
 
     call = check_call(
         X, y, tau, fit_intercept=fit_intercept, sample_weight=sample_weight, footprint=footprint,
@@ -149,11 +168,14 @@ def regress(
     design = _examine(data, groups, column_epsilons(X, p).astype(data.y.dtype), method)
     dependence = design.basis.is_dependent, design.basis.is_partner
     if_known(raise_if_void, data.tau, design.fatal, dependence, design.n_clusters)
-    fits = call.with_data(tau=design.levels).fit()
+    levels, method = design.levels, method.replace("auto", "nid")
+    if is_known_true(design.has_dummies):
+        levels, method = data.tau.ravel(), "ker"
+    fits = call.with_data(tau=levels).fit()
     draws = None if key is None else refits(data, p, groups, key, n_draws)
     result = _infer(data, design, groups, fits, draws, method)
     if_known(warn_of_doubts, data.tau, result._statuses, fits.status)
-    return result
+    return result, design.has_dummies
 
 
 def _clusters(numbered: Numbered | None, n: int) -> Clusters | None:
@@ -171,6 +193,7 @@ class _BeforeFitting(NamedTuple):
     Attributes:
         levels: The levels to fit. For "nid" each τ is followed by τ − h and τ + h.
         clusters_behind: How many clusters each coefficient effectively rests on, in each way.
+        has_dummies: For "auto", whether there are many dummies.
         fatal: For each τ, the status that leaves no result, if any.
         doubtful: For each τ and coefficient, the status that puts it in doubt, if any.
     """
@@ -180,6 +203,7 @@ class _BeforeFitting(NamedTuple):
     df: Array
     n_clusters: Array | None
     clusters_behind: Array | None
+    has_dummies: Array | None
     fatal: Array
     doubtful: Array
 
@@ -194,7 +218,9 @@ def _examine(
     basis = whiten(covariance.dense(data), weights, data.fit_intercept, roundings)
     n, size = jnp.sum(weights > 0, dtype=tau.dtype), len(basis.back)
     n_clusters = None if clusters is None else clusters.count(weights)
-    fatal, doubts = shortages(n, size, tau, n_clusters)
+    n_dummies = many_dummies(covariance.dense(data), weights > 0) if method == "auto" else 0
+    has_dummies = n_dummies > 0
+    fatal, doubts = shortages(n, size, tau, n_clusters, n_dummies)
     others = {Status.RANK_DEFICIENT: basis.is_dependent.any()}
     if clusters is not None:
         others[Status.INVALID_INPUT] = ~clusters.is_valid
@@ -205,15 +231,18 @@ def _examine(
     of_lone = jnp.sum(is_lone * shares, axis=0)
     own = {
         Status.LONE_ROW: is_lone.any() & (of_lone >= _LONE_SHARE * of_lone.max()),
-        Status.FEW_BEYOND: few_rows_beyond(effective_count(shares), n, tau[..., None], method),
+        Status.FEW_BEYOND: few_rows_beyond(
+            effective_count(shares), n, tau[..., None], method, has_dummies
+        ),
     }
     if method == "iid":
         own[Status.UNEQUAL_WEIGHTS] = jnp.any((weights > 0) & (weights < weights.max()))
     behind = None if clusters is None else jax.vmap(effective_count)(clusters.by_way(shares))
     h = bandwidth(tau, n)
-    levels = jnp.stack([tau, tau - h, tau + h], axis=-1) if method == "nid" else tau
+    levels = jnp.stack([tau, tau - h, tau + h], axis=-1) if method in ("auto", "nid") else tau
     statuses = highest(fatal, others), highest(highest(doubts)[..., None], own)
-    return _BeforeFitting(basis, levels.ravel(), n - size, n_clusters, behind, *statuses)
+    found = jnp.asarray(has_dummies) if method == "auto" else None
+    return _BeforeFitting(basis, levels.ravel(), n - size, n_clusters, behind, found, *statuses)
 
 
 @partial(program, static_argnums=(5,))
@@ -235,7 +264,9 @@ def _infer(
         if draws is not None:
             spread = covariance.resampled(level, clusters, fit, draws)
         else:
-            spread = covariance.sandwich(level, design.basis, clusters, fits, method)
+            spread = covariance.sandwich(
+                level, design.basis, clusters, fits, method, design.has_dummies
+            )
         df = design.df
         if clusters is not None and hidden is not None and design.clusters_behind is not None:
             alike = covariance.within_clusters(level, clusters, fit)

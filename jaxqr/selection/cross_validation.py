@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxqr.array_types import ByColumnLike, LabelsLike, MatrixLike, VectorLike
 from jaxqr.boundary import footprints
@@ -21,8 +21,9 @@ from jaxqr.boundary.checks import check_choice, check_count, check_values
 from jaxqr.boundary.clusters import are_fold_labels, held_out_by_label
 from jaxqr.boundary.labels import warn_of_other_orders
 from jaxqr.boundary.meshes import composable
+from jaxqr.boundary.programs import program
 from jaxqr.boundary.store import stored
-from jaxqr.boundary.tracing import known_or, map_fits, raise_if
+from jaxqr.boundary.tracing import map_fits, raise_if
 from jaxqr.boundary.warning import one_warning
 from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data
@@ -175,8 +176,7 @@ def cross_validate(
         if lams is not None:
             return summarise(call.data.tau, call.data.lams, fit_folds(call.data.lams, None)[0])
         found = search(fit_folds, call.data, scheme.first_fit(call).default_grid(), len(masks[0]))
-    result = summarise(call.data.tau, found.lams, found.scores)
-    return _first_lams(result, known_or(found.n_tried, found.lams.shape[-1]))
+    return summarise(call.data.tau, found.lams, found.scores)
 
 
 def footprint_of_folds(job: footprints.Job, folds: object, penalty: object) -> footprints.Footprint:
@@ -216,34 +216,23 @@ def score_fold(
     return *_held_out(call.data, fits, test), fits
 
 
-@stored
+@program
 def _training_part(data: Data, train: Array) -> tuple[Array, Array, Array]:
     weights = data.loss.weights * train
     return weights, data.lams * jnp.sum(weights) / jnp.sum(data.loss.weights), ~jnp.any(weights)
 
 
-@stored
+@program
 def _held_out(data: Data, fits: Solution, test: Array) -> tuple[Scores, Start]:
     weights, is_capped = data.loss.weights * test, fits.status == int(Status.CAPPED)
     losses = pinball(residuals_of(fits, data.X, data.y), fits.tau[..., None])
     weight = jnp.sum(weights)
     loss = jnp.where(is_capped & (weight > 0), jnp.inf, divide(dot(losses, weights), weight))
     scores = Scores(loss, weight, fits.converged, count(fits.coef != 0), is_capped)
-    return scores, Start.of(fits[..., -1])
+    return scores, lax.stop_gradient(Start.of(fits[..., -1]))
 
 
 @stored
 def summarise(tau: Array, lams: Array, scores: Scores) -> CrossValidation:
     lams = jnp.broadcast_to(lams, scores.loss.shape[1:])
     return CrossValidation(lams, tau, scores.loss, scores.weight, scores.converged.all(axis=0))
-
-
-def _first_lams(result: CrossValidation, size: int) -> CrossValidation:
-    if size == result.lam.shape[-1]:
-        return result
-    # Sliced in NumPy, since a program would be compiled for each size.
-    fields = {name: getattr(result, name) for name in ("lam", "fold_loss", "converged")}
-    cut = {name: np.asarray(each)[..., :size] for name, each in fields.items()}
-    return replace(
-        result, **jax.device_put(cut, result.tau.sharding if result.lam.committed else None)
-    )

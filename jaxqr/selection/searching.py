@@ -1,29 +1,31 @@
-"""Cross-validate down the default grid, a run of λ at a time, until more would be useless."""
+"""Cross-validate down the default grid, a run of λ at a time, until more would be useless.
+
+The bookkeeping is written for an array module `xp`. In a direct call that is NumPy, which compiles
+nothing.
+"""
 
 from collections.abc import Callable
-from functools import partial
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxqr.boundary.store import stored
-from jaxqr.boundary.tracing import repeat_at_most
+from jaxqr.boundary.tracing import array_module, repeat_at_most
 from jaxqr.engine.grid import Grid
 from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data
-from jaxqr.primitives.numerics import divide, indices
 
-# The best λ is safely behind once this many have followed it, and the support has grown to twice
-# the best one's plus the second number. Patience alone fails if large columns of noise enter first.
-_PATIENCE, _GROWTH = 8, 50
-# Nor may the search end above this many times the noise level of the smaller columns.
-_NOISE_MULTIPLE = 1.5
+# The best λ is safely behind once this many have followed it, and either the support has grown to
+# twice the best one's plus the second number, or the loss has risen by the third, as a share.
+_PATIENCE, _GROWTH, _RISE = 8, 50, 0.1
 # Past the end of the grid, a λ must lower the loss by this share for the search to go on.
 _LEAST_GAIN = 1e-5
-# The λ in a run. On an X with few entries, starting a run costs more than a few needless fits.
-_RUN, _SMALL_RUN, _SMALL_ENTRIES = 10, 20, 2**17
+# The most λ in a run. Starting one costs about as much as the second number of fits.
+_LONGEST_RUN, _SHORTEST_RUN = 20, 4
+# On an X with no more entries than this, starting a run costs so much that all are long.
+_SMALL_ENTRIES = 2**17
 
 
 class Scores(NamedTuple):
@@ -41,101 +43,106 @@ FitFolds = Callable[[Array, Start], tuple[Scores, Start]]
 
 
 class Searched(NamedTuple):
-    """The λ that were tried, and every fold's scores. A level that has ended repeats its last λ.
+    """The λ that were tried, every fold's scores, and where each λ is in the runs put end to end.
 
-    `positions` are their places in the runs, and `n_tried` is the most that any level tried.
+    A level that has ended repeats its last λ, up to the length of the longest. If the search is
+    traced, that is the most that it could try.
     """
 
     lams: Array
     scores: Scores
-    positions: Array
-    n_tried: Array
+    sources: Array
 
 
 class _Search(NamedTuple):
-    """`ends` is each level's last position, or the number of λ while it is still unknown."""
+    """The first `n_done` λ have been scored, and the next run is to score `n_next` more.
 
-    lams: Array
+    `ends` is each level's last position, or the number of λ while that is unknown.
+    """
+
     scores: Scores
+    sources: Array
     starts: Start
     ends: Array
+    n_runs: Array
     n_done: Array
-    run: Array
-    goes_on: Array
+    n_next: Array
 
 
 def search(fit_folds: FitFolds, data: Data, grid: Grid, n_folds: int) -> Searched:
     """Go down the grid, and while the best λ is the last, up to as far again."""
-    size, (n, p) = grid.lams.shape[-1], data.X.shape
-    # An accelerator fits a whole grid side by side, and a small support could never end the search.
-    is_whole = not data.on_cpu or min(n, p) <= _GROWTH
-    width = size if is_whole else min(size, _SMALL_RUN if n * p <= _SMALL_ENTRIES else _RUN)
+    xp, (n, p), size = array_module(), data.X.shape, grid.lams.shape[-1]
+    grid, places = jax.tree.map(xp.asarray, grid), np.arange(2 * size, dtype=np.int32)
+    ratio, steps = grid.lams[..., -1:] / grid.lams[..., -2:-1], 1 + places[:size]
+    lams = xp.concatenate([grid.lams, grid.lams[..., -1:] * ratio ** steps.astype(ratio.dtype)], -1)
+    # An accelerator fits a whole grid side by side, and with few columns all of it is quick.
+    width = size if not data.on_cpu or min(n, p) <= _GROWTH else min(size, _LONGEST_RUN)
+    shortest = width if width == size or n * p <= _SMALL_ENTRIES else _SHORTEST_RUN
 
     def step(state: _Search) -> _Search:
-        return _after_run(state, *fit_folds(state.run, state.starts), grid)
+        # A run has a fixed width, so a short one repeats its last λ. A level that has ended gets a
+        # λ above λ_max, where there is nothing to fit.
+        ids = xp.minimum(state.n_done + xp.minimum(places[:width], state.n_next - 1), places[-1])
+        is_open = state.ends[..., None] == places.size
+        found, starts = fit_folds(
+            xp.where(is_open, lams[..., ids], 2 * lams[..., :1]), state.starts
+        )
 
-    state = _before_runs(grid, (n, p), n_folds, width)
-    n_runs = state.lams.shape[-1] // width
-    return _tried(repeat_at_most(n_runs, lambda state: state.goes_on, step, state))
+        is_new, own = places >= state.n_done, xp.clip(places - state.n_done, 0, width - 1)
+        scores = _by_lam(lambda old, new: xp.where(is_new, new[..., own], old), state.scores, found)
+        n_done = state.n_done + state.n_next
+        ends, n_needed = _verdict(xp, scores, lams, grid, n_done)
+        ends = xp.minimum(state.ends, ends)
+        n_next = xp.clip(xp.max(xp.where(ends == places.size, n_needed, 0)), shortest, width)
+        sources = xp.where(is_new, state.n_runs * width + own, state.sources)
+        return _Search(scores, sources, starts, ends, state.n_runs + 1, n_done, n_next)
 
-
-@partial(stored, static_argnums=(1, 2, 3))
-def _before_runs(grid: Grid, shape: tuple[int, int], n_folds: int, width: int) -> _Search:
-    (*levels, size), dtype = grid.lams.shape, grid.lams.dtype
-    n_more = -(-2 * size // width) * width - size
-    ratio = lax.stop_gradient(grid.lams[..., -1:] / grid.lams[..., -2:-1])
-    more = grid.lams[..., -1:] * ratio ** (1 + indices(n_more)).astype(dtype)
-    lams = jnp.concatenate([grid.lams, more], axis=-1)
-    blank = partial(jnp.zeros, (n_folds, *lams.shape))
-    scores = Scores(blank(dtype), jnp.zeros(n_folds, dtype), *map(blank, (bool, jnp.int32, bool)))
+    levels, dtype = lams.shape[:-1], lams.dtype
+    blanks = (np.zeros((n_folds, *lams.shape), kind) for kind in (dtype, bool, np.int32, bool))
+    scores = Scores(next(blanks), np.zeros(n_folds, dtype), *blanks)  # type: ignore[arg-type]
     # A start of NaN is passed over.
-    lasts: tuple[list[int], ...] = [shape[1]], [], [shape[0]], [], []
-    starts = Start(*(jnp.full((n_folds, *levels, *last), jnp.nan, dtype) for last in lasts))
-    ends = jnp.full(levels, lams.shape[-1], jnp.int32)
-    return _Search(lams, scores, starts, ends, jnp.int32(0), lams[..., :width], jnp.bool_(True))
-
-
-@stored
-def _after_run(state: _Search, found: Scores, starts: Start, grid: Grid) -> _Search:
-    def written(whole: Array, part: Array) -> Array:
-        return lax.dynamic_update_slice_in_dim(whole, part, state.n_done, -1)
-
-    (length, width), lams = (state.lams.shape[-1], state.run.shape[-1]), state.lams
-    scores, n_done = jax.tree.map(written, state.scores, found), state.n_done + width
-    scores, places = scores._replace(weight=found.weight), indices(length)
-    is_last = _is_enough(*lax.stop_gradient((scores, lams, grid))) | (places == length - 1)
-    # The λ before the first that is capped is the last.
-    candidates = jnp.where(scores.is_capped.any(axis=0), jnp.maximum(places - 1, 0), length)
-    ends = jnp.where(is_last & (places < n_done), jnp.minimum(candidates, places), candidates)
-    ends = jnp.minimum(state.ends, ends.min(axis=-1))
-    # A level that has ended is given λ_max, where there is nothing to fit.
-    is_open, run = ends == length, lax.dynamic_slice_in_dim(lams, n_done, width, -1)
-    run = jnp.where(is_open[..., None], run, 2 * lams[..., :1])
-    return _Search(lams, scores, lax.stop_gradient(starts), ends, n_done, run, is_open.any())
-
-
-def _is_enough(scores: Scores, lams: Array, grid: Grid) -> Array:
-    """Return, for each λ, whether the search may end there."""
-    shares = divide(scores.weight, jnp.sum(scores.weight)).reshape(-1, *[1] * lams.ndim)
-    loss, axis = jnp.sum(shares * scores.loss, axis=0), lams.ndim - 1
-    loss = jnp.where(scores.converged.all(axis=0) & jnp.isfinite(loss), loss, jnp.inf)
-    before = jnp.roll(lax.cummin(loss, axis), 1, axis).at[..., 0].set(jnp.inf)
-    places, sizes = indices(lams.shape[-1]), jnp.mean(scores.size, axis=0)
-    best = lax.cummax(jnp.where(loss < before, places, 0), axis)
-    is_behind = (places - best >= _PATIENCE) & (
-        sizes >= 2 * jnp.take_along_axis(sizes, best, axis) + _GROWTH
+    lasts: tuple[list[int], ...] = [p], [], [n], [], []
+    starts = Start(*(xp.full((n_folds, *levels, *last), np.nan, dtype) for last in lasts))
+    counts = (xp.asarray(each, np.int32) for each in (np.full(levels, places.size), 0, 0, width))
+    state = repeat_at_most(
+        -(-places.size // shortest),
+        lambda state: xp.any(state.ends == places.size),
+        step,
+        _Search(scores, xp.asarray(places), starts, *counts),
     )
-    is_deep = lams <= _NOISE_MULTIPLE * grid.noise_level[..., None]
+    kept = xp.minimum(places[: state.ends.max() + 1 if xp is np else None], state.ends[..., None])
+    scores = _by_lam(lambda field: xp.take_along_axis(field, kept[None], -1), state.scores)
+    return Searched(xp.take_along_axis(lams, kept, -1), scores, state.sources[kept])
+
+
+def _by_lam(function: Callable[..., Array], *scores: Scores) -> Scores:
+    """Map over the fields that have an axis for λ. The weights are those of the last scores."""
+    fields = jax.tree.map(function, *(each._replace(weight=None) for each in scores))  # type: ignore[arg-type]
+    return fields._replace(weight=scores[-1].weight)
+
+
+def _verdict(
+    xp: ModuleType, scores: Scores, lams: Array, grid: Grid, n_done: Array
+) -> tuple[Array, Array]:
+    """Return each level's end as in `_Search`, and how many more λ it is likely to need."""
+    places = np.arange(length := lams.shape[-1], dtype=np.int32)
+    loss = xp.sum(scores.weight.reshape(-1, *[1] * lams.ndim) * scores.loss, axis=0)
+    loss = xp.where(scores.converged.all(axis=0) & xp.isfinite(loss), loss, np.inf)
+    least, sizes = xp.minimum.accumulate(loss, axis=-1), scores.size.mean(axis=0)
+    before = xp.where(places > 0, xp.roll(least, 1, axis=-1), np.inf)
+    best = xp.maximum.accumulate(xp.where(loss < before, places, 0), axis=-1)
+    to_wait = best + _PATIENCE - places
+    to_grow = 2 * xp.take_along_axis(sizes, best, -1) + _GROWTH - sizes
+    is_behind = (to_wait <= 0) & ((to_grow <= 0) | (loss > least * (1 + _RISE)))
+    is_deep = lams <= grid.needed[..., None]
     is_flat = (places >= grid.lams.shape[-1] - 1) & ~(loss < before * (1 - _LEAST_GAIN))
-    return (is_behind & is_deep) | is_flat
+    is_last = (is_behind & is_deep) | is_flat | (places == length - 1)
+    ends = xp.where(is_last, places, length)
+    ends = xp.where(scores.is_capped.any(axis=0), xp.maximum(places - 1, 0), ends)
 
-
-@stored
-def _tried(state: _Search) -> Searched:
-    positions = jnp.minimum(indices(state.lams.shape[-1]), state.ends[..., None])
-
-    def taken(by_fold: Array) -> Array:
-        return by_fold if by_fold.ndim == 1 else jnp.take_along_axis(by_fold, positions[None], -1)
-
-    lams = jnp.take_along_axis(state.lams, positions, -1)
-    return Searched(lams, jax.tree.map(taken, state.scores), positions, state.ends.max() + 1)
+    now = xp.minimum(n_done, length) - 1
+    rate = xp.maximum(sizes[..., now] - sizes[..., xp.maximum(now - 2, 0)], 1) / 2
+    to_grow = xp.minimum(1 + to_grow[..., now] / rate, _LONGEST_RUN // 2).astype(np.int32)
+    to_sink = xp.sum(~is_deep, axis=-1, dtype=np.int32) - now
+    needed = xp.maximum(xp.maximum(to_wait[..., now], to_grow), to_sink)
+    return xp.where(places < n_done, ends, length).min(axis=-1), needed

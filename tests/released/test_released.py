@@ -80,6 +80,15 @@ def test_an_opened_formula_still_prints_and_tests_its_terms(release):
     np.testing.assert_allclose(stored["formula"].wald_test("grade").p_value, expected["wald_test"])
 
 
+# CHANGELOG.md has the upgrade step for each of these.
+NEW_DEFAULTS = {
+    ("jaxqr.path", "progress"): "None",
+    ("jaxqr.selection.information_criterion", "kind"): "'refit'",
+    ("jaxqr.inference.regress", "method"): "'auto'",
+    ("jaxqr.inference.summary", "method"): "'auto'",
+}
+
+
 def test_signatures_only_gain_optional_keywords(release):
     current = record.signatures()
     for name, released in json.loads((release / "signatures.json").read_text()).items():
@@ -88,6 +97,7 @@ def test_signatures_only_gain_optional_keywords(release):
             continue
         # A `**options` may give way to the names that it took, which test_signatures.py checks.
         released = [each for each in released if each[1] != "VAR_KEYWORD" or each in current[name]]
+        released = [[a, kind, NEW_DEFAULTS.get((name, a), old)] for a, kind, old in released]
         assert [each for each in current[name] if each in released] == released, name
         for added, kind, default in (each for each in current[name] if each not in released):
             assert (kind, default is None) == ("KEYWORD_ONLY", False), (name, added)

@@ -65,6 +65,15 @@ def _hard_rows() -> list[Row]:
     ]
 
 
+def _panel_rows() -> list[Row]:
+    return [
+        Row(f"{people} × {periods}", label, method, draw, label.endswith("clustered"))
+        for people, periods in ((60, 4), (60, 8), (30, 16))
+        for draw in [partial(designs.panel, n_people=people, n_periods=periods)]
+        for label, method in (("auto", "auto"), ("auto, clustered", "auto"), ("nid", "nid"))
+    ]
+
+
 def _selection_rows(names: Any, methods: Any) -> list[Row]:
     return [
         Row(name, str(method), method, partial(designs.many_controls, design=name))
@@ -75,6 +84,7 @@ def _selection_rows(names: Any, methods: Any) -> list[Row]:
 PARTS = {
     "regress": _regress_rows(),
     "hard": _hard_rows(),
+    "panels": _panel_rows(),
     "debiased": _selection_rows(designs.HELD_OUT, ("debiased", "naive")),
     "tuning": _selection_rows(designs.TUNING, _TUNINGS),
 }
@@ -190,7 +200,7 @@ def main(argv: list[str] | None = None) -> None:
     for core in cores:
         free.put(core)
     with ProcessPoolExecutor(len(cores), context, _take_a_core, (free,)) as pool:
-        for part in arguments.parts or ("regress", "hard", "debiased"):
+        for part in arguments.parts or ("regress", "hard", "panels", "debiased"):
             labels = [row.label for row in PARTS[part]]
             chosen = [k for k, label in enumerate(labels) if label in (arguments.methods or labels)]
             rows = pool.map(partial(measure, part, replications=arguments.replications), chosen)

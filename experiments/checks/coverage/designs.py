@@ -81,6 +81,15 @@ def two_ways(rng: Generator, noise: str) -> Sample:
     return _with_noise(values[:, :3], values[:, 1], values[:, 3], noise)._replace(clusters=clusters)
 
 
+def panel(rng: Generator, noise: str, n_people: int, n_periods: int) -> Sample:
+    """A dummy for each person but the first. Column 0 shares a part of the person's level."""
+    people = np.arange(n_people).repeat(n_periods)
+    levels = rng.standard_normal(n_people)[people]
+    target, shocks = rng.standard_normal((2, people.size))
+    X = np.column_stack([target + levels / 2, np.eye(n_people)[people, 1:]])
+    return _with_noise(X, levels, shocks, noise)._replace(clusters=people)
+
+
 def _chained(values: np.ndarray, correlation: float) -> np.ndarray:
     """Give columns j and k the correlation to the power |j - k|."""
     innovation = (1 - correlation**2) ** 0.5
