@@ -114,7 +114,8 @@ def in_order_of_fit(argument: str, X: Any, names: Names) -> Any:
 
     Any other X is returned as it is, and so is any X if the fit has no names.
     """
-    if isinstance(X, Mapping):
+    # SciPy's dictionary of keys is a mapping too.
+    if isinstance(X, Mapping) and not hasattr(X, "shape"):
         if names is None:
             raise ValueError(f"{argument} goes by name, but the fit was not to a data frame.")
         values = list(X.values())

@@ -72,12 +72,16 @@ def sandwich(
         weights > 0,
         jnp.asarray(len(basis.back), tau.dtype),
     )
-    faults = {}
+    faults, level = {}, tau
+    if has_dummies is not None:
+        # Beyond one row in each dummy's group, a more extreme level gives the same fit and errors.
+        edge = residuals.size / residuals.n
+        level = jnp.where(has_dummies, jnp.clip(tau, edge, 1 - edge), tau)
     if method == "nid":
         rises = fits.intercept[2] - fits.intercept[1] + dot(X, fits.coef[2] - fits.coef[1])
         densities, faults[Status.CROSSING] = density.by_differences(weights * rises, residuals, tau)
     elif method == "ker":
-        densities = density.by_kernel(residuals, tau, skips_fit=has_dummies)
+        densities = density.by_kernel(residuals, level, skips_fit=has_dummies)
     else:
         densities, converged = density.by_spacings(residuals, data)
         faults[Status.NOT_CONVERGED] = ~converged
@@ -85,7 +89,7 @@ def sandwich(
     if method == "nid":
         # The fits at τ ± h can coincide on every row where a column is not zero, as for the dummy
         # of a group of two rows. All the standard errors would then be NaN, so use the kernel.
-        kernel = density.by_kernel(residuals, tau, skips_fit=has_dummies)
+        kernel = density.by_kernel(residuals, level, skips_fit=has_dummies)
         is_wanted = jnp.bool_(False) if has_dummies is None else has_dummies
         densities = jnp.where(is_singular | is_wanted, kernel, densities)
         inverse, is_still_singular = inverse_hessian(basis, densities)
@@ -94,14 +98,14 @@ def sandwich(
     faults[Status.NO_DENSITY] = is_singular | density.is_tied(data.y, residuals, tau)
     bread = dot(basis.back, inverse)
     if clusters is None:
-        return Spread(bread, None, faults)
+        return Spread(bread * jnp.sqrt(level * (1 - level) / (tau * (1 - tau))), None, faults)
     scores = _scores(data, basis, clusters, fits.dual[0])
     root = dot(bread, scores.T)
     if has_dummies is not None:
         # A cluster's own dummy absorbs much of its score, so in a tail these errors are too small.
         # Raise them to those of independent rows.
         lengths = [jnp.sum(_unit_rows(each) * each, axis=1) for each in (bread, root)]
-        ratios = divide(jnp.sqrt(tau * (1 - tau)) * lengths[0], lengths[1])
+        ratios = divide(jnp.sqrt(level * (1 - level)) * lengths[0], lengths[1])
         root *= jnp.where(has_dummies, jnp.maximum(ratios, 1), 1)[:, None]
     return Spread(root, clusters.count(weights) - 1, faults)
 

@@ -75,8 +75,8 @@ _MESSAGES = {
         "That coefficient's standard error means nothing."
     ),
     Status.FEW_CLUSTERS: (
-        "Too few clusters lie behind {which}: there are {clusters} in all. Clustered standard "
-        "errors need at least ten, more than there are coefficients, and several behind each."
+        "Too few clusters: {clusters}, for {which}. Clustered standard errors need at least ten, "
+        "more than there are coefficients, and several behind each coefficient."
     ),
     Status.EXTREME_TAU: (
         "tau = {tau} is too extreme for {rows} rows: too few of them lie beyond it to show "
@@ -137,7 +137,7 @@ def highest(*groups: Faults | Array) -> Array:
 
 
 def message(status: int, **facts: object) -> str:
-    return _MESSAGES[Status(status)].format(**{"partners": "", "which": "the fit"} | facts)
+    return _MESSAGES[Status(status)].format(**{"partners": "", "which": "this fit"} | facts)
 
 
 def warn_of(statuses: np.ndarray, tau: Array, names: list[str], **facts: object) -> None:

@@ -113,7 +113,7 @@ def _criterion(data: Data, fits: Solution, max_size: Array | None, kind: str) ->
     return jnp.where(allowed, scores, jnp.inf)
 
 
-class _Refit(NamedTuple):
+class _Pruned(NamedTuple):
     """The best model found within a support at a level: its loss, and its features' total price."""
 
     support: Array
@@ -131,7 +131,7 @@ def _refit_scores(
     widest = jnp.minimum(width, count(data.loss.weights > 0) // 4)
     own = jnp.where(allowed, jnp.log(losses) + sizes.astype(price.dtype) * price, jnp.inf)
 
-    def score(state: tuple[_Refit, Array], index: Array) -> tuple[tuple[_Refit, Array], None]:
+    def score(state: tuple[_Pruned, Array], index: Array) -> tuple[tuple[_Pruned, Array], None]:
         (last, scores), coef, tau = state, coefs[index], taus[index]
         is_known = jnp.all((coef != 0) == last.support) & (tau == last.tau)
         most = jnp.minimum(widest, 2 * sizes[scores.argmin()] + _REFIT_LEAD)
@@ -143,11 +143,11 @@ def _refit_scores(
         found = jnp.where(allowed[index] & (is_due | is_known), found, jnp.inf)
         return (last, scores.at[index].set(jnp.fmin(scores[index], found))), None
 
-    none = _Refit(jnp.zeros(p, bool), -taus[0], losses[0], price)
+    none = _Pruned(jnp.zeros(p, bool), -taus[0], losses[0], price)
     return lax.scan(score, (none, own), jnp.argsort(sizes))[0][1]
 
 
-def _refit(data: Data, coef: Array, price: Array, width: int) -> _Refit:
+def _refit(data: Data, coef: Array, price: Array, width: int) -> _Pruned:
     """Refit a support with no penalty, and again without the features that are not worth `price`.
 
     A lasso often admits false features before the last true one. Those that are dropped cost only
@@ -177,4 +177,4 @@ def _refit(data: Data, coef: Array, price: Array, width: int) -> _Refit:
 
     _, (losses, paid) = lax.scan(refit, lax.stop_gradient(pick(coef, ids)), length=2)
     better = jnp.argmin(jnp.log(losses) + paid)
-    return _Refit(coef != 0, data.tau, losses[better], paid[better])
+    return _Pruned(coef != 0, data.tau, losses[better], paid[better])

@@ -54,7 +54,7 @@ class Searched(NamedTuple):
     sources: Array
 
 
-class _Search(NamedTuple):
+class _Progress(NamedTuple):
     """The first `n_done` λ have been scored, and the next run is to score `n_next` more.
 
     `ends` is each level's last position, or the number of λ while that is unknown.
@@ -75,11 +75,13 @@ def search(fit_folds: FitFolds, data: Data, grid: Grid, n_folds: int) -> Searche
     grid, places = jax.tree.map(xp.asarray, grid), np.arange(2 * size, dtype=np.int32)
     ratio, steps = grid.lams[..., -1:] / grid.lams[..., -2:-1], 1 + places[:size]
     lams = xp.concatenate([grid.lams, grid.lams[..., -1:] * ratio ** steps.astype(ratio.dtype)], -1)
-    # An accelerator fits a whole grid side by side, and with few columns all of it is quick.
-    width = size if not data.on_cpu or min(n, p) <= _GROWTH else min(size, _LONGEST_RUN)
+    # With a small support the whole grid is quick, and an accelerator fits it all side by side.
+    is_quick = min(n, p) <= _GROWTH
+    grid = grid._replace(needed=xp.zeros_like(grid.needed)) if is_quick else grid
+    width = size if is_quick or not data.on_cpu else min(size, _LONGEST_RUN)
     shortest = width if width == size or n * p <= _SMALL_ENTRIES else _SHORTEST_RUN
 
-    def step(state: _Search) -> _Search:
+    def step(state: _Progress) -> _Progress:
         # A run has a fixed width, so a short one repeats its last λ. A level that has ended gets a
         # λ above λ_max, where there is nothing to fit.
         ids = xp.minimum(state.n_done + xp.minimum(places[:width], state.n_next - 1), places[-1])
@@ -95,7 +97,7 @@ def search(fit_folds: FitFolds, data: Data, grid: Grid, n_folds: int) -> Searche
         ends = xp.minimum(state.ends, ends)
         n_next = xp.clip(xp.max(xp.where(ends == places.size, n_needed, 0)), shortest, width)
         sources = xp.where(is_new, state.n_runs * width + own, state.sources)
-        return _Search(scores, sources, starts, ends, state.n_runs + 1, n_done, n_next)
+        return _Progress(scores, sources, starts, ends, state.n_runs + 1, n_done, n_next)
 
     levels, dtype = lams.shape[:-1], lams.dtype
     blanks = (np.zeros((n_folds, *lams.shape), kind) for kind in (dtype, bool, np.int32, bool))
@@ -108,7 +110,7 @@ def search(fit_folds: FitFolds, data: Data, grid: Grid, n_folds: int) -> Searche
         -(-places.size // shortest),
         lambda state: xp.any(state.ends == places.size),
         step,
-        _Search(scores, xp.asarray(places), starts, *counts),
+        _Progress(scores, xp.asarray(places), starts, *counts),
     )
     kept = xp.minimum(places[: state.ends.max() + 1 if xp is np else None], state.ends[..., None])
     scores = _by_lam(lambda field: xp.take_along_axis(field, kept[None], -1), state.scores)
@@ -124,7 +126,7 @@ def _by_lam(function: Callable[..., Array], *scores: Scores) -> Scores:
 def _verdict(
     xp: ModuleType, scores: Scores, lams: Array, grid: Grid, n_done: Array
 ) -> tuple[Array, Array]:
-    """Return each level's end as in `_Search`, and how many more λ it is likely to need."""
+    """Return each level's end as in `_Progress`, and how many more λ it is likely to need."""
     places = np.arange(length := lams.shape[-1], dtype=np.int32)
     loss = xp.sum(scores.weight.reshape(-1, *[1] * lams.ndim) * scores.loss, axis=0)
     loss = xp.where(scores.converged.all(axis=0) & xp.isfinite(loss), loss, np.inf)

@@ -16,6 +16,7 @@ from jaxqr import plot
 from jaxqr.estimators import QuantileLasso
 from jaxqr.inference import regress, summary
 from jaxqr.penalties import GroupLasso
+from jaxqr.selection import information_criterion
 
 pytestmark = pytest.mark.unoptimised
 
@@ -121,3 +122,45 @@ def test_names_stay_text():
     with pytest.raises(ValueError, match="QuantileLassoCV"):
         plot.coefficient_path(model)
     pyplot.close("all")
+
+
+def test_a_fit_reads_any_later_frame_by_name():
+    fits, other = jaxqr.path(X, Y, 0.5, [50.0, 1.0]), X.assign(y=Y)[["c", "y", "a", "b"]]
+    expected = fits.predict(X.to_numpy())
+    for opened in (fits, pickle.loads(pickle.dumps(fits)), jax.jit(lambda same: same)(fits)):
+        for rows in (other, pl.from_pandas(other), dict(other)):
+            np.testing.assert_allclose(opened.predict(rows), expected)
+    np.testing.assert_allclose(fits[1].predict(other.iloc[0]), expected[1, 0])
+    with pytest.raises(ValueError, match="the column 'b', which X does not have"):
+        fits.predict(X.rename(columns={"b": "d"}))
+    np.testing.assert_array_equal(
+        *(information_criterion(each, Y, fits, kind="bic") for each in (other, X))
+    )
+    assert jaxqr.solve(X[["c", "a", "b"]], Y, 0.5, 1.0, init=fits).n_iter == 0
+
+
+def test_validation_rows_and_ordered_rows_go_by_name():
+    def results(rows):
+        tuned = jaxqr.tune(X, Y, 0.5, 50.0, rows, Y, n_steps=2)
+        joint = jaxqr.joint.non_crossing(X, Y, [0.5, 0.52], 1.0, at=9 * rows.abs())
+        assert tuned.fit.feature_names == joint.feature_names == ("a", "b", "c")
+        return np.r_[tuned.losses, joint.objective]
+
+    np.testing.assert_allclose(results(X[["c", "a", "b"]]), results(X))
+
+
+def test_a_named_fit_can_be_the_state_of_a_loop():
+    def step(fit, lam):
+        return jaxqr.solve(X.to_numpy(), Y, 0.5, lam, init=fit), fit
+
+    last, fits = jax.lax.scan(step, jaxqr.solve(X, Y, 0.5, 90.0), np.array([9.0, 1.0]))
+    assert last.feature_names == fits.feature_names == ("a", "b", "c")
+    saved = jax.export.export(jax.jit(lambda fit: fit))(last).serialize()
+    assert jax.export.deserialize(saved).call(last).feature_names == last.feature_names
+
+
+def test_group_weights_go_by_label():
+    def top(weights):
+        return jaxqr.lambda_max(X, Y, 0.5, penalty=GroupLasso(list("uuv"), weights=weights))
+
+    assert top(pd.Series({"v": 9, "u": 1})) == top([1, 9]) != top([9, 1])

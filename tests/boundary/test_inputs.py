@@ -94,3 +94,11 @@ def test_stepwise_does_not_read_the_callers_arrays_later():
     solver = jaxqr.stepwise(buffer, y, 0.5, 1.0)
     buffer[:] = np.nan
     assert not any(np.isnan(leaf).any() for leaf in jax.tree.leaves(solver))
+
+
+@pytest.mark.unoptimised
+def test_stepwise_reads_a_mapped_file_in_place(tmp_path):
+    np.save(tmp_path / "X.npy", X)
+    mapped = np.load(tmp_path / "X.npy", mmap_mode="r")
+    held = jax.tree.leaves(jaxqr.stepwise(mapped, y, 0.5, 1.0))
+    assert mapped.ctypes.data in [leaf.unsafe_buffer_pointer() for leaf in held]

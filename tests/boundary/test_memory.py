@@ -18,6 +18,7 @@ from experiments.measuring import planned_for
 from jaxqr import inference, joint, selection
 from jaxqr.boundary import memory
 from jaxqr.estimators import QuantileLasso, QuantileLassoCV, QuantileRegressor
+from tests.processes import output_of
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="these limits are Linux's")
 Y, LEVELS, MANY = np.arange(1000.0), np.linspace(0.1, 0.9, 1000), np.linspace(1, 2, 1000)
@@ -177,3 +178,19 @@ def test_swap_that_cannot_be_read_counts_for_nothing(monkeypatch):
 
     monkeypatch.setattr(psutil, "swap_memory", as_on_windows)
     assert memory._installed_bytes.__wrapped__() == psutil.virtual_memory().total
+
+
+@linux
+def test_the_audit_of_a_float32_path_on_one_core_does_not_grow():
+    code = """
+import os, resource
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import numpy as np, jaxqr
+rng = np.random.default_rng(0)
+X = rng.standard_normal((5000, 4000), np.float32)
+y = np.float32(X[:, :10].sum(axis=1) / 2 + rng.standard_t(3, 5000))
+lams = float(jaxqr.lambda_max(X, y, 0.5)) * np.geomspace(1, 0.25, 30)
+assert jaxqr.path(X, y, 0.5, lams).converged.all()
+print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+    assert int(output_of("-c", code)) < 1.5e6

@@ -1,11 +1,13 @@
 """A long direct call shows its progress, and can be interrupted."""
 
+import sys
+
 import jax
 import numpy as np
 import pytest
 
 import jaxqr
-from jaxqr.boundary import pacing
+from jaxqr.boundary import pacing, progress
 from tests.problems import TALL, regression
 
 
@@ -47,3 +49,11 @@ def test_an_interruption_between_rounds_ends_the_call(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         jaxqr.path(*regression(TALL), 0.3, np.geomspace(30, 0.03, 100))
     assert n_open[0] > n_open[1] > 0
+
+
+@pytest.mark.parametrize("is_terminal", [True, False])
+def test_a_long_path_shows_progress_only_to_a_watcher(is_terminal, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_UNASKED_SECONDS", 0)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: is_terminal)
+    jaxqr.path(*regression(TALL), 0.3, np.geomspace(30, 0.03, 100))
+    assert ("100/100" in capsys.readouterr().err) == is_terminal

@@ -43,3 +43,14 @@ def test_raw_powers_in_float32_stall_long_before_the_iterations_run_out(solver, 
         assert fit.n_iter < 30_000, seed
         n_stalled += int(fit.status == jaxqr.Status.STALLED)
     assert n_stalled > 0
+
+
+def test_pivots_that_outlying_rows_mislead_give_up_early():
+    rng = np.random.default_rng(6)
+    X = rng.standard_normal((300, 150))
+    y = X[:, :8] @ rng.standard_normal(8) + rng.standard_t(2, 300)
+    X[:3] *= 3e4
+    with pytest.warns(jaxqr.ConvergenceWarning, match="A row of X is"):
+        fits = jaxqr.path(np.float32(X), np.float32(y), 0.3, np.geomspace(30, 1.5, 20))
+    assert set(fits.status.tolist()) <= {jaxqr.Status.CONVERGED, jaxqr.Status.STALLED}
+    assert np.mean(fits.n_iter) < 1000

@@ -74,8 +74,8 @@ def test_integer_weights_equal_repeated_rows():
 
 def test_survey_weights_get_a_warning_whose_advice_works():
     X, y = regression(TALL)
-    weights, plain = np.random.default_rng(0).uniform(2000, 3000, 60), QuantileLasso().fit(X, y)
-    with pytest.warns(UserWarning, match=r"1.5e\+05 on 60 rows") as caught:
+    weights, plain = np.random.default_rng(0).integers(2000, 3000, 60), QuantileLasso().fit(X, y)
+    with pytest.warns(UserWarning, match=r"1.5\d?e\+05 on 60 rows") as caught:
         assert QuantileLasso().fit(X, y, sample_weight=weights).coef_.all()
     assert caught[0].filename == __file__
     rescaled = QuantileLasso().fit(X, y, sample_weight=weights / weights.mean())

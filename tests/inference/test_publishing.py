@@ -35,10 +35,12 @@ def test_each_level_gets_a_column_and_a_doubt_stays_marked(table):
     cells, result = ETable(table).df.to_numpy(), table.inference
     assert cells.shape == (len(table.names) + 3, len(LEVELS))
     assert 0 < result.in_doubt.sum() < result.in_doubt.size / 2
+    # maketables knows the intercept by the name that other packages use, and puts it last.
+    assert ETable(table).df.index[len(table.names) - 1][-1] == "Intercept"
     for k, j in np.ndindex(result.estimate.shape):
         mark = "?" * int(result.in_doubt[k, j])
         expected = f"{result.estimate[k, j]:.3f}{mark}({result.standard_error[k, j]:.3f})"
-        assert re.sub(r"[*\s]", "", cells[j, k]) == expected
+        assert re.sub(r"[*\s]", "", cells[(j - 1) % len(table.names), k]) == expected
     assert cells[-3].tolist() == ["400"] * 3
     np.testing.assert_allclose(cells[-2].astype(float), table.goodness_of_fit, atol=1e-3)
 

@@ -191,11 +191,18 @@ def test_the_compilers_are_not_loaded_beside_a_network(tmp_path, monkeypatch):
 
 
 @pytest.mark.stress
-def test_hbic_finds_in_scad_fits_the_features_that_it_misses_in_the_lassos(tmp_path, capsys):
+def test_the_stopped_search_is_compared_with_the_whole_grid(tmp_path):
+    _run("checks.stopping", tmp_path, "--quick")
+    assert "1 of 1" in (tmp_path / "stopping-quick.md").read_text()
+
+
+@pytest.mark.stress
+def test_refits_find_the_features_that_hbic_misses(tmp_path, capsys):
     _run("checks.selection", tmp_path, "--quick")
     found = {row[2]: row[3:6] for row in _table(capsys.readouterr().out)}
     assert found["HBIC"] == ["1 of 1", "0.0", "0.0"]
-    assert found["HBIC of SCAD fits"] == ["0 of 1", "3.0", "0.0"]
+    assert found["Refit, of SCAD fits"] == ["0 of 1", "3.0", "0.0"]
+    assert found["Refit"][:2] == ["0 of 1", "3.0"]
 
 
 @pytest.mark.stress
