@@ -58,8 +58,8 @@ def penalty_of(work: Workload) -> Any:
 
 
 def _cross_validate(jaxqr: Any, estimator: Any, work: Workload) -> Path:
-    model = estimator(quantile=work.tau, cv=work.n_folds)
+    model = estimator(quantile=work.tau, cv=work.n_folds, alphas=work.lams / len(work.y))
     with warnings.catch_warnings(action="error", category=jaxqr.ConvergenceWarning):
+        warnings.simplefilter("ignore", jaxqr.estimators.GridEdgeWarning)
         model.fit(work.X, work.y)
-    np.testing.assert_allclose(model.alphas_ * len(work.y), work.lams)
     return Path(model.coef_path_, None, converged=True)

@@ -79,6 +79,6 @@ def planned_for(platform: str) -> Iterator[None]:
     """
     with (
         mock.patch("jax.default_backend", return_value=platform),
-        mock.patch("jaxqr.boundary.devices._host", return_value=None),
+        mock.patch("jaxqr.boundary.running.devices._host", return_value=None),
     ):
         yield

@@ -4,11 +4,13 @@ from importlib import import_module
 from types import ModuleType
 
 from jaxqr import inference, joint, penalties, selection
+from jaxqr.boundary.running.warning import ConvergenceWarning
+from jaxqr.boundary.solution import Solution
 from jaxqr.exporting import register_results
 from jaxqr.fitting import lambda_max, path, solve
+from jaxqr.model.fits import Status
 from jaxqr.moved import restore_old_modules
 from jaxqr.safe_screening import screen, screening_bounds
-from jaxqr.solution import ConvergenceWarning, Solution, Status
 from jaxqr.stepping import stepwise
 from jaxqr.tuning import Tuned, tune
 

@@ -4,9 +4,9 @@ import json
 
 from jax import export
 
+from jaxqr.boundary.solution import Solution
 from jaxqr.inference import Inference, SlopeTest
 from jaxqr.selection import CrossValidation
-from jaxqr.solution import Solution
 from jaxqr.tuning import Tuned
 
 

@@ -6,15 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.call import GRID_SIZE
-from jaxqr.boundary.checks import check_choice, check_flag
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.store import stored
+from jaxqr.boundary.inputs.checks import check_choice, check_flag
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.solution import Solution
 from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.screening.lambda_max import lambda_max_of
-from jaxqr.solution import Solution
 
 _lambda_max_of = stored(lambda_max_of, static_argnums=(2,))
 
@@ -200,6 +199,5 @@ def lambda_max(
     call = check_call(
         X, y, tau, penalty=penalty, sign=sign,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        footprint=footprints.of_one_pass,
     ).placed()  # fmt: skip
     return _lambda_max_of(call.data, None if bound == "paper" else call.unpenalised_dual(), bound)

@@ -1,34 +1,31 @@
-"""Keep released names importable from the modules in which they used to be defined.
-
-A pickle refers to a class or a function by its module, and so may a user's import.
-"""
+"""Let stored pickles find the classes that have moved. A pickle names a class by its module."""
 
 import sys
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 
-# For each old module: where its names can be found now, and which they are.
+# For each old module: where its classes are now, and which they are.
 _MOVED = {
-    "jaxqr.bounds": ("jaxqr", "screen", "screening_bounds"),
-    "jaxqr.fit": ("jaxqr", "path", "solve"),
-    "jaxqr.grid": ("jaxqr", "lambda_max"),
-    "jaxqr.core.fit": ("jaxqr", "path", "solve"),
-    "jaxqr.core.lambda_max": ("jaxqr", "lambda_max"),
-    "jaxqr.core.screen": ("jaxqr", "screen", "screening_bounds"),
-    "jaxqr.inference.tables": ("jaxqr.inference", "summary"),
-    "jaxqr.inputs.labels": ("jaxqr.boundary.labels", "Named"),
-    "jaxqr.primitives.warning": ("jaxqr", "ConvergenceWarning"),
+    "jaxqr.solution": ("jaxqr", "Solution"),
+    "jaxqr.inputs.labels": ("jaxqr.boundary.inputs.labels", "Named"),
+    "jaxqr.boundary.labels": ("jaxqr.boundary.inputs.labels", "Named"),
+    "jaxqr.inference.formula": ("jaxqr.formula.recipe", "Recipe"),
+    "jaxqr.inference.scope": ("jaxqr.formula.scope", "Scope"),
+    "jaxqr.inference.summarising": ("jaxqr.inference.tables.table", "PlainRecipe"),
+    "jaxqr.inference.tables": ("jaxqr.inference.tables.table", "Summary", "Model"),
 }
 
 
 def restore_old_modules() -> None:
+    """A class is imported only when it is asked for, since it may need an extra."""
     for old, (new, *names) in _MOVED.items():
-        vars(_module(old)).update({name: getattr(import_module(new), name) for name in names})
+        vars(sys.modules.setdefault(old, ModuleType(old)))["__getattr__"] = partial(
+            _find, new, names
+        )
 
 
-def _module(path: str) -> ModuleType:
-    """Return the module at this path. If there is none, put an empty one there."""
-    if path not in sys.modules:
-        parent, _, name = path.rpartition(".")
-        sys.modules[path] = vars(_module(parent))[name] = ModuleType(path)
-    return sys.modules[path]
+def _find(module: str, names: list[str], name: str) -> object:
+    if name not in names:
+        raise AttributeError(name)
+    return getattr(import_module(module), name)

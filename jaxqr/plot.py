@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxqr.boundary.optional import require
-from jaxqr.boundary.text import one_line
+from jaxqr.boundary.reports.text import one_line
+from jaxqr.boundary.running.optional import require
+from jaxqr.boundary.solution import Solution
 from jaxqr.inference import Inference, Summary
+from jaxqr.model.fits import Status
 from jaxqr.selection import CrossValidation
-from jaxqr.solution import Solution
 
 require("plot", "matplotlib")
 
@@ -297,7 +298,8 @@ def _path_fields(fits: Solution, quantile: float | None, *fields: ArrayLike) -> 
     tau = np.asarray(fits.tau)
     if tau.ndim not in (1, 2) or np.ptp(tau, axis=-1).any():
         raise ValueError("fits must be the Solution of a path.")
-    return _at_level(quantile, tau[..., 0], fits.lam, *fields)
+    level, status, *by_lam = _at_level(quantile, tau[..., 0], fits.status, fits.lam, *fields)
+    return [level, *(field[status != Status.CAPPED] for field in by_lam)]
 
 
 def _at_level(quantile: float | None, tau: ArrayLike, *fields: ArrayLike) -> list[np.ndarray]:

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.checks import check_choice
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.store import stored
+from jaxqr.boundary.inputs.checks import check_choice
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.solution import Solution
 from jaxqr.engine.plan import SCREENINGS
 from jaxqr.engine.state import Start, warm_start
 from jaxqr.model.problem import Data, over_levels, prepare
@@ -23,7 +23,6 @@ from jaxqr.screening.base import Reference, Rule, kept, null_point
 from jaxqr.screening.box import box_rule
 from jaxqr.screening.gap import gap_rule
 from jaxqr.screening.sphere import sphere_rule
-from jaxqr.solution import Solution
 
 _TIGHTER_RULES: dict[str, Rule] = {"box": box_rule, "gap": gap_rule}
 
@@ -116,8 +115,7 @@ def _screened(*arrays: Any, rule: str, as_mask: bool, init: Solution | None, **m
         raise ValueError('rule="gap" needs an approximate fit: pass init=solve(...).')
     if rule != "gap" and init is not None:
         raise ValueError(f'init is only for rule="gap", not {rule!r}.')
-    footprint = partial(footprints.of_screening, rule=rule, as_mask=as_mask)
-    call = check_call(*arrays, lam_ndims=(0, 1), init=init, footprint=footprint, **model).placed()
+    call = check_call(*arrays, lam_ndims=(0, 1), init=init, keeps_fits=False, **model).placed()
     dual = None if rule == "none" else call.unpenalised_dual()
     return _bounds(call.data, dual, call.start, rule, as_mask, call.given.lam_shape)
 

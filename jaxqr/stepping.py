@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import lru_cache, partial
 from typing import NamedTuple, TypeVar
 
@@ -13,13 +12,15 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import checks
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_array
-from jaxqr.boundary.labels import by_column
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.programs import program
-from jaxqr.boundary.tracing import on_device
+from jaxqr.boundary.inputs import checks
+from jaxqr.boundary.inputs.arrays import as_array
+from jaxqr.boundary.inputs.frames import Names
+from jaxqr.boundary.inputs.labels import by_column
+from jaxqr.boundary.programs.options import program
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.running.tracing import on_device
+from jaxqr.boundary.solution import Solution
 from jaxqr.engine.iterating import (
     Setting,
     StepState,
@@ -28,10 +29,10 @@ from jaxqr.engine.iterating import (
     next_state,
     solution_of,
 )
-from jaxqr.engine.plan import SOLVERS, limits_for
+from jaxqr.engine.plan import limits_for
 from jaxqr.model.problem import Data
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.solution import Names, Solution
+from jaxqr.solvers import SOLVERS
 from jaxqr.solvers.base import SteppingSolver
 
 Result = TypeVar("Result")
@@ -114,7 +115,7 @@ def stepwise(
         prefers_host=False,
     )  # fmt: skip
     # The steps read the data after this call returns, so host arrays that can change are copied.
-    fixed = call.data.X if isinstance(X, np.memmap) and X.mode == "r" else None
+    fixed = jax.tree.leaves(call.data.X)[0] if isinstance(X, np.memmap) and X.mode == "r" else None
     data = on_device(
         jax.tree.map(
             lambda a: a.copy() if isinstance(a, np.ndarray) and a is not fixed else a, call.data
@@ -160,4 +161,4 @@ def _step(
 def _solution(
     unconverged: str, names: Names, data: Data, setting: Setting, state: StepState
 ) -> Solution:
-    return replace(_solution_of(data, unconverged, setting, state), feature_names=names)
+    return Solution._of(_solution_of(data, unconverged, setting, state), names)

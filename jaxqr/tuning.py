@@ -12,25 +12,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_matrix, as_vector, cast, cast_features, check_finite
 from jaxqr.boundary.call import Call
-from jaxqr.boundary.checks import check_count, check_flag, levels, positive
-from jaxqr.boundary.labels import by_column, in_order_of_fit, warn_of_other_orders
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.penalties import checked_penalty
-from jaxqr.boundary.store import stored
+from jaxqr.boundary.inputs.arrays import as_matrix, as_vector, check_finite
+from jaxqr.boundary.inputs.checks import check_count, check_flag, levels, positive
+from jaxqr.boundary.inputs.labels import by_column, in_order_of_fit, warn_of_other_orders
+from jaxqr.boundary.inputs.penalties import checked_penalty
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.solution import Solution
 from jaxqr.design import Matrix
 from jaxqr.engine.batches import fit_one
 from jaxqr.engine.plan import Options
 from jaxqr.engine.state import Start
+from jaxqr.model.fits import Fits, residuals_of
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, prepare
 from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.penalties.group_lasso import GroupPenalty
-from jaxqr.primitives.numerics import pinball, select
-from jaxqr.solution import Solution, residuals_of
+from jaxqr.primitives.numerics import cast, pinball, select
 
 if TYPE_CHECKING:
     import optax
@@ -70,8 +70,8 @@ class _Schedule(NamedTuple):
 class _Descent(NamedTuple):
     logs: Array
     optimizer_state: optax.OptState
-    fit: Solution
-    best: tuple[Array, Array, Solution]
+    fit: Fits
+    best: tuple[Array, Array, Fits]
 
 
 @composable
@@ -125,7 +125,7 @@ def tune(
     call = check_call(
         X, y, tau, lam, penalty=penalty, sign=sign, tol=tol, max_iter=max_iter,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        footprint=partial(footprints.of_descent, n_steps=n_steps), prefers_host=True,
+        prefers_host=True,
     )  # fmt: skip
     dtype, p = call.data.y.dtype, call.given.p
     levels("tau", tau, dtype, [0])
@@ -139,7 +139,7 @@ def tune(
     width = dtype.type(0) if smoothing is None else positive("smoothing", smoothing, dtype)
     warn_of_other_orders(X_val=X_val, y_val=y_val)
     rows = as_matrix(in_order_of_fit("X_val", X_val, call.given.names), name="X_val")
-    validation = cast_features(rows, dtype), cast(as_vector("y_val", y_val), dtype)
+    validation = rows.astype(dtype), cast(as_vector("y_val", y_val), dtype)
     if validation[0].shape != (*validation[1].shape, p):
         raise ValueError(
             f"X_val and y_val must have shapes (m, {p}) and (m,), "
@@ -171,7 +171,7 @@ def _descend(
     schedule: _Schedule,
     validation: tuple[Matrix, Array],
     lasso: Penalty,
-) -> tuple[Tuned, Solution, dict[str, object]]:
+) -> tuple[Tuned, Fits, dict[str, object]]:
     """Return the best step, each step's fit without its θ, and the best one's changes to `data`."""
     import optax  # Imported here to keep `import jaxqr` quick.
 
@@ -187,12 +187,12 @@ def _descend(
             return replace(data, penalty=data.penalty.weighted(jnp.exp(logs)))
         return replace(data, lams=data.lams * jnp.exp(logs))
 
-    def evaluate(logs: Array, init: Start | None) -> tuple[Array, Solution]:
+    def evaluate(logs: Array, init: Start | None) -> tuple[Array, Fits]:
         fit = fit_one(problem_at(logs), options, init)
         loss = jnp.mean(pinball(residuals_of(fit, *validation), data.tau))
         return jnp.where(fit.converged, loss, jnp.nan), fit
 
-    def step(state: _Descent, _: None) -> tuple[_Descent, tuple[Array, Solution]]:
+    def step(state: _Descent, _: None) -> tuple[_Descent, tuple[Array, Fits]]:
         (loss, fit), gradient = jax.value_and_grad(evaluate, has_aux=True)(
             state.logs, Start.of(state.fit)
         )
@@ -214,5 +214,5 @@ def _descend(
     _, logs, fit = end.best
     factors = lasso.factors * jnp.exp(logs) if per_feature else lasso.factors
     left_out = False if lasso.left_out is None else lasso.left_out
-    tuned = Tuned(fit.lam, jnp.where(left_out, jnp.inf, factors), fit, losses)
+    tuned = Tuned(fit.lam, jnp.where(left_out, jnp.inf, factors), Solution._of(fit, None), losses)
     return tuned, fits, {"smoothing": smoothing, "penalty": problem_at(logs).penalty}

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 import jaxqr
 from experiments.checks import conic
-from jaxqr.boundary import store
+from jaxqr.boundary.programs import store
 from jaxqr.penalties import ElasticNet, GroupLasso
 from tests.oracle import assert_solves
 from tests.problems import TALL, WIDE, pick, regression

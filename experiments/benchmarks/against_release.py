@@ -102,7 +102,7 @@ def _compared(turns: Turns) -> list[float]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__, quick=False)
-    parser.add_argument("--commit", default="d7fc4cb")
+    parser.add_argument("--commit", default="4a69683")
     parser.add_argument("--first", nargs="*", choices=FIRST_CALLS, default=FIRST_CALLS)
     parser.add_argument("--later", nargs="*", choices=LATER_CALLS, default=LATER_CALLS)
     parser.add_argument("--turns", type=int, default=3, help="of first calls")

@@ -9,31 +9,30 @@ import numpy as np
 from jax import Array
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike, as_leaf
-from jaxqr.boundary import checks
-from jaxqr.boundary.arrays import (
+from jaxqr.boundary.call import Call, Given
+from jaxqr.boundary.inputs import checks
+from jaxqr.boundary.inputs.arrays import (
     as_array,
     as_matrix,
     as_vector,
-    cast,
-    cast_features,
     check_finite,
     warn_if_rounded_away,
     working_dtype,
 )
-from jaxqr.boundary.call import Call, Given
-from jaxqr.boundary.devices import choose_platform
-from jaxqr.boundary.footprints import Estimate, Job, check_job, of_fits
-from jaxqr.boundary.frames import Labels, as_frame, column_labels
-from jaxqr.boundary.labels import as_names, by_column, warn_of_other_orders
-from jaxqr.boundary.memory import capacity_bytes
-from jaxqr.boundary.penalties import by_name, checked_penalty
-from jaxqr.boundary.tracing import is_traced, on_host, with_array_module
+from jaxqr.boundary.inputs.frames import Labels, Names, as_frame, column_labels
+from jaxqr.boundary.inputs.labels import as_names, by_column, warn_of_other_orders
+from jaxqr.boundary.inputs.penalties import by_name, checked_penalty
+from jaxqr.boundary.running.devices import choose_platform
+from jaxqr.boundary.running.memory import capacity_bytes, check_room
+from jaxqr.boundary.running.tracing import is_traced, on_host, with_array_module
+from jaxqr.boundary.solution import Solution
 from jaxqr.derivatives.tangent import UNCONVERGED
 from jaxqr.design.sharding import shard_count
-from jaxqr.engine.plan import SCREENINGS, SOLVERS, Options, gains_from_lockstep
+from jaxqr.engine.plan import SCREENINGS, Options, gains_from_lockstep
 from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data
-from jaxqr.solution import Names, Solution
+from jaxqr.primitives.numerics import cast
+from jaxqr.solvers import ITERATIVE, SOLVERS, named
 
 # An earlier fit, or only its coefficients.
 StartLike = Solution | ByColumnLike
@@ -61,7 +60,7 @@ def check_call(
     lam_name: str = "lam",
     lam_ndims: Sequence[int] = (0,),
     pairs_levels: bool = False,
-    footprint: Estimate = of_fits,
+    keeps_fits: bool = True,
     n_lams: int | None = None,
     prefers_host: bool | None = None,
 ) -> Call:
@@ -69,7 +68,7 @@ def check_call(
 
     That function calls its λ `lam_name`, and allows it the ranks `lam_ndims`. If it `pairs_levels`,
     λ may have one more axis in front, for the levels. If it will make its own λ, it gives their
-    number as `n_lams`. A job whose `footprint` exceeds the memory is refused before X is copied.
+    number as `n_lams`. Unless it `keeps_fits`, no room is needed for a fit at each λ.
 
     `prefers_host` says whether NumPy data is better fitted on the CPU than on an accelerator beside
     it. By default that depends on the job's size.
@@ -94,16 +93,16 @@ def check_call(
         checks.check_length("penalty_factor", factors, p, "column")
 
     arrays = matrix, target, weights, factors, levels, lams
-    is_admm = solver == "admm" or (solver == "auto" and penalty is not None)
-    packs = is_admm and not (isinstance(screening, str) and screening == "auto")
     n_lams = lams.shape[-1] if n_lams is None else n_lams
+    checks.check_choice("solver", solver, ("auto", *SOLVERS))
     if prefers_host is None:
         prefers_host = not gains_from_lockstep(matrix, levels.size * n_lams, solver)
     platform = choose_platform(arrays, dtype, prefers_host=prefers_host)
-    job = Job(matrix, dtype, levels.size, n_lams, platform, packs, not is_traced(arrays))
-    check_job(job, footprint, n_shards=max(shard_count(matrix), shard_count(levels)))
+    # A CPU fits the levels one by one, stacks them on the host, and copies that back.
+    n_fits = keeps_fits * n_lams * levels.size * (3 if levels.size > 1 and platform == "cpu" else 1)
+    check_room(matrix, dtype, n_fits / shard_count(levels), platform)
 
-    features, response = cast_features(matrix, dtype), cast(target, dtype)
+    features, response = matrix.astype(dtype), cast(target, dtype)
     data = Data(
         X=features,
         y=response,
@@ -113,9 +112,12 @@ def check_call(
         sample_weight=weights,
         smoothing=_smoothing(smoothing, dtype),
         fit_intercept=checks.check_flag("fit_intercept", fit_intercept),
-        platform=job.platform,
+        platform=platform,
     )
-    for name, original, used in (("X", matrix, features), ("y", target, response)):
+    for name, original, used in (
+        ("X", matrix.is_explicit and matrix, features),
+        ("y", target, response),
+    ):
         check_finite(name, used)
         warn_if_rounded_away(name, original, dtype)
     is_narrowed = dtype == np.float32 and not all(np.can_cast(a.dtype, dtype) for a in arrays[:2])
@@ -142,12 +144,14 @@ def check_options(
     unconverged: str = "nan",
 ) -> Options:
     checks.check_choice("unconverged", unconverged, UNCONVERGED)
-    checks.check_choice("solver", solver, ("auto", *SOLVERS))
-    if solver == "simplex" and not data.is_linear:
+    chosen = SOLVERS.get(solver, ITERATIVE)
+    if not (chosen.takes_curvature or data.is_linear):
         cause = "smoothing" if data.penalty.is_linear else "An elastic net or a group penalty"
-        raise ValueError(f'{cause} needs solver="auto", "admm" or "padmm", not "simplex".')
+        raise ValueError(f"{cause} needs {named(lambda each: each.takes_curvature, but=solver)}.")
     tolerance = None if tol is None else checks.positive("tol", tol, data.y.dtype)
-    memory = capacity_bytes(data.platform) if solver == "simplex" or not data.on_cpu else np.inf
+    memory = (
+        capacity_bytes(data.platform) if chosen.needs_dense_columns or not data.on_cpu else np.inf
+    )
     return Options(solver, rule, tolerance, _limit("max_iter", max_iter), memory, unconverged)
 
 
@@ -217,14 +221,14 @@ def _names(labels: Labels, init: StartLike | None) -> Names:
 def _start(init: StartLike, data: Data, given: Given) -> Start:
     if not isinstance(init, Solution):
         return _plain_start(init, data, given)
-    if init.coef.shape[-1] != given.p:
-        raise ValueError(f"init has {init.coef.shape[-1]} columns, but X has {given.p}.")
     coef, own, wanted = init.coef, init.feature_names, as_names(given.labels)
     if own is not None and wanted is not None and own != wanted:
         # A column that the earlier fit lacked starts at zero.
         places, (xp, (coef,)) = {name: j for j, name in enumerate(own)}, with_array_module(coef)
         ids = np.array([places.get(name, -1) for name in wanted])
         coef = xp.where(ids >= 0, coef[..., ids], 0)
+    if coef.shape[-1] != given.p:
+        raise ValueError(f"init has {coef.shape[-1]} columns, but X has {given.p}.")
     # A fit to other rows still gives its coefficients, but its θ is of no use.
     dual = init.dual if init.dual.shape[-1] == given.n else None
     return Start.of(init)._replace(coef=coef, dual=dual)

@@ -12,15 +12,16 @@ from jax.sharding import NamedSharding
 
 from jaxqr.array_types import as_leaf
 from jaxqr.boundary import padding
-from jaxqr.boundary.devices import platform_of
-from jaxqr.boundary.diagnosis import report_failures
-from jaxqr.boundary.frames import Labels
-from jaxqr.boundary.narrowing import gaps_on_originals, with_true_gaps
+from jaxqr.boundary.inputs.frames import Labels, Names
 from jaxqr.boundary.pacing import fit_paced
-from jaxqr.boundary.programs import program
-from jaxqr.boundary.progress import delay_for
-from jaxqr.boundary.store import stored
-from jaxqr.boundary.tracing import is_movable, is_traced, on_device, on_host
+from jaxqr.boundary.programs.options import program
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.reports.diagnosis import report_failures
+from jaxqr.boundary.reports.narrowing import gaps_on_originals, with_true_gaps
+from jaxqr.boundary.running.devices import platform_of
+from jaxqr.boundary.running.progress import delay_for
+from jaxqr.boundary.running.tracing import is_movable, is_traced, on_device, on_host, raise_if
+from jaxqr.boundary.solution import Solution
 from jaxqr.design import Matrix
 from jaxqr.design.sharding import shard_count
 from jaxqr.engine.batches import fit_across_devices, fit_levels
@@ -28,11 +29,15 @@ from jaxqr.engine.capping import filled_beyond_cap
 from jaxqr.engine.grid import Grid, grid_of
 from jaxqr.engine.plan import Options, Plan, limits_for, make_plan
 from jaxqr.engine.state import Hints, Start
+from jaxqr.model.fits import Fits, Status, is_failure
 from jaxqr.model.problem import Data
+from jaxqr.primitives.numerics import extended
 from jaxqr.screening.lambda_max import shutting_out_penalised
-from jaxqr.solution import Names, Solution, is_failure
 
 GRID_SIZE = 100
+ALL_CAPPED = (
+    "Even the largest penalty selects more features than max_size allows. Unpenalised ones count."
+)
 # On columns of one scale, the default grid ends at this share of λ_max. With n < p, fits further
 # down only interpolate.
 _WIDE_DEPTH, _TALL_DEPTH = 0.01, 0.001
@@ -90,11 +95,11 @@ class Call:
             self,
             data=on_device(padding.padded_data(data, shape)),
             start=start and padding.padded_start(start, shape),
-            mask=None if mask is None else padding.extended(mask, shape[1]),
+            mask=None if mask is None else extended(mask, shape[1]),
             originals=originals and padding.padded_pair(*originals, shape),
         )
 
-    def fit(self, *, on_default_grid: bool = False, progress: bool | None = False) -> Solution:
+    def fit(self, *, on_default_grid: bool = False, progress: bool | None = False) -> Fits:
         """Fit every level and λ, and report any failure. The fits are still padded."""
         data, options, dual = on_device(self.data), self.options, None
         plan = plan_for(data, options)
@@ -113,17 +118,15 @@ class Call:
         self.report(replace(rechecked, status=fits.status))
         return rechecked
 
-    def within_cap(self, fits: Solution) -> Solution:
+    def within_cap(self, fits: Fits) -> Fits:
         return fits if self.options.max_size is None else _filled_beyond_cap(fits)
 
-    def report(self, fits: Solution) -> None:
+    def report(self, fits: Fits) -> None:
         """In a direct call, warn of fits that have not converged, and raise if one is invalid."""
         if (status := on_host(fits.status)) is not None and is_failure(status).any():
             report_failures(self.data, self.options, fits, on_host((self.data, fits)))
 
-    def rechecked(
-        self, fits: Solution, measure: Callable[..., np.ndarray] = gaps_on_originals
-    ) -> Solution:
+    def rechecked(self, fits: Fits, measure: Callable[..., np.ndarray] = gaps_on_originals) -> Fits:
         """In a direct call, give their true gap to the fits that rounding X and y has spoilt."""
         if self.originals is None:
             return fits
@@ -131,10 +134,12 @@ class Call:
         known = on_host(
             (replace(self.data, X=X, y=y), fits, limits_for(self.data, self.options).tol)
         )
-        return fits if known is None else with_true_gaps(fits, measure(*known), known[2])
+        return fits if known is None else with_true_gaps(fits, measure(self.data, *known), known[2])
 
-    def result(self, fits: Solution) -> Solution:
+    def result(self, fits: Fits) -> Solution:
         """Trim the padding off, drop the axis of λ if a scalar was given, and name the columns."""
+        if self.options.max_size is not None:
+            raise_if((fits.status == int(Status.CAPPED)).all(axis=-1).any(), ALL_CAPPED)
         (n, p), axis = self.given[:2], None if self.given.lam_shape else fits.lam.ndim - 1
         is_padded = self.data.X.shape != (n, p)
         # Slice in NumPy, which compiles nothing, if the fits were padded or are on the CPU anyway.
@@ -145,9 +150,8 @@ class Call:
             fits = jax.tree.map(lambda field: field.squeeze(axis), fits)
         return self.named(jax.device_put(fits) if moves else fits)
 
-    def named(self, fits: Solution) -> Solution:
-        """Names come last, since a program that saw them would be compiled for each set of them."""
-        return replace(fits, feature_names=self.given.names)
+    def named(self, fits: Fits) -> Solution:
+        return Solution._of(fits, self.given.names)
 
     def unpenalised_dual(self) -> Array | None:
         """Fit the unpenalised columns alone, if there may be any. λ_max is found from that θ."""
@@ -178,7 +182,7 @@ def plan_for(data: Data, options: Options) -> Plan:
     return make_plan(data, options, compiles_on_demand=not is_traced(data))
 
 
-def run_plan(data: Data, plan: Plan, hints: Hints, *, progress: bool | None = False) -> Solution:
+def run_plan(data: Data, plan: Plan, hints: Hints, *, progress: bool | None = False) -> Fits:
     """A plain direct call is paced from Python. Any other runs as a single program."""
     data = on_device(data)
     is_sharded = any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints)))

@@ -15,15 +15,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.boundary.programs import program
-from jaxqr.boundary.progress import progress_bar
-from jaxqr.boundary.threads import map_on_cores, n_threads
+from jaxqr.boundary.programs.options import program
+from jaxqr.boundary.running.progress import progress_bar
+from jaxqr.boundary.running.threads import map_on_cores, n_threads
 from jaxqr.engine.plan import Plan, Sizes, for_a_batch, n_steps
 from jaxqr.engine.rounds import take_step
 from jaxqr.engine.state import Hints, Start, State, Task, begin, shared_by_levels
+from jaxqr.model.fits import Fits, is_failure
 from jaxqr.model.problem import Data, View, by_level
 from jaxqr.screening.sphere import Moments
-from jaxqr.solution import Solution, is_failure
 
 Tree = TypeVar("Tree")
 
@@ -35,18 +35,18 @@ _FIRST_PAUSE_ENTRIES = 2**25
 _FEW_LEVELS = 16
 
 
-def fit_paced(data: Data, plan: Plan, hints: Hints, *, bar_delay: float) -> Solution:
+def fit_paced(data: Data, plan: Plan, hints: Hints, *, bar_delay: float) -> Fits:
     with progress_bar(data.tau.size, data.lams.shape[-1], bar_delay) as watch:
         if data.tau.ndim == 0:
             return _fit_level(plan, data, hints, partial(watch, 0))
         return _fit_levels(plan, data, hints, watch)
 
 
-def _fit_level(plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None]) -> Solution:
+def _fit_level(plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None]) -> Fits:
     """At each pause, tell `watch` how many λ are done."""
     task, state = _begin(data, plan.for_one_level(), hints)
     task, last_step, n_rounds, since = _restored(task, (data, hints)), -1, 0.0, 0.0
-    first = _FIRST_PAUSE_ENTRIES / math.prod(data.X.shape) * plan.sizes[0].solver.is_exact
+    first = _FIRST_PAUSE_ENTRIES / math.prod(data.X.shape) * plan.sizes[0].solver.gives_vertices
     # If a program ran out of memory, `block_until_ready` raises, where `np.array` would hang.
     while (step := int(np.array(state.step.block_until_ready()))) < n_steps(plan.sizes):
         watch(int(np.count_nonzero(np.array(state.record.stages))))
@@ -59,9 +59,7 @@ def _fit_level(plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None
     return state.record.solution
 
 
-def _fit_levels(
-    plan: Plan, data: Data, hints: Hints, watch: Callable[[int, int], None]
-) -> Solution:
+def _fit_levels(plan: Plan, data: Data, hints: Hints, watch: Callable[[int, int], None]) -> Fits:
     """Fit the levels in rising order, each from the one before, with a run of them on each core."""
     size, own = data.tau.size, jax.tree.map(np.asarray, (by_level(data), hints.unpenalised_dual))
     threads = n_threads(size, data, data.platform)
@@ -77,7 +75,7 @@ def _fit_levels(
         plan, hints = for_a_batch(plan, data), hints._replace(view=view, moments=moments)
     cold, fits = Start.cold(data) if shares else None, {}
 
-    def fit(index: int, neighbour: Start | None) -> Solution:
+    def fit(index: int, neighbour: Start | None) -> Fits:
         level, dual = level_at(index)
         given = hints._replace(neighbour=neighbour, unpenalised_dual=dual)
         return _fit_level(plan, level, given, partial(watch, index))

@@ -5,14 +5,15 @@ The added rows have no weight and the added columns are zero, so the fit is unch
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.array_types import as_leaf
-from jaxqr.design import Coo, Matrix, Stacked
+from jaxqr.design import Matrix
 from jaxqr.engine.state import Start
+from jaxqr.model.fits import Fits
 from jaxqr.model.problem import Data
-from jaxqr.solution import Solution
+from jaxqr.primitives.numerics import extended
 
 # A larger X is not padded: the copy would cost memory, and compiling matters less beside its fit.
 _MOST_ENTRIES = 2**22
@@ -24,16 +25,14 @@ _TINY_SHAPES = ((64, 8), (256, 16))
 # If no listed shape is large enough, n and p are rounded up. Each grows by at most an eighth, or by
 # about `_SPARE_ENTRIES` entries of X if that is more.
 _STEPS_PER_DOUBLING, _SPARE_ENTRIES = 8, 2**12
-# A sparse X with up to this many cells is made dense, since its working set would be as large.
-_DENSE_ENTRIES = 2**14
 
 Shape = tuple[int, int]
 
 
-def is_small(X: Matrix | Stacked) -> bool:
+def is_small(X: Matrix) -> bool:
     """Whether X is on the host, and small enough to be padded."""
-    entries = X.values if isinstance(X, Coo) else X
-    return isinstance(entries, np.ndarray) and entries.size <= _MOST_ENTRIES
+    on_the_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(X))
+    return on_the_host and X.can_pad and X.n_entries <= _MOST_ENTRIES
 
 
 def shape_for(data: Data, *, is_path: bool) -> Shape:
@@ -44,7 +43,6 @@ def shape_for(data: Data, *, is_path: bool) -> Shape:
 
 
 def padded_data(data: Data, shape: Shape) -> Data:
-    assert not isinstance(data.X, Stacked)
     X, y = padded_pair(data.X, data.y, shape)
     weights = np.ones(data.y.size, y.dtype) if data.sample_weight is None else data.sample_weight
     weights, penalty = extended(weights, shape[0]), data.penalty.padded(shape[1])
@@ -52,17 +50,7 @@ def padded_data(data: Data, shape: Shape) -> Data:
 
 
 def padded_pair(X: Matrix, y: Array, shape: Shape) -> tuple[Matrix, Array]:
-    if not isinstance(X, Coo):
-        dense = np.zeros(shape, X.dtype)
-        dense[: X.shape[0], : X.shape[1]] = X
-        X = as_leaf(dense)
-    elif shape[0] * shape[1] <= _DENSE_ENTRIES:
-        X = as_leaf(X.dense_on_host(shape))
-    else:
-        size = _rounded_up(X.values.size)
-        cells = extended(X.rows, size, shape[0]), extended(X.cols, size, shape[1])
-        X = Coo(extended(X.values, size), *cells, shape, X.unique)
-    return X, extended(y, shape[0])
+    return X.padded(shape, _rounded_up), extended(y, shape[0])
 
 
 def padded_start(start: Start, shape: Shape) -> Start:
@@ -70,7 +58,7 @@ def padded_start(start: Start, shape: Shape) -> Start:
     return start._replace(coef=extended(start.coef, shape[1]), dual=dual)
 
 
-def trimmed(fits: Solution, n: int, p: int) -> Solution:
+def trimmed(fits: Fits, n: int, p: int) -> Fits:
     """Remove the padding from the fits.
 
     A safe rule keeps a column of padding only if it keeps every column, so capping `n_kept` at p
@@ -78,13 +66,6 @@ def trimmed(fits: Solution, n: int, p: int) -> Solution:
     """
     n_kept = fits.n_kept.clip(max=p)
     return replace(fits, coef=fits.coef[..., :p], dual=fits.dual[..., :n], n_kept=n_kept)
-
-
-def extended(values: Array | np.ndarray, size: int, fill: float = 0) -> Array:
-    """Pad the last axis."""
-    longer = np.full((*values.shape[:-1], size), fill, values.dtype)
-    longer[..., : values.shape[-1]] = values
-    return as_leaf(longer)
 
 
 def _rounded_up(size: int, spare: int = 0) -> int:

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxqr.certificate.feasibility import Errors, into_dual_set
 from jaxqr.certificate.gap import SOLVING_UNITS, Certificate, Evidence, measure_gap
 from jaxqr.certificate.projection import project
-from jaxqr.design import Coo, Matrix, Stacked, uncentered
-from jaxqr.design.precise import Pair, exact_product, exact_sum, precise_dot, precise_products
+from jaxqr.design import Dense, Matrix
+from jaxqr.design.precise import Pair, exact_product, exact_sum, precise_dot
 from jaxqr.design.sharding import best_columns
 from jaxqr.model.problem import Problem
 from jaxqr.model.subproblem import Subproblem, intercept_column, whole
@@ -135,10 +135,10 @@ def _given_products(
     """
     X, (n, p) = problem.X_given, problem.design.shape
 
-    def products(X: Matrix | Stacked, coef: BySlot) -> tuple[Pair, Pair]:
-        return precise_products(X, intercept_column(problem), coef, dual, problem.design.on_cpu)
+    def products(X: Matrix, coef: BySlot) -> tuple[Pair, Pair]:
+        return X.precise_products(intercept_column(problem), coef, dual, problem.on_cpu)
 
-    if isinstance(X, Coo | Stacked) or p <= _WIDE_RATIO * max(n, _BATCH):
+    if not X.is_explicit or p <= _WIDE_RATIO * max(n, _BATCH):
         return *products(X, coef), 0.0
     plain, margins = sub.operator.rmatvec(dual), errors.worst * sub.norms
     matters = (coef != 0) | (
@@ -152,9 +152,7 @@ def _given_products(
             jnp.where(is_pending[1:], jnp.float32(0), -jnp.inf), _BATCH, problem.design.shards
         )
         slots = jnp.pad(ids + 1, (1, 0))
-        part, found = products(
-            uncentered(X, dual.dtype).take(ids).T, pick(coef * is_pending, slots)
-        )
+        part, found = products(Dense(X.take(ids).T), pick(coef * is_pending, slots))
         exact = Pair(*(old.at[slots].set(new) for old, new in zip(exact, found, strict=True)))
         return fitted.plus(part), exact, is_pending.at[slots].set(False)
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqr.model.fits import Status
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import computed_once, divide, epsilon, first_true
 from jaxqr.primitives.reductions import length, totals
 from jaxqr.primitives.shapes import BySlot, Flag, Scalar
-from jaxqr.solution import Status
 
 # A residual beyond this multiple of y's typical size counts as an outlier.
 _OUTLIER_UNITS = 100.0

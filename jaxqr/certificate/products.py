@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxqr.design.operators import Block
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices, when, worst_rounding
 from jaxqr.primitives.reductions import length, some, totals
@@ -39,8 +38,8 @@ class Product(NamedTuple):
 
 def correlate(sub: Subproblem, dual: ByRow) -> BySlot:
     """Return Xᵀθ, to within `fresh_rounding`."""
-    if isinstance(sub.operator, Block):
-        return sub.operator.bounded_rmatvec(dual)
+    if sub.block:
+        return sub.block.bounded_rmatvec(dual)
     # A product by rows centres X as it reads it, where the operator would copy it block by block.
     return sub.operator.rmatvec(dual) if sub.rows is None else sub.rows.sparse_rmatvec(dual)
 
@@ -48,7 +47,7 @@ def correlate(sub: Subproblem, dual: ByRow) -> BySlot:
 def fresh_rounding(whole: Subproblem) -> float:
     """Return the error of `correlate`, relative to the weighted norms of θ and of the column."""
     y = whole.loss.y
-    n_terms = whole.operator.n_terms if isinstance(whole.operator, Block) else y.size
+    n_terms = whole.block.n_terms if whole.block else y.size
     return worst_rounding(y.dtype, n_terms)
 
 

@@ -23,12 +23,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxqr.array_types import as_leaf
 from jaxqr.derivatives.curved_system import solve_with_curvature
 from jaxqr.derivatives.linear_system import solve_on_support
-from jaxqr.design import Matrix, Stacked, uncentered
+from jaxqr.design import Matrix
+from jaxqr.model.fits import Fits, Status, is_failure
 from jaxqr.model.loss import Loss
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, Problem, make_view, prepare
 from jaxqr.primitives.numerics import divide, dot, epsilon, numpy_promotion
-from jaxqr.solution import Solution, Status, is_failure
 
 Extra = TypeVar("Extra")
 
@@ -39,12 +39,12 @@ _ZERO_RESIDUAL = 0.7
 
 
 def differentiable(
-    fit: Callable[[Data, Extra], Solution], unconverged: str, *, has_cap: bool = False
-) -> Callable[[Data, Extra], Solution]:
+    fit: Callable[[Data, Extra], Fits], unconverged: str, *, has_cap: bool = False
+) -> Callable[[Data, Extra], Fits]:
     """Give `fit(data, hints)` its derivative in `data`. `unconverged` is one of `UNCONVERGED`."""
     wrapped = jax.custom_jvp(fit)
 
-    def jvp(primals: tuple[Data, Extra], tangents: tuple[Data, Extra]) -> tuple[Solution, Solution]:
+    def jvp(primals: tuple[Data, Extra], tangents: tuple[Data, Extra]) -> tuple[Fits, Fits]:
         solution = wrapped(*primals)
         return solution, _tangent(primals[0], solution, tangents[0], unconverged, has_cap)
 
@@ -85,9 +85,7 @@ class _Changes(NamedTuple):
 
 
 @numpy_promotion()
-def _tangent(
-    data: Data, solution: Solution, change: Data, unconverged: str, has_cap: bool
-) -> Solution:
+def _tangent(data: Data, solution: Fits, change: Data, unconverged: str, has_cap: bool) -> Fits:
     # The solvers' copy of X has zeros in rows of zero weight. The derivative in those weights
     # needs the true rows.
     problem = prepare(data, make_view(data, all_rows=True))
@@ -95,7 +93,7 @@ def _tangent(
     if has_cap and unconverged == "nan":
         changes = _or_nan_within_cap
     no_tangent = as_leaf(np.zeros(data.lams.shape, jax.dtypes.float0))
-    return Solution(
+    return Fits(
         **changes(problem, data, solution, change)._asdict(),
         lam=_dense(change.lams, data.lams),
         tau=jnp.broadcast_to(_dense(change.tau, data.tau), data.lams.shape),
@@ -106,17 +104,17 @@ def _tangent(
     )
 
 
-def _or_nan(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:
+def _or_nan(problem: Problem, data: Data, solution: Fits, change: Data) -> _Changes:
     found = _changes(problem, solution, _rows(problem, solution), _moves(data, solution, change))
     return _nan_unless(solution.converged, found)
 
 
-def _or_nan_within_cap(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:
+def _or_nan_within_cap(problem: Problem, data: Data, solution: Fits, change: Data) -> _Changes:
     """A λ beyond the cap has not failed, so it must not spread NaN through a gradient."""
     return _nan_unless(~is_failure(solution.status), _or_zero(problem, data, solution, change))
 
 
-def _or_zero(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:
+def _or_zero(problem: Problem, data: Data, solution: Fits, change: Data) -> _Changes:
     """Mask what goes into the linear system, as well as what comes out.
 
     Reverse mode runs from the outputs to the inputs, and a failed fit's system can turn a zero
@@ -140,7 +138,7 @@ def _or_zero(problem: Problem, data: Data, solution: Solution, change: Data) -> 
     return jax.tree.map(masked, _changes(problem, solution, _rows(problem, solution), moves))
 
 
-def _as_it_stands(problem: Problem, data: Data, solution: Solution, change: Data) -> _Changes:
+def _as_it_stands(problem: Problem, data: Data, solution: Fits, change: Data) -> _Changes:
     """Differentiate unconverged fits too.
 
     Their θ was scaled down to make it feasible, so it is rebuilt from the signs of the residuals.
@@ -157,7 +155,7 @@ def _as_it_stands(problem: Problem, data: Data, solution: Solution, change: Data
     found = _changes(problem, solution, rows, moves, must_be_finite=True)
 
     # Away from the optimum, the coefficients' own change moves the objective too.
-    given, duals = uncentered(data.X, data.y.dtype), solution.dual
+    given, duals = data.X, solution.dual
     gradient = problem.penalty.slopes(solution.lam[:, None], solution.coef) - given.rmatvec(duals)
     drift = jnp.sum(gradient * found.coef, axis=1) - jnp.sum(duals, axis=1) * found.intercept
     found = found._replace(objective=found.objective + ~solution.converged * drift)
@@ -172,7 +170,7 @@ def _nan_unless(is_sound: Array, changes: _Changes) -> _Changes:
 
 def _changes(
     problem: Problem,
-    solution: Solution,
+    solution: Fits,
     rows: _RowStates,
     moves: _Moves,
     must_be_finite: bool = False,
@@ -205,7 +203,7 @@ def _changes(
     )
 
 
-def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
+def _moves(data: Data, solution: Fits, change: Data) -> _Moves:
     def penalty_terms(lams: Array, penalty: Penalty) -> tuple[Array, Array]:
         fit = lams[:, None], solution.coef
         return penalty.values(*fit), penalty.slopes(*fit)
@@ -214,8 +212,7 @@ def _moves(data: Data, solution: Solution, change: Data) -> _Moves:
     changes = jax.tree.map(_dense, (change.lams, change.penalty), given)
     penalties, imbalance = jax.jvp(penalty_terms, given, changes)[1]
     residual = jnp.broadcast_to(_dense(change.y, data.y), solution.dual.shape)
-    if (d_X := _matrix_tangent(data.X, change.X)) is not None:
-        moved = uncentered(d_X, data.y.dtype)
+    if (moved := _matrix_tangent(data.X, change.X)) is not None:
         residual -= moved.matvec(solution.coef)
         imbalance -= moved.rmatvec(solution.dual)
     return _Moves(
@@ -236,7 +233,7 @@ def _objective_tangent(loss: Loss, dual: Array, rows: _RowStates, moves: _Moves)
     return jnp.sum(by_row, axis=1) + moves.penalty
 
 
-def _rows(problem: Problem, solution: Solution) -> _RowStates:
+def _rows(problem: Problem, solution: Fits) -> _RowStates:
     """A row of zero weight gets a slope too, for the derivative in its weight."""
     loss, dual, h = problem.loss, solution.dual, _smoothing(problem.loss)
     intercept = jax.vmap(problem.centered)(solution.intercept, solution.coef)[:, 0]
@@ -266,9 +263,9 @@ def _dense(tangent: Array | SymbolicZero | None, like: Array) -> Array:
     return jnp.zeros_like(like) if tangent is None or isinstance(tangent, SymbolicZero) else tangent
 
 
-def _matrix_tangent(X: Matrix | Stacked, tangent: Matrix | Stacked) -> Matrix | Stacked | None:
+def _matrix_tangent(X: Matrix, tangent: Matrix) -> Matrix | None:
     """Return the tangent as a matrix that keeps X's own indices, or None if it is zero."""
     leaves = jax.tree.leaves(tangent)
     if all(isinstance(a, SymbolicZero) or a.dtype == jax.dtypes.float0 for a in leaves):
         return None
-    return jax.tree.map(lambda a, b: b if b.dtype.kind == "i" else _dense(a, b), tangent, X)
+    return X.tangent(jax.tree.map(_dense, tangent, X))

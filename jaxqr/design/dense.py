@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.design.operators import Block, Masked, Operator, block_entries
-from jaxqr.design.sharding import shard_count
-from jaxqr.primitives.numerics import argmax, dot, indices, long_dot, pick, pinball, worst_rounding
+from jaxqr.array_types import as_leaf
+from jaxqr.design.matrix import Centering, Matrix, column_centers
+from jaxqr.design.operators import Block, Operator, WithIntercept, block_entries
+from jaxqr.design.precise import Pair, dense_products
+from jaxqr.design.rows import Rows
+from jaxqr.primitives.numerics import argmax, cast, dot, indices, long_dot, pick
 from jaxqr.primitives.reductions import count, total
 
 # A wide X of more bytes than this gets no centred copy. Each product centres it instead, a block of
@@ -28,75 +31,89 @@ _FIRST_CHUNK = 64
 _CHUNK_GROWTH = 1.7
 
 
-def column_centers(mean: Array, sample: Array, n: int) -> Array:
-    """Return the means, or a column's `sample` value if that is within rounding of its mean.
-
-    A constant column then centres to exactly zero.
-    """
-    close = jnp.abs(mean - sample) <= 4 * worst_rounding(mean.dtype, n) * jnp.abs(sample)
-    return lax.stop_gradient(jnp.where(close, sample, mean))
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Dense:
+class Dense(Matrix):
     """The matrix X - center, held in one of three ways.
 
     * If it is not `blocked`, `values` is already centred.
     * If it is `blocked`, `values` is X itself, and products centre a block of columns at a time.
-      X may then hold small integers. If so there is always a `center`, and subtracting it converts.
     * If there is also a `block`, products use that instead. It is a centred copy for the solvers on
       a CPU: transposed, with the intercept's column first, and zeros in the rows of zero weight.
     """
 
     values: Array
-    center: Array | None
-    blocked: bool = field(metadata={"static": True})
+    center: Array | None = None
+    blocked: bool = field(default=False, metadata={"static": True})
     on_cpu: bool = field(default=True, metadata={"static": True})
     block: Block | None = None
+    can_pad: ClassVar[bool] = True
 
-    @classmethod
-    def build(
-        cls,
-        X: Array,
-        weights: Array,
-        *,
-        center: bool,
-        on_cpu: bool,
-        may_copy: bool,
-        by_column: bool,
-    ) -> "Dense":
-        (n, p), is_whole, dtype = X.shape, shard_count(X) == 1, weights.dtype
-        is_large = is_centered_in_blocks(X.shape, dtype, on_cpu)
-        by_column = by_column and on_cpu and is_whole and not is_large
-        blocked = (is_large or by_column or not may_copy) and is_whole
-        centers = None if X.dtype == dtype else jnp.zeros(p, dtype)
-        if center:
-            in_blocks = centers is not None or (blocked and not by_column)
-            means = cls(X, centers, in_blocks, on_cpu).rmatvec(weights / total(weights))
-            centers = column_centers(means, X[argmax(weights)].astype(dtype), n)
-        view = cls(X, centers, blocked, on_cpu)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.values.dtype
+
+    def n_bytes(self, dtype: np.dtype, on_cpu: bool) -> float:
+        is_moved, stays = isinstance(self.values, np.ndarray), self._keeps_its_integers(dtype)
+        # For an accelerator, the host makes the conversion.
+        is_cast = self.dtype != dtype and not stays and (on_cpu or not is_moved)
+        copies = is_moved / (dtype.itemsize if stays else 1) + is_cast
+        return (copies + (not self._is_large(dtype, on_cpu))) * self.n_entries * dtype.itemsize
+
+    def astype(self, dtype: np.dtype) -> Matrix:
+        if self._keeps_its_integers(dtype):
+            return SmallIntegers(self.values, blocked=True, floats=dtype)
+        return Dense(cast(self.values, dtype))
+
+    def centered(self, how: Centering) -> Matrix:
+        weights, is_whole, centers = how.weights, self.shards == 1, None
+        is_large, view = self._is_large(self.dtype, how.on_cpu), replace(self, on_cpu=how.on_cpu)
+        by_column = (
+            how.for_solvers and not how.all_rows and how.on_cpu and is_whole and not is_large
+        )
+        blocked = (is_large or by_column or not how.may_copy) and is_whole
+        if how.has_intercept:
+            reader = replace(view, blocked=self.blocked or (blocked and not by_column))
+            sample = self._floats(self.values[argmax(weights)], slice(None))
+            centers = column_centers(reader.rmatvec(weights / total(weights)), sample, weights.size)
+        view = replace(view, center=centers, blocked=blocked)
         if blocked and not by_column:
             return view
-        centered = X if centers is None else X - centers
+        centered = self._floats(self.values, slice(None)) - (0 if centers is None else centers)
         if not by_column:
-            return replace(view, values=centered)
+            return Dense(centered, centers, on_cpu=how.on_cpu)
         counts = weights > 0
-        ones, centered = (counts & center).astype(dtype), jnp.where(counts[:, None], centered, 0)
+        ones = (counts & how.has_intercept).astype(self.dtype)
+        centered = jnp.where(counts[:, None], centered, 0)
         return replace(view, block=Block(jnp.concatenate([ones[None], centered.T])))
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.values.shape
+    def by_rows(self, has_intercept: bool) -> Rows | None:
+        if not (self.on_cpu and self.blocked and self.values.size >= _SKIPPABLE_ROWS_ENTRIES):
+            return None
+        center = jnp.zeros(self.shape[1], self.dtype) if self.center is None else self.center
+        return Rows(
+            self.values, lambda rows: self._floats(rows, slice(None)) - center, has_intercept
+        )
 
-    @property
-    def shards(self) -> int:
-        return shard_count(self.values)
+    def padded(self, shape: tuple[int, int], round_up: Callable[[int], int]) -> Matrix:
+        values = np.zeros(shape, self.values.dtype)
+        values[: self.shape[0], : self.shape[1]] = self.values
+        return replace(self, values=as_leaf(values))
 
-    @property
-    def suits_rows(self) -> bool:
-        """Whether `values` is X itself, and is worth reading as `Rows`."""
-        return self.on_cpu and self.blocked and self.values.size >= _SKIPPABLE_ROWS_ENTRIES
+    def first_columns(self, p: int) -> Matrix:
+        return replace(self, values=self.values[:, :p])
+
+    def to_numpy(self) -> np.ndarray:
+        return np.asarray(self.values)
+
+    def precise_products(
+        self, ones: Array, coef: Array, dual: Array, on_cpu: bool
+    ) -> tuple[Pair, Pair]:
+        return dense_products(self.values, ones, coef, dual, on_cpu)
 
     def matvec(self, coef: Array) -> Array:
         if self.block is not None:
@@ -111,7 +128,7 @@ class Dense:
             unseen = start + indices(width) >= index * width
             return total + _times(block, jnp.where(unseen, part, 0))
 
-        total = jnp.zeros((*coef.shape[:-1], self.shape[0]), coef.dtype)
+        total = jnp.zeros((*coef.shape[:-1], self.shape[0]), jnp.result_type(coef, self.dtype))
         return lax.fori_loop(0, blocks, add_block, total)
 
     def rmatvec(self, dual: Array) -> Array:
@@ -122,20 +139,9 @@ class Dense:
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
         if self.block is not None:
             return total((scale * self.block.values) ** 2 * weights)[1:]
-        return self._map_columns(lambda block: jnp.sum(weights[:, None] * (scale * block) ** 2, 0))
-
-    def shifted_losses(
-        self, sign: Array | float, shifts: Array, residual: Array, weights: Array, tau: Array
-    ) -> Array:
-        """Return the pinball loss of `sign * X[:, j] + shifts[j] * residual`, for each j."""
-
-        def losses(block: Array, shift: Array) -> Array:
-            return long_dot(weights, pinball(sign * block + residual[:, None] * shift, tau))
-
-        return self._map_columns(losses, shifts)
+        return super().squared_norms(weights, scale)
 
     def take(self, ids: Array) -> Array:
-        """Return columns `ids` as rows; the index p gives zeros."""
         if self.block is not None:
             return pick(self.block.values, ids + 1)
         inside = jnp.minimum(ids, self.shape[1] - 1)
@@ -143,19 +149,29 @@ class Dense:
         return jnp.where(ids < self.shape[1], block, 0).T
 
     def restrict(self, keep: Array) -> tuple[Operator, Array]:
-        """Return an operator on the kept columns, and each slot's column of X (p if none).
-
-        The columns are copied, so that products skip the others. A sharded X is only masked.
-        """
+        """The columns are copied, so that products skip the others. A sharded X is only masked."""
         p = self.shape[1]
         if self.shards > 1:
-            return Masked(self, keep), jnp.where(keep, indices(p), p)
+            return super().restrict(keep)
         ids = jnp.nonzero(keep, size=p, fill_value=p)[0].astype(jnp.int32)
         chunks = tuple(self.take(ids[start:end]) for start, end in pairwise(_chunk_edges(p)))
         return Chunks(chunks, count(keep)), ids
 
-    def _centered(self, block: Array, ids: Array | slice) -> Array:
+    def _floats(self, block: Array, ids: Array | slice) -> Array:
+        """Return the entries that are stored in `block`, which is from the columns `ids`."""
+        return block
+
+    def _centered(self, block: Array, ids: Array) -> Array:
+        block = self._floats(block, ids)
         return block - self.center[ids] if self.blocked and self.center is not None else block
+
+    def _is_large(self, dtype: np.dtype, on_cpu: bool) -> bool:
+        is_wide = self.shape[1] > 4 * _block_width(self.shape, on_cpu)
+        return self.n_entries * dtype.itemsize > COPY_BYTES and is_wide
+
+    def _keeps_its_integers(self, dtype: np.dtype) -> bool:
+        is_byte = self.values.dtype in (np.int8, np.uint8, np.bool_)
+        return is_byte and self.n_entries * dtype.itemsize > COPY_BYTES and self.shards == 1
 
     def _blocking(self) -> tuple[int, int]:
         width = _block_width(self.shape, self.on_cpu)
@@ -166,6 +182,7 @@ class Dense:
         width, _ = self._blocking()
         start = jnp.minimum(index * width, self.shape[1] - width)
         block = lax.dynamic_slice_in_dim(self.values, start, width, axis=1)
+        block = self._floats(block, start + indices(width))
         if self.center is not None:
             block = block - lax.dynamic_slice_in_dim(self.center, start, width)
         return block, start
@@ -190,6 +207,24 @@ class Dense:
         part, _ = jax.eval_shape(evaluate, 0)
         result = jnp.zeros((*part.shape[:-1], self.shape[1]), part.dtype)
         return lax.fori_loop(0, blocks, store, result)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SmallIntegers(Dense):
+    """A large X of one byte an entry, of which products convert a block at a time to `floats`."""
+
+    floats: np.dtype = field(default=np.dtype(float), metadata={"static": True})
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.floats
+
+    def tangent(self, changes: Matrix) -> Matrix | None:
+        return None
+
+    def _floats(self, block: Array, ids: Array | slice) -> Array:
+        return block.astype(self.floats)
 
 
 class Chunks(NamedTuple):
@@ -228,6 +263,13 @@ class Chunks(NamedTuple):
         return list(zip(self.chunks, edges[:-1], edges[1:], strict=True))
 
 
+def dense_columns(operator: Operator) -> Array | None:
+    """Return an operator's columns as rows, if it holds a dense copy of them."""
+    if isinstance(operator, WithIntercept) and isinstance(operator.operator, Chunks):
+        return jnp.concatenate([operator.ones[None], *operator.operator.chunks])
+    return operator.values if isinstance(operator, Block) else None
+
+
 def _times(X: Array, coef: Array) -> Array:
     # Given `dot(coef, X.T)` with a single vector, XLA would copy X to transpose it.
     return dot(X, coef) if coef.ndim == 1 else dot(coef, X.T)
@@ -242,18 +284,6 @@ def _chunk_edges(p: int) -> list[int]:
     while edges[-1] < p:
         edges.append(min(int(edges[-1] * _CHUNK_GROWTH), p))
     return edges
-
-
-def keeps_its_integers(X: object, dtype: np.dtype) -> bool:
-    """Whether X is large and has one-byte entries, and so is not converted to `dtype` at once."""
-    if not isinstance(X, Array | np.ndarray) or X.dtype not in (np.int8, np.uint8, np.bool_):
-        return False
-    return X.size * dtype.itemsize > COPY_BYTES and shard_count(X) == 1
-
-
-def is_centered_in_blocks(shape: tuple[int, ...], dtype: np.dtype, on_cpu: bool) -> bool:
-    n, p = shape
-    return n * p * dtype.itemsize > COPY_BYTES and p > 4 * _block_width(shape, on_cpu)
 
 
 def _block_width(shape: tuple[int, ...], on_cpu: bool) -> int:

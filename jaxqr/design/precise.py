@@ -4,19 +4,15 @@ A result is a pair of floats whose exact sum is the value. Every multiplication 
 does not matter whether the compiler fuses it with an addition.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxqr.design.operators import block_entries
 from jaxqr.design.sharding import shard_count
-from jaxqr.design.sparse import Coo
-from jaxqr.design.stacked import Stacked
 from jaxqr.primitives.numerics import epsilon, indices, pick
 from jaxqr.primitives.reductions import leading_digits, total, totals
 
@@ -66,29 +62,21 @@ def _halves(a: Array) -> Pair:
 
 def precise_dot(a: Array, b: Array, axis: int = -1) -> Pair:
     """Return the sum of `a * b` along an axis of up to a few thousand non-zero terms."""
-    return _precise_sum(exact_product(a, b), axis)
+    return precise_sum(exact_product(a, b), axis)
 
 
-def _precise_sum(terms: Pair, axis: int) -> Pair:
+def precise_sum(terms: Pair, axis: int) -> Pair:
     high, low = (jnp.moveaxis(part, axis, -1) for part in terms)
     leading = leading_digits(high, total(jnp.abs(high))[..., None])
     exact, *rest = totals(leading, high - leading, low)
     return Pair(exact, rest[0] + rest[1])
 
 
-def precise_products(
-    X: Array | Coo | Stacked, ones: Array, coef: Array, dual: Array, on_cpu: bool
+def dense_products(
+    X: Array, ones: Array, coef: Array, dual: Array, on_cpu: bool
 ) -> tuple[Pair, Pair]:
     """Return A·coef and Aᵀ·dual, where A is the column `ones` followed by those of X."""
     n, p = X.shape
-    if isinstance(X, Stacked):
-        return _stacked_products(X, coef[1:], dual)
-    if isinstance(X, Coo):
-        values, rows = jnp.append(ones, X.values), jnp.append(indices(n), X.rows)
-        cols = jnp.append(jnp.zeros(n, X.cols.dtype), X.cols + 1)
-        fitted = _segment_sums(exact_product(values, pick(coef, cols)), rows, n)
-        return fitted, _segment_sums(exact_product(values, pick(dual, rows)), cols, p + 1)
-
     # Rows are taken in blocks, so that no temporary array is as large as X.
     height = max(1, min(n, _LONGEST_SUM**2, block_entries(on_cpu) // p))
     height -= height % _LONGEST_SUM if height > _LONGEST_SUM else 0
@@ -108,42 +96,6 @@ def precise_products(
     return lax.fori_loop(jnp.int32(0), jnp.int32(-(-n // height)), add_block, zeros)
 
 
-def _stacked_products(A: Stacked, coef: Array, dual: Array) -> tuple[Pair, Pair]:
-    """`precise_products` for a stacked design, whose intercepts are among its own columns.
-
-    The leading column of ones is not used, so its entry of Aᵀ·dual is zero.
-    """
-    (intercepts, slopes), (by_level, by_pair) = A.split_columns(coef), A.split_rows(dual)
-    coefs = jnp.column_stack([intercepts, jnp.broadcast_to(slopes, (A.n_levels, slopes.shape[1]))])
-
-    def of_levels(X: Array | Coo, duals: Array) -> tuple[Pair, Pair]:
-        ones = jnp.ones_like(duals[0])
-        return lax.map(
-            lambda each: precise_products(X, ones, each[0], each[1], A.on_cpu), (coefs, duals)
-        )
-
-    def cut(pair: Pair, index: slice | tuple[slice | int, ...] | np.ndarray, sign: int = 1) -> Pair:
-        return Pair(*(sign * part[index] for part in pair))
-
-    fitted, products = of_levels(A.X, by_level)
-    rows, slopes_part = [fitted], cut(products, np.s_[:, 1:])
-    if A.n_pairs:
-        paired, of_pairs = of_levels(A.pair_rows, jnp.pad(by_pair, ((0, 1), (0, 0))))
-        rows.append(cut(paired, np.s_[:-1]).plus(cut(paired, np.s_[1:], -1)))
-        # Level k gains the products of pair k and loses those of pair k - 1. For the first level
-        # the index -1 wraps round to the padding, which is zero.
-        products = products.plus(of_pairs).plus(cut(of_pairs, np.arange(A.n_levels) - 1, -1))
-        slopes_part = cut(products, np.s_[:, 1:])
-    elif A.n_levels > 1:
-        slopes_part = _precise_sum(slopes_part, axis=0)
-    columns = Pair(*jnp.zeros((2, 1), dual.dtype)), cut(products, np.s_[:, 0]), slopes_part
-    return _joined(rows), _joined(columns)
-
-
-def _joined(pairs: Sequence[Pair]) -> Pair:
-    return jax.tree.map(lambda *parts: jnp.concatenate([part.ravel() for part in parts]), *pairs)
-
-
 def _block_products(block: Array, ones: Array, coef: Array, dual: Array) -> tuple[Pair, Pair]:
     block = block.astype(dual.dtype)
     # Prepending a column would make XLA redistribute a sharded X, so handle the ones separately.
@@ -159,11 +111,11 @@ def _column_sums(block: Array, dual: Array) -> Pair:
     terms = exact_product(block, dual[:, None])
     if len(block) > _LONGEST_SUM:
         runs = Pair(*(values.reshape(-1, _LONGEST_SUM, block.shape[1]) for values in terms))
-        terms = _precise_sum(runs, axis=1)
-    return _precise_sum(terms, axis=0)
+        terms = precise_sum(runs, axis=1)
+    return precise_sum(terms, axis=0)
 
 
-def _segment_sums(terms: Pair, segments: Array, size: int) -> Pair:
+def segment_sums(terms: Pair, segments: Array, size: int) -> Pair:
     """Sum the terms of each segment precisely, after Rump, Ogita and Oishi (2008).
 
     A segment with too many terms for the dtype gives NaN.

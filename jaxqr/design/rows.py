@@ -3,6 +3,7 @@
 Its loops take a few rows in each step, which suits only a CPU.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,13 +17,13 @@ _ROWS_AT_ONCE = 4
 
 
 class Rows(NamedTuple):
-    """The intercept's column, which is zero if there is none, and then `values - center`.
+    """The intercept's column, which is zero if there is none, and then `read(values)`.
 
     Unlike a working set, it does not zero the rows that have no weight.
     """
 
     values: Array
-    center: Array
+    read: Callable[[Array], Array]
     has_intercept: bool
 
     @staticmethod
@@ -42,7 +43,7 @@ class Rows(NamedTuple):
             # Without this, XLA would look the rows up again for every column.
             some, factors = lax.optimization_barrier((some, factors))
             pairs = zip(factors, some, strict=True)
-            products = sum(a * (entry(self.values, i) - self.center) for a, i in pairs)
+            products = sum(a * self.read(entry(self.values, i)) for a, i in pairs)
             return sums[0] + sum(factors), sums[1] + products
 
         zeros = jnp.zeros((), dual.dtype), jnp.zeros(self.values.shape[1], dual.dtype)
@@ -54,5 +55,5 @@ class Rows(NamedTuple):
         """Return these rows of each column, `[columns, rows]`. An index past the end gives 0."""
         # Copy whole rows first. Transposing as it copies, XLA would visit X once for each column.
         copied = lax.optimization_barrier(pick(self.values, rows))
-        padded = jnp.pad(copied - self.center, ((0, 0), (1, 0)), constant_values=self.has_intercept)
+        padded = jnp.pad(self.read(copied), ((0, 0), (1, 0)), constant_values=self.has_intercept)
         return jnp.where(rows < len(self.values), padded.T, 0)

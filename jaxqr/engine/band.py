@@ -6,7 +6,7 @@ also holds a sample of the farther rows, weighted by their inverse probabilities
 band's solution near the true one even if the guess is poor.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -81,12 +81,12 @@ def choose_rows(
     known: Product,
     n_tries: Count,
     *,
-    is_exact: bool,
+    from_vertex: bool,
 ) -> Band:
     """Draw a band of `size` rows, around the best fit on the line from `previous` to `start`.
 
-    `known` is some θ on all the rows, and its Xᵀθ. An exact solver must start from its own
-    vertex. An inexact solver starts from the band's centre.
+    `known` is some θ on all the rows, and its Xᵀθ. The solver starts from the band's centre,
+    unless it must go on `from_vertex`.
     """
     loss = sub.loss
     at_start = sub.residual(start.coef) + sub.perturbation
@@ -100,7 +100,7 @@ def choose_rows(
     # A row whose residual has just changed a lot may be the only one that constrains a column with
     # few non-zeros. So make it more likely to be drawn.
     lengths = jnp.maximum(lengths, divide(jnp.abs(change), 2 * move))
-    if is_exact:
+    if from_vertex:
         is_on_fit = loss.room(start.dual) > epsilon(lam.dtype) ** 0.5 * loss.weights
         is_on_fit &= jnp.abs(at_start) <= epsilon(lam.dtype) ** 0.4 * sub.y_unit
         # A vertex has no more such rows than slots. Any other start, such as the null fit of a tied
@@ -133,7 +133,7 @@ def choose_rows(
     band = sub._replace(
         operator=Block(jnp.where(is_rest, rest[:, None], block)),
         loss=banded._replace(y=jnp.where(is_rest, height, pick(loss.y, rows))),
-        perturbation=pick(jnp.asarray(sub.perturbation), rows) if is_exact else 0.0,
+        perturbation=pick(jnp.asarray(sub.perturbation), rows) if from_vertex else 0.0,
         sample=Sample(dual.size, jnp.where(is_rest, dual.size, inflation), own_dual, correlation),
         rows=None,
     )
@@ -179,7 +179,7 @@ def _is_on_fit(sub: Subproblem, residual: ByRow) -> Bool[Array, "rows"]:
 
 def _correlation(sub: Subproblem, known: Product, dual: ByRow) -> BySlot:
     """Return Xᵀθ, as accurately as the check will, since the solver makes its θ agree with it."""
-    if not isinstance(sub.operator, Block):
+    if sub.block is None:
         return known.correlation + sub.operator.rmatvec(dual - known.dual)
     if (rows := sub.rows) is None:
         return correlate(sub, dual)
@@ -271,5 +271,4 @@ def _draw(
 
 
 def _columns(sub: Subproblem) -> Block | WithIntercept:
-    assert isinstance(sub.operator, Block | WithIntercept)
-    return sub.operator
+    return cast(Block | WithIntercept, sub.operator)

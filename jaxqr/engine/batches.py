@@ -20,29 +20,29 @@ from jaxqr.derivatives.tangent import differentiable
 from jaxqr.engine.grid import default_grid
 from jaxqr.engine.plan import Options, Plan, for_a_batch, limits_for, make_plan
 from jaxqr.engine.rounds import fit_level
-from jaxqr.engine.staging import staged
 from jaxqr.engine.state import Hints, Start, shared_by_levels
+from jaxqr.model.fits import Fits, is_failure
 from jaxqr.model.problem import Data, by_level, over_levels, prepare
-from jaxqr.primitives.numerics import entry, indices, with_entry
+from jaxqr.primitives.numerics import entry, indices, numpy_promotion, with_entry
 from jaxqr.primitives.reductions import some
-from jaxqr.solution import Solution, is_failure
 
-_shared_by_levels = jax.jit(staged(shared_by_levels))
+# JAX may trace these later, from a rule for `vmap`, outside the public function's context.
+_shared_by_levels = jax.jit(numpy_promotion()(shared_by_levels))
 
 
-def fit_one(data: Data, options: Options, start: Start | None = None) -> Solution:
+def fit_one(data: Data, options: Options, start: Start | None = None) -> Fits:
     """Fit one τ and one λ, from inside another pure function. The result has no axis for λ."""
     return fit_levels(data, make_plan(data, options), Hints(limits_for(data, options), start))[0]
 
 
 @partial(jax.jit, static_argnums=1)
-def fit_levels(data: Data, plan: Plan, hints: Hints) -> Solution:
+def fit_levels(data: Data, plan: Plan, hints: Hints) -> Fits:
     """Fit `data.lams` at each level in `data.tau`."""
     inner = replace(plan, lams_are_shares=False)
     plain = _looping(inner) if plan.is_sequential else partial(fit_level, inner)
     fit = differentiable(plain, plan.unconverged, has_cap=hints.limits.max_size is not None)
 
-    def at_level(level: Data, unpenalised_dual: Array | None) -> Solution:
+    def at_level(level: Data, unpenalised_dual: Array | None) -> Fits:
         if plan.lams_are_shares:
             # Computed outside `fit`, so that the grid has its own derivative.
             level = replace(level, lams=_grid(level, unpenalised_dual, plan))
@@ -60,10 +60,10 @@ def _grid(data: Data, unpenalised_dual: Array | None, plan: Plan) -> Array:
     return default_grid(prepare(inputs[0]), inputs[1], data.lams).lams
 
 
-def fit_across_devices(data: Data, plan: Plan, sharding: NamedSharding, hints: Hints) -> Solution:
+def fit_across_devices(data: Data, plan: Plan, sharding: NamedSharding, hints: Hints) -> Fits:
     """Give each device its own levels. XLA's partitioner would have every device fit them all."""
 
-    def fit(fields: dict[str, Array], dual: Array | None, data: Data, hints: Hints) -> Solution:
+    def fit(fields: dict[str, Array], dual: Array | None, data: Data, hints: Hints) -> Fits:
         return fit_levels(replace(data, **fields), plan, hints._replace(unpenalised_dual=dual))  # type: ignore[arg-type]
 
     specs = (sharding.spec, sharding.spec, PartitionSpec(), PartitionSpec())
@@ -72,20 +72,22 @@ def fit_across_devices(data: Data, plan: Plan, sharding: NamedSharding, hints: H
     )(by_level(data), hints.unpenalised_dual, data, hints._replace(unpenalised_dual=None))
 
 
-def _looping(plan: Plan) -> Callable[[Data, Hints], Solution]:
+def _looping(plan: Plan) -> Callable[[Data, Hints], Fits]:
     """Return a `fit_level` that `vmap` turns into a loop."""
 
     @custom_vmap
-    def fit(data: Data, hints: Hints) -> Solution:
+    def fit(data: Data, hints: Hints) -> Fits:
         # A batch passes these. Doing so here too lets `vmap` reuse the rounds as already traced.
         view, moments = _shared_by_levels(data)
         return fit_level(plan, data, hints._replace(view=view, moments=moments))
 
     @fit.def_vmap
-    def in_turn(size: int, is_batched: list, data: Data, hints: Hints) -> tuple[Solution, Solution]:
+    def in_turn(size: int, is_batched: list, data: Data, hints: Hints) -> tuple[Fits, Fits]:
         members = partial(_members, plan=plan, size=size, is_batched=tuple(is_batched))
         # Any further `vmap` loops over this whole batch.
-        fits = sequential_vmap(jax.jit(staged(lambda *both: members(*both))))(data, hints)
+        fits = sequential_vmap(jax.jit(numpy_promotion()(lambda *both: members(*both))))(
+            data, hints
+        )
         return fits, jax.tree.map(lambda _: True, fits)
 
     return fit
@@ -95,10 +97,10 @@ class _BatchState(NamedTuple):
     n_done: Array
     neighbour: Start
     is_cold: Array
-    fits: Solution
+    fits: Fits
 
 
-def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: tuple) -> Solution:
+def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: tuple) -> Fits:
     """Fit a batch. `is_batched` mirrors the data and the hints, with a flag for each array."""
 
     def varies(*names: str) -> bool:
@@ -115,7 +117,7 @@ def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: tuple)
     view, moments = (None, None) if varies("X", "sample_weight") else _shared_by_levels(first)
     moments = None if varies("y") else moments
 
-    def fit(index: Array, neighbour: Start | None = None) -> Solution:
+    def fit(index: Array, neighbour: Start | None = None) -> Fits:
         level, given = member(lambda a: entry(a, index))
         given = given._replace(neighbour=neighbour, view=view, moments=moments)
         return fit_level(plan, level, given)
@@ -139,8 +141,8 @@ def _members(data: Data, hints: Hints, plan: Plan, size: int, is_batched: tuple)
     return lax.while_loop(lambda state: state.n_done < size, fit_next, start).fits
 
 
-def _blank_fits(data: Data, size: int) -> Solution:
+def _blank_fits(data: Data, size: int) -> Fits:
     (n, p), shape = data.X.shape, (size, data.lams.size)
     coef, dual, scalar = (jnp.zeros((*shape, *last), data.y.dtype) for last in ([p], [n], []))
     count = jnp.zeros(shape, jnp.int32)
-    return Solution(coef, scalar, dual, scalar, scalar, scalar, scalar, count, count, count)
+    return Fits(coef, scalar, dual, scalar, scalar, scalar, scalar, count, count, count)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqr.engine.state import Record, Stage
-from jaxqr.solution import Solution, Status
+from jaxqr.model.fits import Fits, Status
 
 
 def closed_beyond_cap(record: Record) -> Record:
@@ -18,7 +18,7 @@ def closed_beyond_cap(record: Record) -> Record:
     )
 
 
-def filled_beyond_cap(fits: Solution) -> Solution:
+def filled_beyond_cap(fits: Fits) -> Fits:
     """Give each capped λ the coefficients of the last fit within the cap, and no certificate."""
     is_beyond = _is_beyond(fits)
     last = jnp.argmin(jnp.where(is_beyond, jnp.inf, fits.lam), axis=-1, keepdims=True)
@@ -37,6 +37,6 @@ def filled_beyond_cap(fits: Solution) -> Solution:
     )
 
 
-def _is_beyond(fits: Solution) -> Array:
+def _is_beyond(fits: Fits) -> Array:
     is_capped = fits.status == int(Status.CAPPED)
     return fits.lam <= jnp.max(jnp.where(is_capped, fits.lam, -1), axis=-1, keepdims=True)

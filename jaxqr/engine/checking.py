@@ -16,6 +16,7 @@ from jaxqr.engine.band import shared_among_ties
 from jaxqr.engine.choosing import Round
 from jaxqr.engine.plan import FULL_SHARE, Size
 from jaxqr.engine.state import Record, Stage, State, Task, Tries, null_objective
+from jaxqr.model.fits import Fits, Status
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import (
     divide,
@@ -29,7 +30,6 @@ from jaxqr.primitives.numerics import (
 )
 from jaxqr.primitives.reductions import count, some, total, winner
 from jaxqr.primitives.shapes import ByRow, Coefficients, Count, Flag, Scalar
-from jaxqr.solution import Solution, Status
 from jaxqr.solvers.base import Attempt, Iterate
 
 # The rounds give up a λ after this many tries that gain nothing.
@@ -63,7 +63,12 @@ def check_attempts(
 
     Also return whether a larger size would help.
     """
-    problem, sub, everything = task.problem, chosen.columns, whole(task.problem)
+    problem, sub, everything, solver = (
+        task.problem,
+        chosen.columns,
+        whole(task.problem),
+        size.solver,
+    )
     (n, p), float32_copy = problem.design.shape, task.float32_copy if size.lams > 1 else None
 
     def into_its_box(is_null: Flag, dual: ByRow) -> ByRow:
@@ -74,7 +79,7 @@ def check_attempts(
         # The simplex method's θ leaves the box only by rounding, so clipping is enough. ADMM's is
         # scaled into the box, because clipping it would break equalities such as Σθ = 0.
         boxed = dual
-        if not size.solver.is_exact:
+        if not solver.gives_vertices:
             boxed = into_box(loss, dual, Errors.of(loss, dual, sub.root_weight))
         boxed = loss.clipped(jnp.where(is_null, problem.null.dual, boxed))
         return jnp.where(has_missed & ~is_null, dual, boxed)
@@ -108,7 +113,7 @@ def check_attempts(
         coef = jnp.where(is_null, 0, sub.penalty.admissible(attempt.coef))
         residual, coef = sub.residual(coef), sub.scatter(coef, p)
         dual = chosen.band.on_all_rows(attempt.end.dual)
-        if size.rows is not None and not size.solver.is_exact:
+        if size.rows is not None and not solver.gives_vertices:
             dual = shared_among_ties(sub, size.rows, residual, dual, chosen.request.tol)
         dual = into_its_box(is_null, dual)
         product, drift, cosines = multiply(before, lam, dual)
@@ -120,13 +125,13 @@ def check_attempts(
         own = attempt._replace(n_iter=attempt.n_iter * ~is_null, is_finished=is_finished)
         gains = _gains(task, size, old, own, found)
         record, is_hopeless = before.record, own.is_stalled
-        if not size.solver.is_exact or size.rows is None:
-            # Pivots on all the rows always gain, unless rounding misleads them.
+        if solver.stops_at_tol or size.is_conclusive:
+            # A conclusive try always gains, unless rounding misleads it.
             is_misled = found.certificate.rounding > task.limits.tol + task.limits.rounding_tol
-            is_stall = ~gains & ~is_null & (is_misled if size.solver.is_exact else own.is_stalled)
+            is_stall = ~gains & ~is_null & (own.is_stalled if solver.stops_at_tol else is_misled)
             record = record.write(index, n_stalls=entry(record.n_stalls, index) + is_stall)
             is_hopeless = entry(record.is_hopeless, index)
-            is_hopeless &= is_stall | (not size.solver.is_exact)
+            is_hopeless &= is_stall | solver.stops_at_tol
         stage, tries = _verdict(task, size, old, before.tries, own, found, gains, is_hopeless)
         is_proved, (objective, ceiling, *_) = stage == int(Stage.SETTLED), found.certificate
 
@@ -165,10 +170,10 @@ def check_attempts(
     record, n_done, _, _, tries, product = checked
 
     last, is_retry = jax.tree.map(lambda stack: entry(stack, n_done - 1), attempts), tries.n_all > 0
-    is_limited = (size.columns or p) < (min(n, p) if size.solver.is_exact else p)
+    is_limited = (size.columns or p) < (min(n, p) if solver.gives_vertices else p)
     is_full = is_limited & (count(last.end.coef != 0) > int(FULL_SHARE * last.coef.size))
-    # Before giving up a λ, try a larger size. That cannot help pivoting once it has all the rows.
-    is_stuck = (size.rows is not None or not size.solver.is_exact) & (tries.n_idle == _PATIENCE - 1)
+    # Before giving up a λ, try a larger size. That cannot help after conclusive tries.
+    is_stuck = (not size.is_conclusive) & (tries.n_idle == _PATIENCE - 1)
     if size.rows is not None:
         state = _with_trail(state, chosen, attempts.end.coef, n_done - is_retry, is_retry)
     state = state._replace(
@@ -197,10 +202,10 @@ def _with_trail(state: State, chosen: Round, ends: Array, n_closed: Count, is_re
     return state._replace(center=center, last_fit=closed(1))
 
 
-def _gains(task: Task, size: Size, old: Solution, attempt: Attempt, found: Findings) -> Flag:
+def _gains(task: Task, size: Size, old: Fits, attempt: Attempt, found: Findings) -> Flag:
     """Whether an attempt improves on the `old` fit at its λ by more than the tolerance."""
     gains = found.certificate.ceiling < old.objective * (1 - task.limits.tol)
-    if size.solver.is_exact and size.rows is None:
+    if size.is_conclusive:
         # With tied y the objective may be optimal already, while new columns still improve θ.
         gains |= attempt.is_finished & (found.certificate.best_case <= task.limits.tol)
     return gains
@@ -209,7 +214,7 @@ def _gains(task: Task, size: Size, old: Solution, attempt: Attempt, found: Findi
 def _verdict(
     task: Task,
     size: Size,
-    old: Solution,
+    old: Fits,
     tries: Tries,
     attempt: Attempt,
     found: Findings,
@@ -219,7 +224,7 @@ def _verdict(
     """Return the new stage of a λ whose record was `old`."""
     limits, certificate = task.limits, found.certificate
     n_idle, is_spent = tries.n_idle + ~gains, old.n_iter + attempt.n_iter >= limits.max_iter
-    if size.solver.is_exact and size.rows is None:
+    if size.is_conclusive:
         is_hopeless |= (tries.n_all > 0) & (attempt.n_iter == 0)
         # If the pivots ran out with no gain and rounding is large, rounding has made them cycle.
         # With little rounding the cause may be ties, and another try can get past those.

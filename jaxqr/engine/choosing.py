@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from jaxqr.design import Sparse, Stacked
 from jaxqr.design.sharding import best_columns
 from jaxqr.engine.band import REST_SHARE, Band, choose_rows
 from jaxqr.engine.plan import Size
@@ -40,8 +39,6 @@ _LONG_SHOT_ITERATIONS = 128
 _LEAST_RETRY_ITERATIONS = 64
 # For an exact solver, each later pass multiplies the perturbation of y by this.
 _PERTURBATION_DECAY = 0.03
-# The most pivots in a try, per slot. Far fewer are needed, unless rounding has made them cycle.
-_PIVOTS_PER_SLOT = 20
 # With a band, columns of a sparse or a stacked X are made dense only up to this many entries.
 _LARGEST_COPY = 2**23
 
@@ -70,11 +67,11 @@ class Round(NamedTuple):
 
 
 def choose(task: Task, size: Size, state: State, held: HeldColumns | None) -> Round:
-    problem, is_exact, n_tries = task.problem, size.solver.is_exact, state.tries.n_all
+    problem, solver, n_tries = task.problem, size.solver, state.tries.n_all
     lam_ids, request, is_final = _next_lams(task, size, state)
     lam, start = request.lams[0], _start(state, lam_ids[0])
     is_null = (request.lams >= task.null_lam) & (state.n_passes + n_tries == 0)
-    if not is_exact:
+    if solver.stops_at_tol:
         # Under `vmap`, a λ that is finished still runs beside the others, and must not delay them.
         is_needed = ~is_null & take(state.record.is_open, lam_ids)
         request = request._replace(budgets=jnp.where(is_needed, request.budgets, 1))
@@ -85,7 +82,7 @@ def choose(task: Task, size: Size, state: State, held: HeldColumns | None) -> Ro
     # the certificate needs a θ that is feasible for the discarded columns.
     offered = None if keep is None else keep | (n_tries > 2)
     columns = _columns(problem, size, lam, start.coef, correlation, offered, held)
-    if is_exact:
+    if solver.gives_vertices:
         columns = columns.perturbed(_PERTURBATION_DECAY ** state.n_passes.astype(lam.dtype))
 
     start = start._replace(coef=columns.gather(start.coef))
@@ -97,7 +94,14 @@ def choose(task: Task, size: Size, state: State, held: HeldColumns | None) -> Ro
         known = state.product._replace(correlation=columns.gather(correlation))
         previous = columns.gather(state.center)
         band = choose_rows(
-            columns, size.rows, lam, start, previous, known, n_tries, is_exact=is_exact
+            columns,
+            size.rows,
+            lam,
+            start,
+            previous,
+            known,
+            n_tries,
+            from_vertex=solver.gives_vertices,
         )
     n_kept = None if task.box_point is None or keep is None else count(keep)
     return Round(lam_ids, request, is_null, is_final, columns, band, n_kept)
@@ -113,17 +117,15 @@ def _next_lams(task: Task, size: Size, state: State) -> tuple[Int[Array, "ahead"
         lam_ids, n_open = largest_lams(task.lams, record.is_open, size.lams)
         lams, n_lams = take(task.lams, lam_ids), jnp.minimum(n_open, state.n_ahead)
     spent = take(record.solution.n_iter, lam_ids)
-    budgets = limits.max_iter - spent
+    budgets = size.solver.limited(limits.max_iter - spent, min(n, size.columns or p))
     tol = aim = limits.tol * _FIRST_AIM * _TIGHTENING ** state.n_passes.astype(lams.dtype)
-    if size.solver.is_exact:
-        budgets = jnp.minimum(budgets, _PIVOTS_PER_SLOT * (min(n, size.columns or p) + 100))
-    elif size.is_lockstep:
+    if size.is_lockstep:
         usual = jnp.maximum(spent // jnp.maximum(state.n_passes, 1), _LEAST_RETRY_ITERATIONS)
         budgets = jnp.where(state.n_passes > 0, jnp.minimum(budgets, usual), budgets)
-    else:
+    elif size.solver.stops_at_tol:
         is_long_shot = record.is_rounding_bound & (state.n_passes > 0)
         budgets = jnp.where(is_long_shot, jnp.minimum(budgets, _LONG_SHOT_ITERATIONS), budgets)
-    if not size.solver.is_exact and (size.rows is not None or (size.columns or p) < p):
+    if size.solver.stops_at_tol and (size.rows is not None or (size.columns or p) < p):
         loose = _LOOSE_AIM * 0.5 ** state.tries.n_all.astype(lams.dtype)
         tol = jnp.fmax(aim, jnp.fmin(loose, jnp.maximum(state.tries.last_gap, 0) ** 2 / 2))
     # A band's objective exceeds the true one by its linear term, which shrinks a relative gap.
@@ -192,8 +194,11 @@ def _columns(
         priority = divide(violations, problem.norms, otherwise=-jnp.inf)
         priority = jnp.where(is_used, jnp.inf, jnp.where(is_offered, priority, -jnp.inf))
         ids = best_columns(priority, size.columns, problem.design.shards)
-    is_implicit = isinstance(problem.design, Sparse | Stacked)
-    if is_implicit and size.rows is not None and n * size.columns > _LARGEST_COPY:
+    if (
+        not problem.design.is_explicit
+        and size.rows is not None
+        and n * size.columns > _LARGEST_COPY
+    ):
         return sparse_working_set(problem, indices(p) if ids is None else ids)
     return working_set(problem, ids, held)
 

@@ -44,8 +44,9 @@ def default_grid(problem: Problem, unpenalised_dual: ByRow | None, shares: ByLam
     # Whole octaves are constant near almost any data, so the grid's derivative is that of λ_max.
     octaves, depth = jnp.floor(jnp.log2(levels)), jnp.log2(shares[-1])
     # By the Cauchy-Schwarz inequality, a column cannot enter above √n times its noise level.
-    ends, starts = octaves + _OCTAVES_TO_TOP + depth, octaves + 1 + jnp.ceil(jnp.log2(n) / 2)
-    gap_tops = jnp.minimum(ends[:-1], depth)
+    starts = octaves + 1 + jnp.ceil(jnp.log2(n) / 2)
+    # Below half of its noise level, a column is hardly shrunk any more.
+    gap_tops = jnp.minimum(octaves[:-1] - 1, 0)
     gaps = jnp.maximum(gap_tops - starts[1:], 0)
     stretch = 1 + divide(-least(jnp.minimum(octaves + _OCTAVES_TO_TOP, 0)) - total(gaps), -depth)
     stretched = shares**stretch

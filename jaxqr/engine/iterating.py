@@ -14,13 +14,13 @@ from jaxtyping import Bool
 from jaxqr.certificate.audit import audit
 from jaxqr.certificate.gap import Limits, is_within, status
 from jaxqr.derivatives.tangent import differentiable
-from jaxqr.design.dense import LARGEST_BLOCK, Dense
+from jaxqr.design.dense import LARGEST_BLOCK
 from jaxqr.engine.state import Start, null_start, warm_start
+from jaxqr.model.fits import Fits
 from jaxqr.model.problem import Data, Problem, prepare
 from jaxqr.model.subproblem import Subproblem, kept_columns, whole, working_set
 from jaxqr.primitives.numerics import indices, when
 from jaxqr.primitives.reductions import count, some
-from jaxqr.solution import Solution
 from jaxqr.solvers.base import Iterate, Stepped, SteppingSolver
 from jaxqr.solvers.stopping import check_iterate
 
@@ -84,16 +84,16 @@ def _set_up(
 def _copied_if_dense(problem: Problem, mask: Mask) -> Subproblem:
     """ADMM factorises only columns that were copied. Copied or not, column j has slot j + 1."""
     n, p = problem.design.shape
-    if isinstance(problem.design, Dense) and n * p <= LARGEST_BLOCK:
+    if problem.design.is_explicit and n * p <= LARGEST_BLOCK:
         return working_set(problem, jnp.where(mask, indices(p), p))
     return kept_columns(problem, mask, pack=False)
 
 
-def solution_of(data: Data, unconverged: str, setting: Setting, state: StepState) -> Solution:
+def solution_of(data: Data, unconverged: str, setting: Setting, state: StepState) -> Fits:
     return differentiable(_audited, unconverged)(data, (setting, state))[0]
 
 
-def _audited(data: Data, progress: tuple[Setting, StepState]) -> Solution:
+def _audited(data: Data, progress: tuple[Setting, StepState]) -> Fits:
     """Return the iterate as it is, even if an earlier one or the null fit was better."""
     setting, state = progress
     problem, limits, lam = setting.problem, setting.limits, data.lams[0]
@@ -107,4 +107,4 @@ def _audited(data: Data, progress: tuple[Setting, StepState]) -> Solution:
     coef, intercept, dual, objective, gap = (jnp.where(problem.valid, a, jnp.nan) for a in found)
     code = status(is_valid=problem.valid, is_proved=is_proved, is_spent=True)
     counts = state.n_iter, count(state.mask)
-    return Solution(coef, intercept, dual, lam, data.tau, objective, gap, code, *counts)[None]
+    return Fits(coef, intercept, dual, lam, data.tau, objective, gap, code, *counts)[None]

@@ -14,17 +14,13 @@ from jax import Array
 
 from jaxqr.array_types import as_leaf
 from jaxqr.certificate.gap import Limits
-from jaxqr.design import Coo, Matrix, Stacked
+from jaxqr.design import Matrix
 from jaxqr.design.dense import COPY_BYTES, LARGEST_BLOCK
-from jaxqr.design.sharding import shard_count
 from jaxqr.model.problem import Data
-from jaxqr.solvers.admm import Admm
+from jaxqr.solvers import ITERATIVE, PIVOTING, SOLVERS
 from jaxqr.solvers.base import Solver
 from jaxqr.solvers.metric import MAX_FACTOR_SIZE
-from jaxqr.solvers.padmm import ProximalAdmm
-from jaxqr.solvers.simplex import Simplex
 
-SOLVERS: dict[str, Solver] = {each.name: each for each in (Simplex(), Admm(), ProximalAdmm())}
 SCREENINGS = ("auto", "sphere", "box", "none")
 
 DEFAULT_MAX_ITER = 100_000
@@ -52,8 +48,6 @@ _SPARSE_CROSSOVER = 400
 _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6, 40
 # There is no band if X has fewer rows than the first, or the band would hold more than this share.
 _MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
-# The most λ in a round of an exact solver.
-_LOOKAHEAD = 16
 # Pivoting starts from an interior point only with at most these columns, and at least these rows.
 _INTERIOR_COLUMNS, _INTERIOR_ROWS = 128, 600
 # Outside lockstep, ADMM has an interior start only if X has at most this many rows per column.
@@ -104,6 +98,11 @@ class Size:
     packed: bool = False
     is_lockstep: bool = False
 
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether a try ends at the optimum for its columns, on all the rows."""
+        return not self.solver.stops_at_tol and self.rows is None
+
 
 Sizes = tuple[Size, ...]
 
@@ -149,8 +148,7 @@ def n_steps(sizes: Sizes) -> int:
 
 
 def solver_for(data: Data, options: Options) -> Solver:
-    default = "simplex" if data.on_cpu and data.is_linear else "admm"
-    return SOLVERS[default if options.solver == "auto" else options.solver]
+    return SOLVERS.get(options.solver, PIVOTING if data.on_cpu and data.is_linear else ITERATIVE)
 
 
 def limits_for(data: Data, options: Options) -> Limits:
@@ -172,17 +170,22 @@ def make_plan(data: Data, options: Options, *, compiles_on_demand: bool = False)
     n_levels = data.tau.size if n_at_once is None else _even_part(data.tau.size, n_at_once or 1)
     if n_at_once:
         n_lams = _even_part(data.lams.shape[-1], n_at_once // n_levels)
-        admm = Admm(interior_start=data.is_linear)
-        sizes = [Size(admm, data.X.shape[1], lams=n_lams, is_lockstep=True)]
-    elif solver.name == "admm" and screening == "auto" and _suits_interior_start(data):
-        sizes = _iterative_sizes(data, Admm(interior_start=True), screening)
-    elif not solver.is_exact:
-        sizes = _iterative_sizes(data, solver, screening)
+        sizes = [
+            Size(
+                replace(solver, interior_start=data.is_linear),
+                data.X.shape[1],
+                lams=n_lams,
+                is_lockstep=True,
+            )
+        ]
+    elif not solver.needs_dense_columns:
+        is_inside = solver.can_start_inside and screening == "auto" and _suits_interior_start(data)
+        sizes = _iterative_sizes(data, replace(solver, interior_start=is_inside), screening)
     else:
-        sizes = _exact_sizes(data, options)
+        sizes = _dense_sizes(data, solver, options)
         # A basis has at most min(n, p) columns. If pivoting stops short of that, ADMM takes over.
         needed, reached = min(data.X.shape), (sizes[-1].columns or 0) if sizes else 0
-        others = _iterative_sizes(data, SOLVERS["admm"], screening, min(reached, needed))
+        others = _iterative_sizes(data, ITERATIVE, screening, min(reached, needed))
         if is_auto and reached < needed:
             sizes += others
         elif is_auto and data.y.dtype == np.float32 and compiles_on_demand:
@@ -191,11 +194,11 @@ def make_plan(data: Data, options: Options, *, compiles_on_demand: bool = False)
     return Plan(
         sizes=tuple(sizes),
         rule="sphere" if screening == "auto" else screening,
-        is_sequential=data.on_cpu or solver.is_exact,
+        is_sequential=data.on_cpu or solver.gives_vertices,
         n_levels_at_once=n_levels if n_levels < data.tau.size else None,
         checks_in_float32=sizes[0].lams > 1 and _suits_float32_checks(data),
         # With few iterations allowed, a fit's status would depend on the others in its batch.
-        shares_starts=options.max_iter is None and options.solver != "padmm",
+        shares_starts=options.max_iter is None and solver.takes_neighbours,
         unconverged=options.unconverged,
     )
 
@@ -208,22 +211,23 @@ def for_a_batch(plan: Plan, data: Data) -> Plan:
     if not suits or data.penalty.signs is not None or data.sides is not None:
         return plan
     first, *others = plan.sizes
-    first = replace(first, solver=Simplex(interior_start=True)) if first.solver.is_exact else first
+    if first.solver.gives_vertices and first.solver.can_start_inside:
+        first = replace(first, solver=replace(first.solver, interior_start=True))
     return replace(plan, sizes=(first, *others))
 
 
-def gains_from_lockstep(X: Matrix | np.ndarray, n_fits: int, solver: str) -> bool:
+def gains_from_lockstep(X: Matrix, n_fits: int, solver: str) -> bool:
     """Whether this many fits are worth sending from the host to an accelerator."""
     (n, p), side = X.shape, min(X.shape)
-    is_suited = solver in ("auto", "admm") and not isinstance(X, Coo) and side < MAX_FACTOR_SIZE
-    return is_suited and n_fits * n * p * side >= _LEAST_LOCKSTEP_WORK
+    is_suited = SOLVERS.get(solver, ITERATIVE).runs_in_lockstep and X.is_explicit
+    return is_suited and side < MAX_FACTOR_SIZE and n_fits * n * p * side >= _LEAST_LOCKSTEP_WORK
 
 
 def _n_in_lockstep(data: Data, solver: Solver, memory: float) -> int | None:
     """Return how many fits an accelerator has room for side by side, if lockstep suits them."""
     (n, p), side = data.X.shape, min(data.X.shape[0], data.X.shape[1] + 1)
-    is_whole = _is_dense(data) and shard_count(data.X) == 1
-    if data.on_cpu or solver.name != "admm" or not is_whole or side > MAX_FACTOR_SIZE:
+    is_whole = data.X.is_explicit and data.X.shards == 1
+    if data.on_cpu or not solver.runs_in_lockstep or not is_whole or side > MAX_FACTOR_SIZE:
         return None
     each = (_LOCKSTEP_MATRICES * side + _LOCKSTEP_VECTORS) * (n + p) * data.y.dtype.itemsize
     return int(_LOCKSTEP_SHARE * (memory if memory < math.inf else _USUAL_DEVICE_BYTES) // each)
@@ -238,18 +242,19 @@ def _suits_interior_start(data: Data) -> bool:
     """Outside lockstep a path has warm starts, and on a very tall X a cold ADMM is quick enough."""
     (n, p), is_lone = data.X.shape, data.lams.shape[-1] == 1
     is_factorised = n <= min(_TALLEST_FOR_INTERIOR * p, MAX_FACTOR_SIZE)
-    return is_lone and data.is_linear and _is_dense(data) and is_factorised
+    return is_lone and data.is_linear and data.X.is_explicit and is_factorised
 
 
-def _is_dense(data: Data) -> bool:
-    return not isinstance(data.X, Coo | Stacked)
+def _is_sparse(X: Matrix) -> bool:
+    """Whether rows differ in which columns they touch, other than by their level."""
+    return not X.is_explicit and X.levels[0] == 1
 
 
 def _suits_float32_checks(data: Data) -> bool:
     """The copy must be small. It bounds only |Xᵀθ|, which is too little for a fixed sign."""
-    (n, p), is_local = data.X.shape, data.on_cpu and shard_count(data.X) == 1
+    (n, p), is_local = data.X.shape, data.on_cpu and data.X.shards == 1
     is_small = data.y.dtype == np.float64 and 8 * n * p <= COPY_BYTES
-    is_wide = _is_dense(data) and _widest(data) < p
+    is_wide = data.X.is_explicit and _widest(data) < p
     return is_wide and is_small and is_local and data.penalty.signs is None
 
 
@@ -261,44 +266,48 @@ def _widest(data: Data) -> int:
     return p if p <= 2 * needed and n * p <= _SMALL_BLOCK / 16 else min(p, needed)
 
 
-def _exact_sizes(data: Data, options: Options) -> list[Size]:
+def _dense_sizes(data: Data, solver: Solver, options: Options) -> list[Size]:
     """Under "auto", stop at the width from which ADMM is faster. Else only memory limits it."""
     (n, p), X, n_lams = data.X.shape, data.X, data.lams.shape[-1]
-    is_capped = options.solver == "auto"
+    is_capped, (_, n_pairs, (height, width)) = options.solver == "auto", X.levels
     if is_capped:
-        limit = (_LARGEST_PAIRED_BLOCK if _has_pairs(data) else LARGEST_BLOCK) / n
-        if isinstance(X, Stacked) and X.n_pairs and not X.is_wide and limit < p:
+        limit = (_LARGEST_PAIRED_BLOCK if n_pairs else LARGEST_BLOCK) / n
+        if n_pairs and width <= height and limit < p:
             return []
-        if isinstance(X, Coo) and n_lams == 1:
-            limit = min(limit, _SPARSE_CROSSOVER * max(1, X.values.size / n) ** 0.5)
+        if _is_sparse(X) and n_lams == 1:
+            limit = min(limit, _SPARSE_CROSSOVER * max(1, X.n_entries / n) ** 0.5)
     else:
         limit = options.memory / (_BLOCKS_HELD * n * data.y.dtype.itemsize)
     if limit < min(p, _WIDTHS[0]):
         if is_capped:
             return []
-        raise MemoryError(f'solver="simplex" cannot hold {n} rows in memory. Use solver="auto".')
+        raise MemoryError(
+            f'solver="{solver.name}" cannot hold {n} rows in memory. Use solver="auto".'
+        )
     # The box rule needs the fit at one λ before it can screen the next.
-    lams = min(n_lams, _LOOKAHEAD) if options.screening != "box" else 1
+    lams = min(n_lams, solver.most_lams) if options.screening != "box" else 1
     widths = _widths(data, int(min(_widest(data), limit)))
-    sizes = [Size(SOLVERS["simplex"], width, _band(data, width), lams) for width in widths]
-    return _ending_with_all_rows(sizes)
+    bands = (_band(data, width) if solver.takes_bands else None for width in widths)
+    return _ending_with_all_rows(
+        [Size(solver, *each, lams) for each in zip(widths, bands, strict=True)]
+    )
 
 
 def _iterative_sizes(data: Data, solver: Solver, screening: str, least: int = 0) -> list[Size]:
-    """Return the sizes for ADMM. Working sets have at `least` this many columns."""
-    (n, p), is_sparse = data.X.shape, isinstance(data.X, Coo)
+    """Return the sizes for a solver that needs no dense copy. None is narrower than `least`."""
+    (n, p), is_sparse = data.X.shape, _is_sparse(data.X)
     if screening != "auto":
         return [Size(solver, None, packed=is_sparse or n * p <= LARGEST_BLOCK)]
     entries: float = _LARGEST_PAIRED_BLOCK / 4 if _has_pairs(data) else LARGEST_BLOCK
-    if isinstance(data.X, Coo):
-        entries = min(entries, max(_SMALL_BLOCK, data.X.values.size / _SPARSE_SHARE))
+    if is_sparse:
+        entries = min(entries, max(_SMALL_BLOCK, data.X.n_entries / _SPARSE_SHARE))
     # Each round then takes some twenty interior steps, so fewer and wider rounds are cheaper.
-    starts_inside = solver == Admm(interior_start=True)
+    starts_inside = solver.interior_start
     widths = _widths(data, min(p, n + max(64, 3 * n if starts_inside else n // 2)))
     if not data.penalty.is_linear:
         # With a curved penalty, the support can have more columns than X has rows.
         widths = sorted({*_widths(data, min(p, 2 * n + 64)), min(p, 6 * n + 64), p})
-    has_band = solver.name == "admm" and data.smoothing is None and not least and not starts_inside
+    has_band = solver.takes_bands and data.smoothing is None and not least and not starts_inside
     sizes = [
         Size(solver, width, _band(data, width) if has_band else None)
         for width in widths
@@ -306,7 +315,7 @@ def _iterative_sizes(data: Data, solver: Solver, screening: str, least: int = 0)
     ]
     if sizes and sizes[-1].columns == p:
         return _ending_with_all_rows(sizes)
-    return [*sizes, Size(SOLVERS[solver.name], None, packed=is_sparse)]
+    return [*sizes, Size(replace(solver, interior_start=False), None, packed=is_sparse)]
 
 
 def _ending_with_all_rows(sizes: list[Size]) -> list[Size]:
@@ -318,25 +327,26 @@ def _widths(data: Data, widest: int) -> list[int]:
     if n * widest * data.tau.size <= _SMALL_BLOCK:
         return [widest]
     # A sparse column becomes dense in the working set, so a sparse X starts with a narrower one.
-    least = _WIDTHS[not isinstance(X, Coo)]
-    if isinstance(X, Stacked):
+    least = _WIDTHS[not _is_sparse(X)]
+    n_levels, n_pairs, (height, _) = X.levels
+    if n_levels > 1:
         # Every level needs columns of its own, and seldom more of them than it has rows.
-        least, likely = 64 * (1 + X.n_pairs), X.n_levels * X.X.shape[0] + 64
+        least, likely = 64 * (1 + n_pairs), n_levels * height + 64
         if 1.5 * likely < widest:
             return [*(width for width in _WIDTHS if least <= width < likely / 2), likely, widest]
     return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]
 
 
 def _band(data: Data, width: int) -> int | None:
-    n, is_sparse = data.y.size, isinstance(data.X, Coo)
+    n, is_sparse = data.y.size, _is_sparse(data.X)
     per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
     # One step along a path can take a sixtieth of the rows across the fit.
     rows = int(_BAND_PER_COLUMN * width + max(per_root * n**0.5, n / 60))
     # A non-crossing fit would have too few of the band's rows at each level.
-    is_unfit = _has_pairs(data) or (not is_sparse and shard_count(data.X) > 1)
+    is_unfit = _has_pairs(data) or (not is_sparse and data.X.shards > 1)
     return None if is_unfit or n < _MIN_BANDED_ROWS or rows > _MAX_BAND_SHARE * n else rows
 
 
 def _has_pairs(data: Data) -> bool:
     """Whether this is a non-crossing fit, with constraints on pairs of levels."""
-    return isinstance(data.X, Stacked) and data.X.n_pairs > 0
+    return data.X.levels[1] > 0

@@ -16,19 +16,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Dense
 from jaxqr.engine.capping import closed_beyond_cap
 from jaxqr.engine.checking import audit_next, check_attempts
 from jaxqr.engine.choosing import choose
 from jaxqr.engine.lockstep import in_lockstep
 from jaxqr.engine.plan import Plan, Size, Sizes, n_steps
-from jaxqr.engine.staging import staged
 from jaxqr.engine.state import Hints, State, Task, begin
+from jaxqr.model.fits import Fits
 from jaxqr.model.problem import Data, Problem
 from jaxqr.model.subproblem import HeldColumns
-from jaxqr.primitives.numerics import in_loop
+from jaxqr.primitives.numerics import in_loop, numpy_promotion
 from jaxqr.primitives.reductions import some
-from jaxqr.solution import Solution
 
 # The most passes of an exact solver, and of an inexact one. If the plan has both, the inexact
 # solver takes over at the exact one's last pass.
@@ -42,7 +40,7 @@ _is_open, _awaits_audit = attrgetter("is_open"), attrgetter("awaits_audit")
 _Carry = tuple[State, HeldColumns | None, Array | None]
 
 
-def fit_level(plan: Plan, data: Data, hints: Hints) -> Solution:
+def fit_level(plan: Plan, data: Data, hints: Hints) -> Fits:
     """Fit `data.lams` at a single τ. `boundary/pacing.py` takes the same steps from Python."""
     task, state = _begin(data, plan.for_one_level(), hints)
     steps = range(n_steps(plan.sizes))
@@ -83,14 +81,14 @@ def take_step(task: Task, sizes: Sizes, step: int, n_rounds: Array | None, state
 
 
 # JAX then traces each of these once for a shape, however many fits a user's function holds.
-_begin = jax.jit(staged(begin), static_argnums=1)
-_take_step = jax.jit(staged(take_step), static_argnums=(1, 2))
+_begin = jax.jit(numpy_promotion()(begin), static_argnums=1)
+_take_step = jax.jit(numpy_promotion()(take_step), static_argnums=(1, 2))
 
 
 def _room_to_hold(problem: Problem, size: Size) -> HeldColumns | None:
     """If X is stored only by rows, a column is slow to read. So keep each round's for the next."""
     design, width = problem.design, size.columns
-    is_by_rows = isinstance(design, Dense) and design.suits_rows and design.block is None
+    is_by_rows = design.block is None and design.by_rows(problem.fit_intercept) is not None
     return (
         HeldColumns.empty(problem, width)
         if is_by_rows and width and width < design.shape[1]
@@ -127,7 +125,7 @@ def _audit(task: Task, sizes: Sizes, state: State) -> State:
 
     In the next pass an exact solver perturbs y less, and an inexact one aims at a smaller gap.
     """
-    n_exact, n_passes = sum(size.solver.is_exact for size in sizes), state.n_passes + 1
+    n_exact, n_passes = sum(not size.solver.stops_at_tol for size in sizes), state.n_passes + 1
     was_exact, size = state.size < n_exact, state.size
     if n_exact < len(sizes):
         size = jnp.where(was_exact & (n_passes == _EXACT_PASSES - 1), n_exact, size)

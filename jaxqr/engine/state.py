@@ -19,6 +19,7 @@ from jaxqr.certificate.gap import Limits, status
 from jaxqr.certificate.products import Float32Copy, Product, correlate
 from jaxqr.engine.grid import default_grid
 from jaxqr.engine.plan import FULL_SHARE, Plan, Sizes, n_steps
+from jaxqr.model.fits import Fits
 from jaxqr.model.problem import Data, Problem, View, make_view, prepare, weighted_quantile
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import (
@@ -35,7 +36,6 @@ from jaxqr.primitives.reductions import count, largest, some, total, totals
 from jaxqr.primitives.shapes import ByColumn, ByLam, Coefficients, Count, Flag, Scalar
 from jaxqr.screening.base import DualPoint, Reference, kept, null_point
 from jaxqr.screening.sphere import Moments, sphere_rule
-from jaxqr.solution import Solution
 from jaxqr.solvers.base import Iterate
 
 # An earlier fit is not used as a start if its loss is over this many times the null fit's.
@@ -56,7 +56,7 @@ class Start(NamedTuple):
     tau: Array
 
     @classmethod
-    def of(cls, fits: Solution) -> "Start":
+    def of(cls, fits: Fits) -> "Start":
         return cls(fits.coef, fits.intercept, fits.dual, fits.lam, fits.tau)
 
     @classmethod
@@ -107,10 +107,6 @@ class Task(NamedTuple):
     box_point: DualPoint | None
     float32_copy: Float32Copy | None
 
-    @property
-    def on_cpu(self) -> bool:
-        return self.problem.design.on_cpu
-
 
 class Stage(IntEnum):
     """How far the work on one λ has come."""
@@ -132,7 +128,7 @@ class Record(NamedTuple):
     rounding or ADMM's budget of iterations kept short of their aim.
     """
 
-    solution: Solution
+    solution: Fits
     centered_intercepts: ByLam
     stages: Int[Array, "lams"]
     n_stalls: Int[Array, "lams"]
@@ -154,7 +150,7 @@ class Record(NamedTuple):
     def is_hopeless(self) -> Bool[Array, "lams"]:
         return self.n_stalls >= jnp.where(self.is_rounding_bound, 1, _STALLS_PER_LAM)
 
-    def at(self, index: Count) -> Solution:
+    def at(self, index: Count) -> Fits:
         return jax.tree.map(lambda field: entry(field, index), self.solution)
 
     def centered_at(self, index: Count) -> Coefficients:
@@ -336,7 +332,7 @@ def null_start(problem: Problem) -> Iterate:
 def _null_record(problem: Problem, lams: ByLam, n_kept: Int[Array, "lams"]) -> Record:
     """Start every λ at the null fit, with nothing proved."""
     zeros = jnp.where(problem.valid, jnp.zeros_like(lams), jnp.nan)
-    solution = Solution(
+    solution = Fits(
         coef=jnp.broadcast_to(zeros[:, None], (lams.size, problem.norms.size)),
         intercept=zeros + problem.null.intercept,
         dual=zeros[:, None] + problem.null.dual,

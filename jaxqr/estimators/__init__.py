@@ -1,6 +1,6 @@
 """scikit-learn estimators. They take and return NumPy arrays, and compute in float64."""
 
-from jaxqr.boundary.optional import require
+from jaxqr.boundary.running.optional import require
 
 require("sklearn", "sklearn")
 

@@ -14,21 +14,20 @@ from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxqr import solution
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints, warning
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import check_unmasked
-from jaxqr.boundary.call import Call
-from jaxqr.boundary.checks import check_count, check_flag, levels
-from jaxqr.boundary.devices import choosing_device, in_float64
-from jaxqr.boundary.frames import as_column, as_frame, check_frame, column_labels
-from jaxqr.boundary.host_problem import row_runs
-from jaxqr.boundary.labels import warn_of_other_orders
-from jaxqr.boundary.meshes import outside_any_mesh
-from jaxqr.boundary.penalties import PenaltyArgument, by_name
+from jaxqr.boundary.call import ALL_CAPPED, Call
+from jaxqr.boundary.inputs.arrays import check_unmasked
+from jaxqr.boundary.inputs.checks import check_count, check_flag, levels
+from jaxqr.boundary.inputs.frames import as_column, as_frame, check_frame, column_labels
+from jaxqr.boundary.inputs.labels import warn_of_other_orders
+from jaxqr.boundary.inputs.penalties import PenaltyArgument, by_name
+from jaxqr.boundary.running import warning
+from jaxqr.boundary.running.devices import choosing_device, in_float64
+from jaxqr.boundary.running.meshes import outside_any_mesh
 from jaxqr.estimators.summary import summary_table
 from jaxqr.joint.solving import fit_jointly
+from jaxqr.model.fits import Fits, Status
 from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.selection.reweighting import Reweighting, convex_part
 
@@ -37,7 +36,7 @@ _LP_SOLVERS = ("highs", "highs-ds", "highs-ipm", "interior-point", "revised simp
 _SPARSE_FORMATS = ("csr", "csc", "coo")
 
 
-class EstimatorConvergenceWarning(solution.ConvergenceWarning, exceptions.ConvergenceWarning):
+class EstimatorConvergenceWarning(warning.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Filters for jaxqr's warning and for scikit-learn's both catch this one."""
 
 
@@ -74,8 +73,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         # scikit-learn compares only labels that are strings.
         if labels is not None and self._column_labels not in (None, labels):
             raise ValueError("X must have the columns that it had in fit, in the same order.")
-        parts = [X[rows] for rows in row_runs(X)] if isinstance(X, np.ndarray) else [X]
-        fitted = np.concatenate([part @ self.coef_.T for part in parts]) + self.intercept_
+        # Reading only the selected columns saves converting all of a wide X.
+        used, coef = np.atleast_2d(self.coef_).any(axis=0), self.coef_
+        if isinstance(X, np.ndarray) and 2 * used.sum() < used.size:
+            X, coef = X[:, used], coef[..., used]
+        fitted = X @ coef.T + self.intercept_
         if fitted.ndim == 1:
             return fitted
         return np.sort(fitted, axis=1)[:, np.argsort(np.argsort(self.quantile_))]
@@ -136,7 +138,6 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         X: MatrixLike,
         y: VectorLike,
         sample_weight: VectorLike | None,
-        footprint: footprints.Estimate,
         *,
         is_path: bool,
         n_lams: int = 1,
@@ -151,9 +152,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         X, y = validate_data(
             self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), y_numeric=True
         )
-        estimates = [footprint]
-        if check_flag("non_crossing", self.non_crossing):
-            estimates.append(footprints.of_joint_fit)
+        check_flag("non_crossing", self.non_crossing)
         tol, max_iter = self._limits()
         solver = "auto" if self.solver in _LP_SOLVERS else self.solver
         call = check_call(
@@ -163,7 +162,6 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             sample_weight=1.0 if sample_weight is None else sample_weight,
             solver=solver, tol=tol, max_iter=max_iter, max_size=self.max_size,
             n_lams=n_lams, prefers_host=True if self.non_crossing else None,
-            footprint=lambda job: max((each(job) for each in estimates), key=lambda a: a.total),
         )  # fmt: skip
         scheme = Reweighting.checked(call, self.penalty, self.concavity, None, self.standardize)
         if self.non_crossing and not call.data.fit_intercept:
@@ -185,16 +183,13 @@ class QuantileModel(RegressorMixin, BaseEstimator):
     def _limits(self) -> tuple[float | None, int | None]:
         return self.tol, self.max_iter
 
-    def _store(self, fits: solution.Solution, positions: np.ndarray, alphas: np.ndarray) -> None:
+    def _store(self, fits: Fits, positions: np.ndarray, alphas: np.ndarray) -> None:
         """Keep each level's fit at its position along λ."""
         fit = jax.tree.map(
             lambda field: np.asarray(field)[np.arange(len(positions)), positions], fits
         )
-        if (fit.status == solution.Status.CAPPED).any():
-            raise ValueError(
-                f"Even the largest alpha selects more than max_size={self.max_size} features. "
-                "Unpenalised ones count too."
-            )
+        if (fit.status == Status.CAPPED).any():
+            raise ValueError(ALL_CAPPED)
         self.quantile_, self.alpha_ = self._per_level(fit.tau), self._per_level(alphas)
         self.coef_ = self._per_level(fit.coef[:, : self.n_features_in_])
         self.intercept_, self.dual_gap_ = self._per_level(fit.intercept), self._per_level(fit.gap)

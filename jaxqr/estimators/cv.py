@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import ClassVar, Self
 
@@ -16,19 +15,19 @@ from sklearn.model_selection import BaseCrossValidator, GroupKFold, KFold, check
 
 from jaxqr.array_types import ByColumnLike, LabelsLike, MatrixLike, VectorLike, as_leaf
 from jaxqr.boundary.call import Call
-from jaxqr.boundary.checks import check_choice, check_count, check_flag, non_negative
-from jaxqr.boundary.clusters import are_fold_labels, held_out_by_label, number_labels
-from jaxqr.boundary.labels import warn_of_other_orders
-from jaxqr.boundary.progress import progress_bar
-from jaxqr.boundary.threads import map_on_cores, n_threads
-from jaxqr.boundary.warning import warn
+from jaxqr.boundary.inputs.checks import check_choice, check_count, check_flag, non_negative
+from jaxqr.boundary.inputs.clusters import are_fold_labels, held_out_by_label, number_labels
+from jaxqr.boundary.inputs.labels import warn_of_other_orders
+from jaxqr.boundary.running.progress import progress_bar
+from jaxqr.boundary.running.threads import map_on_cores, n_threads
+from jaxqr.boundary.running.warning import warn
 from jaxqr.engine.state import Start
 from jaxqr.estimators.base import QuantileModel, fitting, total_weight
+from jaxqr.model.fits import Fits
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.selection.cross_validation import RULES, footprint_of_folds, score_fold, summarise
+from jaxqr.selection.cross_validation import RULES, score_fold, summarise
 from jaxqr.selection.reweighting import Reweighting
 from jaxqr.selection.searching import Scores, search
-from jaxqr.solution import Solution
 
 _SECONDS_BEFORE_PROGRESS = 8
 
@@ -117,9 +116,8 @@ class QuantileLassoCV(QuantileModel):
         check_choice("rule", self.rule, RULES)
         delay = _SECONDS_BEFORE_PROGRESS if check_flag("progress", self.progress) else math.inf
         with fitting():
-            footprint = partial(footprint_of_folds, folds=self.cv, penalty=self.penalty)
             size = int(self.alphas) if isinstance(self.alphas, Integral) else np.size(self.alphas)
-            call, scheme = self._checked(X, y, sample_weight, footprint, is_path=True, n_lams=size)
+            call, scheme = self._checked(X, y, sample_weight, is_path=True, n_lams=size)
             splits = self._splits(X, y, groups, call.given.n)
             if not any(np.asarray(call.data.sample_weight)[test].any() for _, test in splits):
                 raise ValueError("cv holds out no row with a positive sample_weight.")
@@ -160,11 +158,11 @@ class QuantileLassoCV(QuantileModel):
             raise ValueError("cv gave no splits. If it is a generator, pass a list instead.")
         return splits
 
-    def _paths(self, folds: _Folds) -> tuple[np.ndarray, Scores, Solution]:
+    def _paths(self, folds: _Folds) -> tuple[np.ndarray, Scores, Fits]:
         """Return the α that were tried, the folds' scores, and the fits to all rows."""
         call, weight = folds.call, total_weight(folds.call)
 
-        def fitted_whole(alphas: np.ndarray) -> tuple[np.ndarray, Scores, Solution]:
+        def fitted_whole(alphas: np.ndarray) -> tuple[np.ndarray, Scores, Fits]:
             return alphas, folds.fit(as_leaf(alphas * weight), None)[0], folds.whole_fits[0]
 
         if not isinstance(self.alphas, Integral):
@@ -191,7 +189,7 @@ class _Folds:
         watch: Callable[[int, int], None],
     ) -> None:
         self.call, self.scheme, self.splits, self.watch = call, scheme, splits, watch
-        self.whole_fits: list[Solution] = []
+        self.whole_fits: list[Fits] = []
         self.n_done = 0
 
     def fit(self, lams: Array, starts: Start | None) -> tuple[Scores, Start]:

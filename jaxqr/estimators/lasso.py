@@ -9,14 +9,14 @@ import numpy as np
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike, as_leaf
 from jaxqr.boundary.call import GRID_SIZE, Call
-from jaxqr.boundary.checks import check_choice, check_flag, non_negative
-from jaxqr.boundary.padding import extended
+from jaxqr.boundary.inputs.checks import check_choice, check_flag, non_negative
 from jaxqr.engine.state import Start
 from jaxqr.estimators.auto_alpha import auto_alphas
 from jaxqr.estimators.base import QuantileModel, fitting, total_weight
+from jaxqr.model.fits import Status
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.selection.reweighting import Reweighting, footprint_of
-from jaxqr.solution import Status
+from jaxqr.primitives.numerics import extended
+from jaxqr.selection.reweighting import Reweighting
 
 
 class QuantileLasso(QuantileModel):
@@ -33,7 +33,7 @@ class QuantileLasso(QuantileModel):
             model. Whole weights
             [count as rows](index.md#sample-weights).
         penalty: `"lasso"`, one of `jaxqr.penalties`, or `"adaptive"`, `"scad"` or `"mcp"`;
-            see `selection.reweighted`. Here these do not depend on the units of y or X.
+            see `selection.reweighted`. Here these do not depend on the units of y.
         concavity: The shape parameter of `"adaptive"`, `"scad"` or `"mcp"`.
         sign: +1 or -1 to fix a coefficient's sign, or 0; one for all features, or one each.
         non_crossing: Fit the levels [jointly](joint.md), so that none cross on the training rows.
@@ -46,7 +46,7 @@ class QuantileLasso(QuantileModel):
         max_iter: The most pivots or iterations.
         warm_start: Start each fit from the last one's coefficients.
         max_size: The most features to select. If `alpha` would select more, `alpha_` is raised to
-            the last point of the default grid that is within the cap.
+            the last point of the default grid that is within the cap. Not with `non_crossing`.
 
     Attributes:
         coef_: The coefficients, `[p]`. A list of levels adds a leading axis to every attribute.
@@ -89,12 +89,9 @@ class QuantileLasso(QuantileModel):
     def fit(self, X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None = None) -> Self:
         """Fit to an array, a sparse matrix, or a pandas or polars frame."""
         with fitting():
-            footprint = footprint_of(self.penalty)
             n_lams = 1 if self.max_size is None else GRID_SIZE
             is_path = self.non_crossing or n_lams > 1
-            call, scheme = self._checked(
-                X, y, sample_weight, footprint, is_path=is_path, n_lams=n_lams
-            )
+            call, scheme = self._checked(X, y, sample_weight, is_path=is_path, n_lams=n_lams)
             alphas = self._alphas(call)
             if self.non_crossing:
                 if self.warm_start:

@@ -9,8 +9,8 @@ import numpy as np
 from sklearn.metrics import r2_score
 
 from jaxqr.array_types import MatrixLike, VectorLike
-from jaxqr.boundary.checks import levels, non_negative
-from jaxqr.boundary.warning import warn
+from jaxqr.boundary.inputs.checks import levels, non_negative
+from jaxqr.boundary.running.warning import warn
 from jaxqr.estimators.base import check_rows
 from jaxqr.estimators.lasso import QuantileLasso
 

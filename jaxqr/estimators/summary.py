@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxqr.boundary.text import aligned, one_line
+from jaxqr.boundary.reports.text import aligned, one_line
 
 
 class Table(str):

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 from jax.scipy.stats import norm
 
+from jaxqr.design import Dense
 from jaxqr.engine.batches import fit_one
 from jaxqr.engine.plan import Options
 from jaxqr.model.penalty import Penalty
@@ -124,7 +125,7 @@ def by_spacings(residuals: Residuals, data: Data) -> tuple[Array, Array]:
     nearest = pick(residuals.values[residuals.by_size], ranks.astype(jnp.int32))
     line = replace(
         data,
-        X=((ranks + 1) / (n - residuals.size))[:, None],
+        X=Dense(((ranks + 1) / (n - residuals.size))[:, None]),
         y=jnp.where(is_taken, jnp.sort(jnp.where(is_taken, nearest, jnp.inf)), 0),
         tau=jnp.full_like(n, 0.5),
         penalty=Penalty(jnp.ones(1, n.dtype)),

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from jaxqr.array_types import VectorLike, as_leaf
-from jaxqr.boundary.checks import levels
-from jaxqr.boundary.memory import check_memory
-from jaxqr.boundary.tracing import host_or_jax, raise_if, with_array_module
+from jaxqr.boundary.inputs.checks import levels
+from jaxqr.boundary.running.memory import check_memory
+from jaxqr.boundary.running.tracing import host_or_jax, raise_if, with_array_module
 from jaxqr.inference.status import Status, worst
 from jaxqr.inference.tails import f_tail, t_critical
 from jaxqr.primitives.numerics import divide, dot, epsilon

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqr.boundary.frames import Labels, listed
-from jaxqr.boundary.warning import warn
+from jaxqr.boundary.inputs.frames import Labels, listed
+from jaxqr.boundary.running.warning import warn
 
 
 class InferenceWarning(UserWarning):
@@ -76,7 +76,8 @@ _MESSAGES = {
     ),
     Status.FEW_CLUSTERS: (
         "Too few clusters: {clusters}, for {which}. Clustered standard errors need at least ten, "
-        "more than there are coefficients, and several behind each coefficient."
+        "and several behind each coefficient, which a cluster's own dummy lacks. They also need "
+        "more clusters than there are other coefficients."
     ),
     Status.EXTREME_TAU: (
         "tau = {tau} is too extreme for {rows} rows: too few of them lie beyond it to show "

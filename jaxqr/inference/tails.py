@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxqr.boundary.tracing import host_or_jax
+from jaxqr.boundary.running.tracing import host_or_jax
 
 Degrees = Array | int
 

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
-
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_matrix, cast, check_finite
-from jaxqr.boundary.checks import levels
-from jaxqr.boundary.frames import as_frame, column_labels
-from jaxqr.boundary.labels import as_names, in_order_of_fit
-from jaxqr.boundary.meshes import composable
+from jaxqr.boundary.inputs.arrays import as_matrix, check_finite
+from jaxqr.boundary.inputs.checks import levels
+from jaxqr.boundary.inputs.frames import as_frame, column_labels
+from jaxqr.boundary.inputs.labels import as_names, in_order_of_fit
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.solution import Solution
 from jaxqr.joint.solving import fit_jointly
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.solution import Solution
 
 
 @composable
@@ -67,8 +64,7 @@ def non_crossing(
     call = check_call(
         X, y, _levels(taus), lam, lam_ndims=(0, 1), solver=solver, tol=tol, max_iter=max_iter,
         penalty=penalty, sign=sign, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        unconverged=unconverged, footprint=partial(footprints.of_joint_fit, at=rows),
-        prefers_host=True,
+        unconverged=unconverged, prefers_host=True,
     )  # fmt: skip
     data = call.data
     if data.lams.size not in (1, data.tau.size):
@@ -76,7 +72,7 @@ def non_crossing(
     if rows is not None:
         if rows.shape[1] != data.X.shape[1]:
             raise ValueError(f"at has {rows.shape[1]} columns, but X has {data.X.shape[1]}.")
-        check_finite("at", cast(rows, data.y.dtype))
+        check_finite("at", rows.astype(data.y.dtype))
     return fit_jointly(
         call.with_data(lams=data.lams.repeat(data.tau.size // data.lams.size)), at=rows
     )
@@ -117,8 +113,7 @@ def composite(
     call = check_call(
         X, y, _levels(taus), lam, solver=solver, tol=tol, max_iter=max_iter,
         penalty=penalty, sign=sign, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        unconverged=unconverged, footprint=partial(footprints.of_joint_fit, shares_slopes=True),
-        prefers_host=True,
+        unconverged=unconverged, prefers_host=True,
     )  # fmt: skip
     return fit_jointly(call, shares_slopes=True)
 

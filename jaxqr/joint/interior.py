@@ -9,12 +9,13 @@ has no loss where they are in order, and a steep linear one (an exact penalty) w
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxqr.design import Coo, Stacked, uncentered
+from jaxqr.design import Matrix, Stacked
 from jaxqr.model.problem import Data, Problem
 from jaxqr.model.subproblem import whole
 from jaxqr.primitives.numerics import divide, dot, epsilon, indices
@@ -54,8 +55,7 @@ def approach(
     The constraint rows are treated as hard constraints: whatever their slopes in `problem`, their
     multipliers may be as large as the sum of all the weights.
     """
-    design, loss, size = problem.design, problem.loss, problem.loss.y.size
-    assert isinstance(design, Stacked)
+    design, loss, size = cast(Stacked, problem.design), problem.loss, problem.loss.y.size
     mean_weight, scales = problem.root_weight**2 / size, divide(problem.root_weight, problem.norms)
     left, right = (each[1:] for each in whole(problem).column_slopes(lam))
     lower = jnp.where(loss.right == 0, -(problem.root_weight**2) * (loss.weights > 0), loss.lower)
@@ -145,10 +145,8 @@ def _tridiagonal_solver(
     units = jnp.max(by_level(scales), axis=0)
     shares = divide(by_level(scales), units)
 
-    def grams(X: Array | Coo, weights: Array) -> Array:
-        columns = jnp.pad(
-            uncentered(X, X.dtype).take(indices(X.shape[1])), ((1, 0), (0, 0)), constant_values=1
-        )
+    def grams(X: Matrix, weights: Array) -> Array:
+        columns = jnp.pad(X.take(indices(X.shape[1])), ((1, 0), (0, 0)), constant_values=1)
         columns *= units[:, None]
         return lax.map(lambda each: dot(columns * each, columns.T), weights)
 

@@ -2,18 +2,18 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.boundary.arrays import cast
 from jaxqr.boundary.call import Call, plan_for, run_plan
-from jaxqr.boundary.narrowing import call_wide, widened, widened_data
-from jaxqr.boundary.programs import program
-from jaxqr.boundary.store import stored
-from jaxqr.boundary.tracing import on_device, repeat_while
+from jaxqr.boundary.programs.options import program
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.reports.narrowing import call_wide, widened, widened_data
+from jaxqr.boundary.running.tracing import on_device, repeat_while
+from jaxqr.boundary.solution import Solution
 from jaxqr.certificate.audit import audit
 from jaxqr.certificate.gap import Limits, is_within, status
 from jaxqr.design import Matrix, Stacked
@@ -22,10 +22,10 @@ from jaxqr.engine.state import Hints, Start
 from jaxqr.joint import interior
 from jaxqr.joint.stacking import Stack, constants, stack, stacked_coef
 from jaxqr.joint.unstacking import parallel_where_close, unstack
+from jaxqr.model.fits import Fits
 from jaxqr.model.loss import Sides
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.numerics import divide, select
-from jaxqr.solution import Solution
 
 # The stacked problem gets this share of the tolerance. The rest is for the cost of moving the
 # intercepts apart afterwards, to remove any crossing.
@@ -44,7 +44,7 @@ class _Try(NamedTuple):
     """
 
     left: Array
-    fit: Solution
+    fit: Fits
     n_tries: Array
     goes_on: Array
 
@@ -52,7 +52,7 @@ class _Try(NamedTuple):
 def fit_jointly(call: Call, *, at: Matrix | None = None, shares_slopes: bool = False) -> Solution:
     """Fit the levels together, and report a failure if the call is direct."""
     given_at, options = at, call.options
-    data, at = on_device((call.data, None if at is None else cast(at, call.data.y.dtype)))
+    data, at = on_device((call.data, at and at.astype(call.data.y.dtype)))
     shares_slopes |= data.tau.size == 1
     limits, n_points = limits_for(data, options), (data.X if at is None else at).shape[0]
     starts_inside = (
@@ -79,8 +79,10 @@ def fit_jointly(call: Call, *, at: Matrix | None = None, shares_slopes: bool = F
             fit, _ = _made_parallel(raised, fit, budget)
         return _after(raised, state, fit, limits)
 
-    def gaps_on_originals(originals: Data, fits: Solution, tol: Array) -> np.ndarray:
-        found = widened((given_at, fits, last.fit.dual[0], tol))
+    def gaps_on_originals(_: Data, originals: Data, fits: Fits, tol: Array) -> np.ndarray:
+        found = widened(
+            (given_at and given_at.astype(np.dtype(float)), fits, last.fit.dual[0], tol)
+        )
         gap = call_wide(_gap_on_originals, widened_data(originals), *found, shares_slopes)
         return np.full(fits.gap.shape, gap)
 
@@ -97,7 +99,7 @@ def _apart(data: Data) -> Data:
 
 @partial(program, static_argnums=(3,))
 def _stacked(
-    data: Data, at: Matrix | None, apart: Solution | None, shares_slopes: bool
+    data: Data, at: Matrix | None, apart: Fits | None, shares_slopes: bool
 ) -> tuple[Stack, _Try]:
     """Stack the problem. Start from the separate fits `apart`, or else from the null fits."""
     stacked = stack(data, at, shares_slopes)
@@ -117,10 +119,10 @@ def _stacked(
     )
 
 
-def _as_fit(data: Data, coef: Array, dual: Array, *findings: Array) -> Solution:
+def _as_fit(data: Data, coef: Array, dual: Array, *findings: Array) -> Fits:
     """Return a fit to the stacked problem, given its objective, gap, status and iterations."""
     fields = coef, 0 * data.lams[0], dual, data.lams[0], data.tau, *findings, jnp.int32(coef.size)
-    return Solution(*(field[None] for field in fields))
+    return Fits(*(field[None] for field in fields))
 
 
 @program
@@ -153,7 +155,7 @@ def _prepared(data: Data, state: _Try, limits: Limits) -> tuple[Data, Limits]:
 
 
 @program
-def _made_parallel(data: Data, fit: Solution, limits: Limits) -> tuple[Solution, Array]:
+def _made_parallel(data: Data, fit: Fits, limits: Limits) -> tuple[Fits, Array]:
     """Give levels the same slopes if they differ only by rounding, and the audit accepts that fit.
 
     Parallel fits cannot cross, so their intercepts need no margin for rounding. In float32 such a
@@ -161,20 +163,19 @@ def _made_parallel(data: Data, fit: Solution, limits: Limits) -> tuple[Solution,
 
     Also return whether there is more to do: the fit was not proved, or some slopes still differ.
     """
-    problem, lam = prepare(data), data.lams[0]
-    assert isinstance(data.X, Stacked)
-    coef = jnp.pad(parallel_where_close(data.X, fit.coef[0], problem.norms), (1, 0))
+    problem, lam, design = prepare(data), data.lams[0], cast(Stacked, data.X)
+    coef = jnp.pad(parallel_where_close(design, fit.coef[0], problem.norms), (1, 0))
     coef, dual, _, found = audit(problem, lam, coef, fit.dual[0], limits.tol)
     is_proved = is_within(found.strict_gap, 0.0, limits) & problem.valid
     fields: dict = {"coef": coef[1:], "dual": dual, "objective": found.objective, "gap": found.gap}
     fields["status"] = status(is_proved=is_proved)
     parallel = replace(fit, **{name: value[None] for name, value in fields.items()})
-    slopes = data.X.split_columns(coef[1:])[1]
+    slopes = design.split_columns(coef[1:])[1]
     return select(is_proved, parallel, fit), ~is_proved | jnp.any(slopes != slopes[0])
 
 
 @stored
-def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
+def _after(data: Data, state: _Try, fit: Fits, limits: Limits) -> _Try:
     loss, n_iter = data.loss, state.fit.n_iter + fit.n_iter
     is_constraint = (loss.right == 0) & (loss.weights > 0)
     is_strained = jnp.any(is_constraint & (fit.dual[0] < _STRAINED * loss.lower))
@@ -188,7 +189,7 @@ def _after(data: Data, state: _Try, fit: Solution, limits: Limits) -> _Try:
 
 @partial(program, static_argnums=(5,))
 def _gap_on_originals(
-    data: Data, at: Matrix | None, fits: Solution, dual: Array, tol: Array, shares_slopes: bool
+    data: Data, at: Matrix | None, fits: Fits, dual: Array, tol: Array, shares_slopes: bool
 ) -> Array:
     """Audit a fit in float32, with its stacked θ, against the data as it was before rounding."""
     stacked = stack(data, at, shares_slopes)

@@ -5,14 +5,14 @@ becomes one more row, whose loss is zero if they are and steep if they cross: an
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Coo, Stacked
-from jaxqr.design.precise import exact_sum
+from jaxqr.design import Matrix, Stacked
+from jaxqr.design.stacked import exact_center
 from jaxqr.model.loss import Sides
 from jaxqr.model.problem import Data, weighted_quantile
 from jaxqr.primitives.numerics import dot, indices
@@ -34,27 +34,17 @@ class Stack(NamedTuple):
 
     @property
     def design(self) -> Stacked:
-        assert isinstance(self.data.X, Stacked)
-        return self.data.X
+        return cast(Stacked, self.data.X)
 
 
-def stack(data: Data, at: Array | Coo | None, shares_slopes: bool) -> Stack:
+def stack(data: Data, at: Matrix | None, shares_slopes: bool) -> Stack:
     """`data.lams` has one λ for each level, unless the slopes are shared."""
     X, (y, at) = data.X, lax.optimization_barrier((data.y, at))
-    assert not isinstance(X, Stacked)
-    # A stacked design has no products by blocks, so it needs floats.
-    X = X if isinstance(X, Coo) else X.astype(y.dtype)
     (n, p), size, weights = X.shape, data.tau.size, data.loss.weights
     order, counts = jnp.argsort(data.tau).astype(jnp.int32), weights > 0
     median = weighted_quantile(data.loss._replace(tau=jnp.asarray(0.5, y.dtype)))
-    y_center = _exact_center(median, jnp.where(counts, y, median))
-    centers = jnp.zeros(p, y.dtype)
-    if not isinstance(X, Coo) and not isinstance(at, Coo):
-        means = dot(weights / jnp.sum(weights), X)
-        rows = jnp.where(counts[:, None], X, X[jnp.argmax(weights)])
-        centers = _exact_center(means, rows if at is None else jnp.concatenate([rows, at]))
-        X, at = X - centers, None if at is None else at - centers
-    design = Stacked(X, at, jnp.ones((), y.dtype), size, shares_slopes, data.on_cpu)
+    y_center = exact_center(median, jnp.where(counts, y, median))
+    design, centers = Stacked.of(X, at, weights, size, shares_slopes)
 
     m = design.shape[0] - size * n
     fixed = lax.stop_gradient(weights)
@@ -82,19 +72,6 @@ def stack(data: Data, at: Array | Coo | None, shares_slopes: bool) -> Stack:
         sides=Sides(jnp.append(levels - 1, jnp.full(m, -steepness)), jnp.pad(levels, (0, m))),
     )
     return Stack(stacked, order, centers, y_center)
-
-
-def _exact_center(center: Array, values: Array) -> Array:
-    """Return a value near `center` that can be subtracted without rounding, or else zero.
-
-    A large offset always has such a value. The stacked problem is thus exactly the one given.
-    """
-    center, values = lax.stop_gradient((center, values))
-    coarse = 2 * jnp.max(jnp.abs(values), axis=0)
-    center = lax.optimization_barrier(center + coarse) - coarse
-    # A constant column must become exactly zero, or its remainder would be fitted as a feature.
-    center = jnp.where(jnp.all(values == values[0], axis=0), values[0], center)
-    return jnp.where(jnp.all(exact_sum(values, -center).low == 0, axis=0), center, 0)
 
 
 def stacked_coef(stack: Stack, intercepts: Array, slopes: Array) -> Array:

@@ -19,20 +19,18 @@ from jaxqr.certificate.gap import (
     status,
 )
 from jaxqr.derivatives.tangent import differentiable
-from jaxqr.design import Coo, Stacked, uncentered
+from jaxqr.design import Stacked
 from jaxqr.design.precise import Pair, exact_sum, precise_dot
 from jaxqr.joint.stacking import Stack, constants
+from jaxqr.model.fits import Fits, Status
 from jaxqr.model.problem import Data
 from jaxqr.primitives.numerics import divide, dot, epsilon, pinball
-from jaxqr.solution import Solution, Status
 
 # Two levels' slopes count as equal within eps to this power of the largest standardised slope.
 _CLOSE = 0.6
 
 
-def unstack(
-    data: Data, stack: Stack, stacked: Solution, limits: Limits, unconverged: str
-) -> Solution:
+def unstack(data: Data, stack: Stack, stacked: Fits, limits: Limits, unconverged: str) -> Fits:
     """Return a fit for each level, in the caller's order, with its derivatives."""
     design, taus, weights = stack.design, data.tau[stack.order], data.loss.weights
 
@@ -75,7 +73,7 @@ def unstack(
     # An unconverged fit that is worse than the null fit is replaced by it.
     uses_null, ranks = ~converged & (objective > null), jnp.argsort(stack.order)
     intercepts = jnp.where(uses_null, lax.stop_gradient(null_levels), intercepts)
-    result = Solution(
+    result = Fits(
         coef=with_derivative(jnp.where(uses_null, 0, slopes), moving_slopes),
         intercept=with_derivative(intercepts, centered - dot(moving_slopes, stack.centers)),
         dual=design.split_rows(moving.dual)[0],
@@ -98,13 +96,8 @@ def _intercepts(stack: Stack, coef: Array) -> Pair:
 
 def _margins(stack: Stack, coef: Array, intercepts: Array) -> Array:
     """Return the rounding error of each level's prediction, at each point that must not cross."""
-    rows, slopes = stack.design.pair_rows, stack.design.split_columns(coef)[1]
-    sizes = (
-        replace(rows, values=jnp.abs(rows.values))
-        if isinstance(rows, Coo)
-        else jnp.abs(rows + stack.centers)
-    )
-    terms = uncentered(sizes, slopes.dtype).matvec(jnp.abs(slopes)) + jnp.abs(intercepts)[:, None]
+    sizes, slopes = stack.design.point_sizes(stack.centers), stack.design.split_columns(coef)[1]
+    terms = sizes.matvec(jnp.abs(slopes)) + jnp.abs(intercepts)[:, None]
     n_terms = jnp.sum(slopes != 0, axis=1, dtype=coef.dtype, keepdims=True)
     return epsilon(coef.dtype) * (1 + jnp.sqrt(n_terms) / 8) * terms
 
@@ -117,7 +110,7 @@ def _separations(stack: Stack, coef: Array, lost: Array, margins: Array) -> Arra
     design = stack.design
     centered, slopes = design.split_columns(coef)
     if design.n_pairs:
-        rises = uncentered(design.pair_rows, slopes.dtype).matvec(jnp.diff(slopes, axis=0))
+        rises = design.pair_rows.matvec(jnp.diff(slopes, axis=0))
         # Levels with identical slopes round their predictions alike, so they need no margin.
         differs = _differs(slopes)
         # `rises` is computed from centred rows, which adds an error beyond that of the predictions.
@@ -161,9 +154,7 @@ def _in_order_where_parallel(intercepts: Array, slopes: Array) -> Array:
     return jnp.max(jnp.where(is_below, intercepts, -jnp.inf), axis=1)
 
 
-def _measured(
-    stack: Stack, fit: Solution, moves: Array, margins: Array
-) -> tuple[Array, Array, Array]:
+def _measured(stack: Stack, fit: Fits, moves: Array, margins: Array) -> tuple[Array, Array, Array]:
     """Return the objective after the intercepts' `moves`, its gap, and its rounding error."""
     design, loss, eps = stack.design, stack.data.loss, epsilon(moves.dtype)
     residuals, taus, weights = (

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Coo, Design, Matrix, Stacked, centered, column_norms
+from jaxqr.design import Centering, Matrix
 from jaxqr.model.loss import Loss, Sides
 from jaxqr.model.penalty import Penalty
-from jaxqr.primitives.numerics import divide, indices, long_dot
+from jaxqr.primitives.numerics import divide, indices, is_constant, long_dot
 from jaxqr.primitives.reductions import first_crossing, some, total
 from jaxqr.primitives.shapes import ByColumn, Coefficients, Scalar
 
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 class View(NamedTuple):
     """X as the solvers see it, with its columns' norms. It depends only on X and the weights."""
 
-    design: Design
+    design: Matrix
     norms: Array
 
 
@@ -44,7 +44,7 @@ class Data:
         sides: In a joint fit, each row's own slopes of the loss.
     """
 
-    X: Matrix | Stacked
+    X: Matrix
     y: Array
     tau: Array
     lams: Array
@@ -98,9 +98,7 @@ def over_levels(
 
 def first_columns(data: Data, p: int) -> Data:
     """Drop the columns of zeros that padding has added after the first p."""
-    assert not isinstance(data.X, Stacked)
-    X = replace(data.X, shape=(data.y.size, p)) if isinstance(data.X, Coo) else data.X[:, :p]
-    return replace(data, X=X, penalty=data.penalty.take(indices(p)))
+    return replace(data, X=data.X.first_columns(p), penalty=data.penalty.take(indices(p)))
 
 
 class NullFit(NamedTuple):
@@ -132,9 +130,9 @@ class Problem:
         fit_intercept: Whether there is an intercept.
     """
 
-    X_given: Matrix | Stacked
+    X_given: Matrix
     y_given: Array
-    design: Design
+    design: Matrix
     loss: Loss
     penalty: Penalty
     norms: Array
@@ -143,6 +141,7 @@ class Problem:
     y_unit: Array
     valid: Array
     fit_intercept: bool = field(metadata={"static": True})
+    on_cpu: bool = field(metadata={"static": True})
 
     @property
     def centers(self) -> Array:
@@ -162,12 +161,34 @@ class Problem:
 
 
 def make_view(data: Data, *, all_rows: bool = False) -> View:
-    X, weights = data.X, lax.optimization_barrier(data.loss.weights)
+    weights = lax.optimization_barrier(data.loss.weights)
     # On an accelerator, `vmap` over weights would make a centred copy of X for every member.
     may_copy = data.sample_weight is None or data.on_cpu
-    options = {"on_cpu": data.on_cpu, "may_copy": may_copy, "by_column": True, "all_rows": all_rows}
-    design = centered(X, weights, fit_intercept=data.fit_intercept, **options)
-    return View(design, column_norms(*lax.stop_gradient((design, weights))))
+    how = Centering(weights, data.fit_intercept, data.on_cpu, may_copy, True, all_rows)
+    design = data.X.centered(how)
+    return View(design, lax.stop_gradient(design).norms(lax.stop_gradient(weights)))
+
+
+class Spreads(NamedTuple):
+    """The columns' weighted standard deviations, which are zero for constant ones, and means."""
+
+    deviations: Array
+    means: Array
+
+    @classmethod
+    def of(cls, data: Data) -> "Spreads":
+        shares = data.loss.weights / jnp.sum(data.loss.weights)
+        design = data.X.centered(Centering(shares, True, data.on_cpu))
+        rest = design.rmatvec(shares)
+        deviations = design.norms_about(rest, shares)
+        means = rest if design.center is None else design.center + rest
+        return cls(jnp.where(is_constant(deviations, means), 0, deviations), means)
+
+    @property
+    def units(self) -> Array:
+        """As penalty factors these standardise X with no copy. A constant column gets its size."""
+        sizes = jnp.where(self.deviations > 0, self.deviations, jnp.abs(self.means))
+        return jnp.where(sizes > 0, sizes, 1)
 
 
 def prepare(data: Data, view: View | None = None) -> Problem:
@@ -193,6 +214,7 @@ def prepare(data: Data, view: View | None = None) -> Problem:
         y_unit=lax.stop_gradient(loss).typical_size,
         valid=_is_valid(data, norms),
         fit_intercept=data.fit_intercept,
+        on_cpu=data.on_cpu,
     )
 
 

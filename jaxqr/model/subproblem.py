@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxqr.design.dense import Dense
 from jaxqr.design.operators import Block, Chosen, Masked, Operator, WithIntercept
 from jaxqr.design.rows import Rows
 from jaxqr.model.loss import Loss
@@ -94,10 +93,15 @@ class Subproblem(NamedTuple):
     rows: Rows | None = None
 
     @property
+    def block(self) -> Block | None:
+        """The operator, if it is a dense working set."""
+        return self.operator if isinstance(self.operator, Block) else None
+
+    @property
     def columns(self) -> Float[Array, "slots rows"]:
         """The columns of a dense working set, as rows."""
-        assert isinstance(self.operator, Block)
-        return self.operator.values
+        assert self.block is not None
+        return self.block.values
 
     @property
     def inflation(self) -> ByRow | float:
@@ -145,8 +149,7 @@ class Subproblem(NamedTuple):
         return strengths + big_m * (signs > 0), strengths + big_m * (signs < 0)
 
     def fitted(self, coef: BySlot) -> ByRow:
-        operator = self.operator
-        fitted = (operator.sparse_matvec if isinstance(operator, Block) else operator.matvec)(coef)
+        fitted = (self.block.sparse_matvec if self.block else self.operator.matvec)(coef)
         return jnp.where(self.loss.weights > 0, fitted, 0)
 
     def residual(self, coef: BySlot) -> ByRow:
@@ -180,8 +183,9 @@ class Subproblem(NamedTuple):
 def whole(problem: Problem) -> Subproblem:
     """Use every column of X, without copying it."""
     design = problem.design
-    block = design.block if isinstance(design, Dense) else None
-    return _restricted(problem, block or WithIntercept(intercept_column(problem), design), None)
+    return _restricted(
+        problem, design.block or WithIntercept(intercept_column(problem), design), None
+    )
 
 
 class HeldColumns(NamedTuple):
@@ -200,8 +204,8 @@ def working_set(
     problem: Problem, ids: Int[Array, "chosen"] | None, held: HeldColumns | None = None
 ) -> Subproblem:
     """Copy the columns `ids`, or all, into a dense block, unless X is already stored as one."""
-    if ids is None and isinstance((everything := whole(problem)).operator, Block):
-        return everything
+    if ids is None and problem.design.block:
+        return whole(problem)
     if ids is not None and held is not None:
         return _restricted(problem, Block(_refilled(problem, ids, held)), ids)
     columns = take_columns(problem, indices(problem.norms.size) if ids is None else ids)
@@ -210,8 +214,7 @@ def working_set(
 
 
 def sparse_working_set(problem: Problem, ids: Int[Array, "chosen"]) -> Subproblem:
-    """Use the columns `ids` of a sparse or a stacked X, without copying them."""
-    assert not isinstance(problem.design, Dense)
+    """Use the columns `ids` of an X that is not explicit, without copying them."""
     operator = WithIntercept(intercept_column(problem), Chosen(problem.design, ids))
     return _restricted(problem, operator, ids)
 
@@ -255,9 +258,7 @@ def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subp
         jnp.pad(values, (1, 0)) if is_whole else pick(values, slots)
         for values in (problem.norms, problem.centers)
     )
-    own_norm, design, rows = problem.root_weight * problem.fit_intercept, problem.design, None
-    if is_whole and isinstance(design, Dense) and design.suits_rows:
-        rows = Rows(design.values, problem.centers, problem.fit_intercept)
+    own_norm = problem.root_weight * problem.fit_intercept
     return Subproblem(
         operator=operator,
         ids=slots,
@@ -270,6 +271,6 @@ def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subp
         null_intercept=problem.null.intercept,
         null_objective=problem.null.objective,
         is_whole=is_whole,
-        on_cpu=design.on_cpu,
-        rows=rows,
+        on_cpu=problem.on_cpu,
+        rows=problem.design.by_rows(problem.fit_intercept) if is_whole else None,
     )

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr.array_types import VectorLike
-from jaxqr.boundary.penalties import PenaltyArgument, checked_ratio
+from jaxqr.boundary.inputs.penalties import PenaltyArgument, checked_ratio
 from jaxqr.model.penalty import Penalty
 from jaxqr.primitives.numerics import divide
 

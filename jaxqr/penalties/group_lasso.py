@@ -16,9 +16,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr.array_types import LabelsLike, VectorLike, as_leaf
-from jaxqr.boundary.frames import Labels
-from jaxqr.boundary.labels import Named
-from jaxqr.boundary.penalties import GroupLabels, PenaltyArgument, as_labels, group_arrays
+from jaxqr.boundary.inputs.frames import Labels
+from jaxqr.boundary.inputs.labels import Named
+from jaxqr.boundary.inputs.penalties import GroupLabels, PenaltyArgument, as_labels, group_arrays
 from jaxqr.model.penalty import Penalty
 from jaxqr.primitives.numerics import divide, epsilon, pick
 from jaxqr.primitives.segments import group_lengths, group_maxima, group_sums, relabelled

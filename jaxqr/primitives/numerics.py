@@ -7,10 +7,11 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxqr.versions import is_oldest_jax
+from jaxqr.array_types import as_leaf
 
 State = TypeVar("State")
 
@@ -29,12 +30,25 @@ def numpy_promotion() -> Iterator[None]:
 def dot(a: Array, b: Array) -> Array:
     """Multiply at full precision: accelerators default to less than a certificate needs."""
     highest = partial(jnp.matmul, precision=lax.Precision.HIGHEST)
-    if is_oldest_jax():
-        return highest(a, b)
     # A CPU always has full precision. If asked for it, JAX 0.12.2 multiplies a matrix and a vector
     # without vector instructions, which takes seven times as long.
     plain = partial(jnp.matmul, precision=lax.Precision.DEFAULT)
     return lax.platform_dependent(a, b, cpu=plain, default=highest)
+
+
+def cast(array: Array, dtype: DTypeLike) -> Array:
+    """Convert at once, even under `jit`. An overflow becomes infinity, with no warning."""
+    if array.dtype == dtype and not getattr(array, "weak_type", False):
+        return array
+    with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
+        return array.astype(dtype)
+
+
+def extended(values: Array | np.ndarray, size: int, fill: float = 0) -> Array:
+    """Pad the last axis, on the host."""
+    longer = np.full((*values.shape[:-1], size), fill, values.dtype)
+    longer[..., : values.shape[-1]] = values
+    return as_leaf(longer)
 
 
 def epsilon(dtype: DTypeLike) -> float:

@@ -11,7 +11,6 @@ Every μ is safe, and a short search finds a good one.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Stacked
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
 from jaxqr.primitives.shapes import ByColumn, Scalar
@@ -26,7 +25,6 @@ def box_rule(problem: Problem, lam: Scalar, reference: Reference) -> ByColumn:
     intercept, coef = reference.coef[0], reference.coef[1:]
     y, tau, weights, *_ = problem.loss
     design = problem.design
-    assert not isinstance(design, Stacked)
     residual = y - intercept - problem.design.matvec(coef)
     penalty = jnp.sum(problem.penalty.values(lam, coef))
     root_total = jnp.sqrt(jnp.sum(weights))

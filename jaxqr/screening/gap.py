@@ -72,7 +72,7 @@ def gap_rule(problem: Problem, lam: Scalar, reference: Reference) -> ByColumn:
 
         return lax.map(one_side, jnp.array([1, -1], lam.dtype)) + margin
 
-    batch = min(p, max(_LEAST_BATCH, block_entries(problem.design.on_cpu) // (n + size)))
+    batch = min(p, max(_LEAST_BATCH, block_entries(problem.on_cpu) // (n + size)))
     sides = lax.map(of_batch, indices(p + -p % batch).reshape(-1, batch))
     return over_directions(problem.penalty.signs, *jnp.moveaxis(sides, 1, 0).reshape(2, -1)[:, :p])
 

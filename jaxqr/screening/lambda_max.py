@@ -5,7 +5,6 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Stacked
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, Problem, over_levels, prepare
 from jaxqr.screening.base import tight_lambda_max
@@ -35,7 +34,6 @@ def shutting_out_penalised(data: Data) -> tuple[Array, Penalty]:
 def _worst_case_over_ties(problem: Problem) -> Array:
     """Shang & Kong's Lemma 3.1: a row with a zero residual may have any θ in its box."""
     y, tau, weights, *_ = problem.loss
-    assert not isinstance(problem.design, Stacked)
     middle = jnp.where(y == 0, weights * (tau - 0.5), problem.null.dual)
     tied, zeros = jnp.where(y == 0, weights, 0), jnp.zeros_like(problem.norms)
     half_range = problem.design.shifted_losses(1.0, zeros, y, tied, jnp.full_like(tau, 0.5))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxqr.design import Design
+from jaxqr.design import Matrix
 from jaxqr.model.loss import Loss
 from jaxqr.model.problem import Problem
 from jaxqr.primitives.numerics import divide, dot
@@ -32,7 +32,7 @@ class Moments(NamedTuple):
     along_y: Array
 
     @classmethod
-    def of(cls, design: Design, loss: Loss, fit_intercept: bool) -> "Moments":
+    def of(cls, design: Matrix, loss: Loss, fit_intercept: bool) -> "Moments":
         y, y_norm, _ = _scaled_y(loss, fit_intercept)
         return cls(*design.rmatvec(jnp.stack([loss.weights, divide(loss.weights * y, y_norm)])))
 

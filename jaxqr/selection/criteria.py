@@ -12,23 +12,23 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.array_types import MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.checks import check_choice, check_count, warn_unless_counts
-from jaxqr.boundary.labels import in_order_of_fit
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.programs import program
-from jaxqr.design import uncentered
+from jaxqr.boundary.inputs.checks import check_choice, check_count, warn_unless_counts
+from jaxqr.boundary.inputs.labels import in_order_of_fit
+from jaxqr.boundary.programs.options import program
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.solution import Solution
+from jaxqr.design import Dense
 from jaxqr.engine.batches import fit_one
 from jaxqr.engine.plan import Options
 from jaxqr.engine.state import Start
+from jaxqr.model.fits import residuals_of
 from jaxqr.model.loss import effective_rows
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data
 from jaxqr.primitives.batching import in_any_member
 from jaxqr.primitives.numerics import divide, dot, indices, pick, pinball, select
 from jaxqr.primitives.reductions import count
-from jaxqr.solution import Solution, residuals_of
 
 # A support is refitted only if it has at most this many columns, and one for every four rows. The
 # second number limits the entries of its dense copy.
@@ -84,8 +84,7 @@ def information_criterion(
     size = None if max_size is None else check_count("max_size", max_size, least=0)
     data = check_call(
         in_order_of_fit("X", X, fits.feature_names), y, 0.5,
-        fit_intercept=fit_intercept, sample_weight=sample_weight,
-        footprint=footprints.of_predictions, n_lams=fits.lam.size, prefers_host=False,
+        fit_intercept=fit_intercept, sample_weight=sample_weight, prefers_host=False,
     ).data  # fmt: skip
     if fits.coef.shape[-1] != data.X.shape[1]:
         raise ValueError(f"X has {data.X.shape[1]} columns, but the fit has {fits.coef.shape[-1]}.")
@@ -154,7 +153,7 @@ def _refit(data: Data, coef: Array, price: Array, width: int) -> _Pruned:
     AIC's price, so that the fit can still win, though not over a smaller fit with the same model.
     """
     ids = jnp.nonzero(coef, size=width, fill_value=coef.size)[0].astype(jnp.int32)
-    columns, lams = uncentered(data.X, coef.dtype).take(ids).T, jnp.zeros(1, coef.dtype)
+    columns, lams = data.X.take(ids).T, jnp.zeros(1, coef.dtype)
     weights, size = data.loss.weights, count(coef != 0)
     centers = data.fit_intercept * dot(weights, columns) / jnp.sum(weights)
     centered = jnp.where(weights[:, None] > 0, columns - centers, 0)
@@ -164,7 +163,7 @@ def _refit(data: Data, coef: Array, price: Array, width: int) -> _Pruned:
 
     def refit(start: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         penalty = Penalty(jnp.ones(width, coef.dtype), left_out=start == 0)
-        small = replace(data, X=columns, lams=lams, penalty=penalty)
+        small = replace(data, X=Dense(columns), lams=lams, penalty=penalty)
         # Short of convergence, the objective is still an upper bound.
         fit = fit_one(small, Options(unconverged="keep"), Start(start, None, None, lams, data.tau))
         # Try keeping only the largest effects, with their coefficients as they are.

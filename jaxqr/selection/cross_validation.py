@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from numbers import Integral
 from typing import Any
 
 import jax
@@ -13,26 +12,26 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr.array_types import ByColumnLike, LabelsLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_array, cast
-from jaxqr.boundary.call import GRID_SIZE, Call
-from jaxqr.boundary.checks import check_choice, check_count, check_values
-from jaxqr.boundary.clusters import are_fold_labels, held_out_by_label
-from jaxqr.boundary.labels import warn_of_other_orders
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.programs import program
-from jaxqr.boundary.store import stored
-from jaxqr.boundary.tracing import map_fits, raise_if
-from jaxqr.boundary.warning import one_warning
+from jaxqr.boundary.call import ALL_CAPPED, GRID_SIZE, Call
+from jaxqr.boundary.inputs.arrays import as_array
+from jaxqr.boundary.inputs.checks import check_choice, check_count, check_values
+from jaxqr.boundary.inputs.clusters import are_fold_labels, held_out_by_label
+from jaxqr.boundary.inputs.labels import warn_of_other_orders
+from jaxqr.boundary.programs.options import program
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.running.memory import check_memory
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.running.tracing import map_fits, raise_if
+from jaxqr.boundary.running.warning import one_warning
 from jaxqr.engine.state import Start
+from jaxqr.model.fits import Fits, Status, residuals_of
 from jaxqr.model.problem import Data
 from jaxqr.penalties import ElasticNet, GroupLasso
-from jaxqr.primitives.numerics import divide, dot, pinball
+from jaxqr.primitives.numerics import cast, divide, dot, pinball
 from jaxqr.primitives.reductions import count
-from jaxqr.selection.reweighting import Reweighting, convex_part, footprint_of
+from jaxqr.selection.reweighting import Reweighting, convex_part
 from jaxqr.selection.searching import Scores, search
-from jaxqr.solution import Solution, Status, residuals_of
 
 RULES = ("min", "1se")
 
@@ -160,7 +159,6 @@ def cross_validate(
         penalty=convex_part(penalty), sign=sign, solver=solver, tol=tol, max_iter=max_iter,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
         smoothing=smoothing, max_size=max_size,
-        footprint=partial(footprint_of_folds, folds=folds, penalty=penalty),
     ).placed()  # fmt: skip
     warn_of_other_orders(X=X, folds=folds)
     masks = _masks(folds, call.data)
@@ -173,16 +171,14 @@ def cross_validate(
         return map_fits(fit_fold, call.data, *masks, starts)
 
     with one_warning():
-        if lams is not None:
-            return summarise(call.data.tau, call.data.lams, fit_folds(call.data.lams, None)[0])
-        found = search(fit_folds, call.data, scheme.first_fit(call).default_grid(), len(masks[0]))
-    return summarise(call.data.tau, found.lams, found.scores)
-
-
-def footprint_of_folds(job: footprints.Job, folds: object, penalty: object) -> footprints.Footprint:
-    """Only a number of folds is known at this point. Masks and splitters are counted as five."""
-    n_folds = min(int(folds), job.X.shape[0]) if isinstance(folds, Integral) else 5
-    return footprints.of_folds(job, max(n_folds, 1), footprint_of(penalty))
+        if lams is None:
+            grid = scheme.first_fit(call).default_grid()
+            tried, scores, _ = search(fit_folds, call.data, grid, len(masks[0]))
+        else:
+            tried, scores = call.data.lams, fit_folds(call.data.lams, None)[0]
+    if max_size is not None:
+        raise_if(scores.is_capped.any(axis=0).all(axis=-1).any(), ALL_CAPPED)
+    return summarise(call.data.tau, tried, scores)
 
 
 def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
@@ -190,9 +186,14 @@ def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
     if are_fold_labels(folds):
         held_out = held_out_by_label("folds", folds, n)
         folds = ~held_out, held_out
+    elif hasattr(folds, "split"):
+        raise ValueError(
+            "folds takes a number, labels or masks. For a splitter use QuantileLassoCV."
+        )
     elif not isinstance(folds, tuple | list):
         if check_count("folds", folds, least=2) > n:
             raise ValueError(f"folds is {folds}, but X has only {n} rows.")
+        check_memory(18 * folds * n, "Cross-validation", "Take fewer folds.")
         held_out = np.random.default_rng(0).permutation(n) % folds == np.arange(folds)[:, None]
         folds = ~held_out, held_out
     masks = [cast(as_array("folds", mask), data.y.dtype) for mask in folds]
@@ -208,7 +209,7 @@ def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
 
 def score_fold(
     call: Call, scheme: Reweighting, lams: Array, train: Array, test: Array
-) -> tuple[Scores, Start, Solution]:
+) -> tuple[Scores, Start, Fits]:
     """Return a fold's scores, its last fit as a start for smaller λ, and all its fits."""
     weights, lams, is_empty = _training_part(replace(call.data, lams=lams), train)
     raise_if(is_empty, "One of the folds has no training row with a positive sample_weight.")
@@ -223,7 +224,7 @@ def _training_part(data: Data, train: Array) -> tuple[Array, Array, Array]:
 
 
 @program
-def _held_out(data: Data, fits: Solution, test: Array) -> tuple[Scores, Start]:
+def _held_out(data: Data, fits: Fits, test: Array) -> tuple[Scores, Start]:
     weights, is_capped = data.loss.weights * test, fits.status == int(Status.CAPPED)
     losses = pinball(residuals_of(fits, data.X, data.y), fits.tau[..., None])
     weight = jnp.sum(weights)

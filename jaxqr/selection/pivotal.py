@@ -11,13 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
-from jaxqr.boundary.arrays import as_matrix
-from jaxqr.boundary.checks import as_key, check_count, levels, positive, warn_unless_counts
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.store import stored
-from jaxqr.design import Coo
+from jaxqr.boundary.inputs.arrays import as_matrix
+from jaxqr.boundary.inputs.checks import as_key, check_count, levels, positive, warn_unless_counts
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.running.meshes import composable
 from jaxqr.model.loss import effective_rows
 from jaxqr.model.problem import Data, Problem, entry_penalty, over_levels, prepare
 from jaxqr.primitives.batching import map_in_batches
@@ -73,7 +71,6 @@ def pivotal_lambda(
     data = check_call(
         X, no_response, tau,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        footprint=partial(footprints.of_simulation, n_draws=n_draws),
     ).data  # fmt: skip
     warn_unless_counts(data.sample_weight, "pivotal_lambda")
     return _simulate(
@@ -88,7 +85,7 @@ def pivotal_lambda(
 @partial(stored, static_argnums=(4,))
 def _simulate(data: Data, key: Array, confidence: Array, multiplier: Array, n_draws: int) -> Array:
     n, p = data.X.shape
-    entries = max(n, p, data.X.values.size if isinstance(data.X, Coo) else 0)
+    entries = max(n, p, 0 if data.X.is_explicit else data.X.n_entries)
     noise = partial(_noise, is_weighted=data.sample_weight is not None)
     keys, most = jax.random.split(key, n_draws), _BATCH_ENTRIES // entries
 

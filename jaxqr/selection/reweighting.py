@@ -11,30 +11,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
-from jaxqr.boundary import footprints
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.call import Call
-from jaxqr.boundary.checks import (
+from jaxqr.boundary.inputs.checks import (
     check_choice,
     check_count,
     check_flag,
     check_values,
     numbers,
 )
-from jaxqr.boundary.meshes import composable
-from jaxqr.boundary.penalties import PenaltyArgument
-from jaxqr.boundary.store import stored
-from jaxqr.boundary.warning import one_warning
+from jaxqr.boundary.inputs.penalties import PenaltyArgument
+from jaxqr.boundary.programs.store import stored
+from jaxqr.boundary.running.meshes import composable
+from jaxqr.boundary.running.warning import one_warning
+from jaxqr.boundary.solution import Solution
 from jaxqr.engine.batches import fit_one
-from jaxqr.engine.plan import Options, limits_for, make_plan
+from jaxqr.engine.plan import Options, limits_for, make_plan, solver_for
 from jaxqr.engine.state import Start
+from jaxqr.model.fits import Fits, Status, residuals_of
 from jaxqr.model.loss import effective_rows
 from jaxqr.model.penalty import Penalty
-from jaxqr.model.problem import Data, prepare
+from jaxqr.model.problem import Data, Spreads, prepare
 from jaxqr.primitives.numerics import divide
 from jaxqr.primitives.reductions import first_crossing
-from jaxqr.selection.scaling import column_spreads
-from jaxqr.solution import Solution, Status, residuals_of
+from jaxqr.solvers import named
 
 
 class _Family(NamedTuple):
@@ -116,7 +116,7 @@ def reweighted(
     call = check_call(
         X, y, tau, lam, lam_ndims=(0, 1), solver=solver, tol=tol, max_iter=max_iter, init=init,
         fit_intercept=fit_intercept, penalty_factor=penalty_factor, sample_weight=sample_weight,
-        sign=sign, smoothing=smoothing, max_size=max_size, footprint=footprint_of(penalty),
+        sign=sign, smoothing=smoothing, max_size=max_size,
     ).placed()  # fmt: skip
     return call.result(
         Reweighting.checked(call, penalty, concavity, n_steps, standardize).fit(call)
@@ -126,11 +126,6 @@ def reweighted(
 def convex_part(penalty: str | PenaltyArgument) -> PenaltyArgument | None:
     """Return the `penalty` for `check_call`. A name gives None, since its steps are all lassos."""
     return penalty if isinstance(penalty, PenaltyArgument) else None
-
-
-def footprint_of(penalty: object) -> footprints.Estimate:
-    is_reweighted = isinstance(penalty, str) and penalty in _FAMILIES
-    return footprints.of_reweighting if is_reweighted else footprints.of_fits
 
 
 class Reweighting(NamedTuple):
@@ -161,8 +156,10 @@ class Reweighting(NamedTuple):
                 f"or one of jaxqr.penalties, not {name!r}."
             )
         standardize = check_flag("standardize", standardize)
-        if standardize and call.options.solver == "padmm" and not call.data.penalty.is_separable:
-            raise ValueError('Standardised groups need solver="auto" or "admm", not "padmm".')
+        solver = solver_for(call.data, call.options)
+        if standardize and not (solver.takes_scaled_groups or call.data.penalty.is_separable):
+            suited = named(lambda a: a.takes_curvature and a.takes_scaled_groups, but=solver.name)
+            raise ValueError(f"Standardised groups need {suited}.")
         if name == "lasso":
             if concavity is not None or n_steps is not None:
                 raise ValueError(
@@ -183,7 +180,7 @@ class Reweighting(NamedTuple):
             return call
         return call.with_data(penalty=_standardized(call.data))
 
-    def fit(self, call: Call) -> Solution:
+    def fit(self, call: Call) -> Fits:
         if self.name == "lasso":
             return self.first_fit(call).fit()
         with one_warning():
@@ -195,13 +192,13 @@ class Reweighting(NamedTuple):
 
 @stored
 def _standardized(data: Data) -> Penalty:
-    return data.penalty.in_units(column_spreads(data))
+    return data.penalty.in_units(Spreads.of(data).units)
 
 
 @partial(stored, static_argnums=(2,))
 def _reweight(
-    data: Data, options: Options, penalty: Reweighting, concavity: Array, lasso: Solution
-) -> tuple[Solution, Solution]:
+    data: Data, options: Options, penalty: Reweighting, concavity: Array, lasso: Fits
+) -> tuple[Fits, Fits]:
     """Reweight the lasso's fits, and return the final ones twice.
 
     The first copy has the worst status of all the steps. The second ignores the lasso's own status,
@@ -210,13 +207,13 @@ def _reweight(
     weights, factors = data.loss.weights, data.penalty.factors
     is_adaptive, ones = penalty.name == "adaptive", jnp.ones_like(factors)
     needs_spreads = penalty.standardize or is_adaptive or penalty.is_unit_free
-    spreads = column_spreads(data) if needs_spreads else ones
+    spreads = Spreads.of(data).units if needs_spreads else ones
     units = spreads if penalty.standardize else ones
 
-    def noise(fit: Solution) -> Array:
+    def noise(fit: Fits) -> Array:
         return _noise(replace(data, tau=fit.tau), fit, limits_for(data, options).tol)
 
-    def multipliers(fit: Solution, y_unit: Array | float) -> Array:
+    def multipliers(fit: Fits, y_unit: Array | float) -> Array:
         size = jnp.abs(fit.coef) * spreads
         if is_adaptive:
             return (size / noise(fit) + 1 / effective_rows(weights)) ** -concavity
@@ -224,12 +221,12 @@ def _reweight(
         slope = (concavity - t) / (concavity - 1 if penalty.name == "scad" else concavity)
         return jnp.clip(slope, 0, 1)
 
-    def step(y_unit: Array | float, _: Array, fit: Solution) -> Solution:
+    def step(y_unit: Array | float, _: Array, fit: Fits) -> Fits:
         scaled = data.penalty.weighted(units).weighted(multipliers(fit, y_unit))
         problem = replace(data, tau=fit.tau, lams=fit.lam[None], penalty=scaled)
         return _after(fit, fit_one(problem, options, Start.of(fit)))
 
-    def refit(first: Solution) -> Solution:
+    def refit(first: Fits) -> Fits:
         blank = replace(first, status=0 * first.status, n_iter=0 * first.n_iter)
         y_unit = noise(first) / _NORMAL_MEDIAN if penalty.is_unit_free else 1.0
         if options.max_size is None:
@@ -248,7 +245,7 @@ def _reweight(
     return _after(lasso, refits), refits
 
 
-def _after(earlier: Solution, later: Solution) -> Solution:
+def _after(earlier: Fits, later: Fits) -> Fits:
     """A fit whose penalty came from a failed one has failed too."""
     return replace(
         later,
@@ -258,7 +255,7 @@ def _after(earlier: Solution, later: Solution) -> Solution:
     )
 
 
-def _noise(data: Data, fit: Solution, tol: Array) -> Array:
+def _noise(data: Data, fit: Fits, tol: Array) -> Array:
     """Return the median of the non-zero absolute residuals, as an estimate of the noise's scale.
 
     If at least half of the residuals are zero, the rest say little, so return y's typical size.

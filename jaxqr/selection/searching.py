@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqr.boundary.tracing import array_module, repeat_at_most
+from jaxqr.boundary.running.tracing import array_module, repeat_at_most
 from jaxqr.engine.grid import Grid
 from jaxqr.engine.state import Start
 from jaxqr.model.problem import Data

@@ -29,8 +29,7 @@ References:
         gradient", arXiv:2106.04756: the tests for a restart, and the update of the step size.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +39,7 @@ from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, dot, epsilon, repeat, select
 from jaxqr.primitives.reductions import length
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Flag, Scalar
-from jaxqr.solvers.base import Attempt, Iterate, Request, Stepped
+from jaxqr.solvers.base import Attempt, Iterate, Request, Stepped, SteppingSolver
 from jaxqr.solvers.interior_start import improved_start
 from jaxqr.solvers.metric import Metric, build_metric
 from jaxqr.solvers.newton import MAX_NEWTON_STEPS, NewtonSchedule, Root, finish_cost, proximal_step
@@ -61,15 +60,9 @@ _MAX_STEP_CHANGE = 4.0
 _MAX_IDLE_CHECKS, _MAX_NOISY_CHECKS = 32, 128
 
 
-@dataclass(frozen=True)
-class Admm:
-    """With an `interior_start`, a start that is far from the optimum is first brought near it."""
-
-    interior_start: bool = False
-
-    name: ClassVar[str] = "admm"
-    tolerances: ClassVar[tuple[float, float]] = 1e-6, 1e-4
-    is_exact: ClassVar[bool] = False
+class Admm(SteppingSolver):
+    name, tolerances = "admm", (1e-6, 1e-4)
+    can_start_inside = runs_in_lockstep = True
 
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
         lam, budget, n_steps = request.lams[0], request.budgets[0], jnp.int32(0)

@@ -1,6 +1,8 @@
 """What the engine asks of a solver. The engine checks every answer for itself."""
 
-from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,18 +58,46 @@ class Attempt(NamedTuple):
         return jax.tree.map(lambda field: field[None], self)
 
 
-@runtime_checkable
-class Solver(Protocol):
-    """A hashable object, since it is a static argument of the engine's programs."""
+@dataclass(frozen=True)
+class Solver(ABC):
+    """A solver states what it needs and gives. The defaults are those of an iterative method.
+
+    It is hashable, since it is a static argument of the engine's programs. One that
+    `can_start_inside` may be asked for an `interior_start`, which first nears the optimum by
+    interior-point steps.
+    """
+
+    interior_start: bool = False
 
     name: ClassVar[str]
     # The default tolerance: in float64, in float32.
     tolerances: ClassVar[tuple[float, float]]
-    # An exact solver ignores `tol`. It must be given dense columns, and a perturbation of y.
-    is_exact: ClassVar[bool]
+    # The most λ that it takes in one request.
+    most_lams: ClassVar[int] = 1
+    # Whether it must be given a dense copy of its columns.
+    needs_dense_columns: ClassVar[bool] = False
+    # Whether it takes smoothing and curved penalties, and groups of columns in their own units.
+    takes_curvature: ClassVar[bool] = True
+    takes_scaled_groups: ClassVar[bool] = True
+    # Whether it can work on a band of rows, and gains by a start from another member of a batch.
+    takes_bands: ClassVar[bool] = True
+    takes_neighbours: ClassVar[bool] = True
+    can_start_inside: ClassVar[bool] = False
+    # Whether many of its solves can share their steps on an accelerator.
+    runs_in_lockstep: ClassVar[bool] = False
+    # Whether it stops at `Request.tol`, and says if it has stalled. If not, it ends at an optimum.
+    stops_at_tol: ClassVar[bool] = True
+    # Whether its fits are vertices: they pass exactly through a row for each non-zero coefficient,
+    # and their θ is in its box. It is then given a perturbation of y, to break ties.
+    gives_vertices: ClassVar[bool] = False
 
+    @abstractmethod
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
         """Return an attempt for each λ, stacked. Those after an unfinished one are not read."""
+
+    def limited(self, budgets: Int[Array, "lams"], rank: int) -> Int[Array, "lams"]:
+        """Return the iterations to allow in one try, on a subproblem of at most this `rank`."""
+        return budgets
 
 
 class Stepped(NamedTuple):
@@ -77,18 +107,19 @@ class Stepped(NamedTuple):
     memory: tuple
 
 
-@runtime_checkable
-class SteppingSolver(Solver, Protocol):
+class SteppingSolver(Solver):
     """A solver that `stepwise` can run one iteration at a time.
 
     A `step_size` is a user's, and stays fixed. Without one, the solver chooses its own.
     """
 
+    @abstractmethod
     def set_up(
         self, sub: Subproblem, lam: Scalar, start: Iterate, step_size: Scalar | None
     ) -> Stepped:
         """Do whatever depends only on the columns, such as a factorisation."""
 
+    @abstractmethod
     def iterate(
         self, sub: Subproblem, lam: Scalar, last: Stepped, n_iter: Count, step_size: Scalar | None
     ) -> Stepped:

@@ -19,7 +19,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import divide, dot, epsilon, pick, select, while_in_blocks
+from jaxqr.primitives.numerics import divide, dot, epsilon, select, while_in_blocks
 from jaxqr.primitives.reductions import count, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
 from jaxqr.solvers.base import Iterate
@@ -50,8 +50,6 @@ _PROXIMAL_UNITS = 1e4
 # With its box scaled to [0, 1], a coefficient is set to zero if its size is below this share of its
 # dual value's distance from the nearer side.
 _ZERO_SHARE = 0.01
-# An accelerator rounds most of AAᵀ if A has at least these rows, and these columns for each row.
-_ROUGH_ROWS, _ROUGH_RATIO = 256, 4
 # Conjugate gradients stop once their squared error is down to this share, or after so many steps.
 _REFINED, _MAX_REFINEMENTS = 1e-6, 10
 
@@ -155,8 +153,7 @@ def _by_rows(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     (columns, is_on, row_widths, slot_widths, on_cpu), n = scaled, scaled.row_widths.size
     roots, proximal = jnp.sqrt(weights[:n]), gap + _PROXIMAL_UNITS * epsilon(gap.dtype)
     by_row, by_slot = roots * row_widths, is_on / (weights[n:] * slot_widths**2 + proximal)
-    is_rough = not on_cpu and n >= _ROUGH_ROWS and len(columns) >= _ROUGH_RATIO * n
-    gram = _rough_gram(columns, by_slot) if is_rough else dot(columns.T * by_slot, columns)
+    gram = dot(columns.T * by_slot, columns)
     solve = _inverse(gram * by_row * by_row[:, None] + jnp.eye(n, dtype=gram.dtype), on_cpu)
 
     def effects(z: ByRow) -> tuple[_Arrays, Scalar]:
@@ -217,21 +214,6 @@ def _conjugate_gradients(
 
     first = at(start, 0.0, jnp.zeros((), start[0].dtype), jnp.int32(0))
     return while_in_blocks(goes_on, step, step(first), on_cpu=on_cpu, size=3).point
-
-
-def _rough_gram(columns: Array, weights: BySlot) -> Array:
-    """Return A E Aᵀ, with most columns rounded to float16, which a GPU multiplies far faster.
-
-    A basis has at most n columns, and only their weights grow large. Those are kept as they are.
-    The others are rounded alike on both sides of the product, so that it stays positive.
-    """
-    n = columns.shape[1]
-    heavy, ids = lax.top_k(weights.astype(jnp.float32), n + n // 8)
-    exact, unit = pick(columns, ids), heavy.min()
-    shares = divide(weights.at[ids].set(0), unit)
-    rounded = (columns * jnp.sqrt(shares)[:, None]).astype(jnp.float16)
-    light = lax.dot(rounded.T, rounded, precision="highest", preferred_element_type=jnp.float32)
-    return dot(exact.T * pick(weights, ids), exact) + unit * light
 
 
 def _inverse(gram: Array, on_cpu: bool) -> Map:

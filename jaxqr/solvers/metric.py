@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxqr.design.dense import Chunks
-from jaxqr.design.operators import Block, Operator, WithIntercept, squared_norm
+from jaxqr.design.dense import dense_columns
+from jaxqr.design.operators import squared_norm
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.factorisation import thin_qr
 from jaxqr.primitives.numerics import divide, dot, epsilon
@@ -67,7 +67,7 @@ class Metric(NamedTuple):
 
 
 def build_metric(sub: Subproblem, lam: Scalar) -> Metric:
-    n, columns = sub.loss.y.size, _dense_columns(sub.operator)
+    n, columns = sub.loss.y.size, dense_columns(sub.operator)
     by_row = jnp.sqrt(sub.loss.weights / total(sub.loss.weights))
     spreads = sub.norms / sub.root_weight
     if columns is None or min(columns.shape) > MAX_FACTOR_SIZE:
@@ -90,14 +90,6 @@ def build_metric(sub: Subproblem, lam: Scalar) -> Metric:
     if not sub.penalty.is_separable:
         roots = divide(sub.penalty.evened(spreads * roots), spreads, otherwise=roots)
     return _by_columns(columns, by_row, spreads, roots, sub.on_cpu)
-
-
-def _dense_columns(operator: Operator) -> Array | None:
-    if isinstance(operator, Block):
-        return operator.values
-    if isinstance(operator, WithIntercept) and isinstance(operator.operator, Chunks):
-        return jnp.concatenate([operator.ones[None], *operator.operator.chunks])
-    return None
 
 
 def _by_columns(

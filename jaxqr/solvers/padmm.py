@@ -7,8 +7,7 @@ With the constraint Xβ + z = y, the augmented Lagrangian's parameter σ, and η
     θ ← θ + σ(y - Xβ - z)
 """
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,7 +16,7 @@ from jaxqr.design.operators import squared_norm
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.numerics import divide, repeat
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
-from jaxqr.solvers.base import Attempt, Iterate, Request, Stepped
+from jaxqr.solvers.base import Attempt, Iterate, Request, Stepped, SteppingSolver
 from jaxqr.solvers.stopping import check_iterate
 
 # σ has the units of weight over y. This is its value when both are typically one.
@@ -64,11 +63,9 @@ class Splitting(NamedTuple):
         return Point(coef, residual, shifted - dual / sigma, dual)
 
 
-@dataclass(frozen=True)
-class ProximalAdmm:
-    name: ClassVar[str] = "padmm"
-    tolerances: ClassVar[tuple[float, float]] = 1e-3, 1e-3
-    is_exact: ClassVar[bool] = False
+class ProximalAdmm(SteppingSolver):
+    name, tolerances = "padmm", (1e-3, 1e-3)
+    takes_scaled_groups = takes_bands = takes_neighbours = False
 
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
         return _solve(sub, request.lams[0], start, request.tol, request.budgets[0]).stacked()

@@ -12,8 +12,7 @@ No variable has bounds, so every basis is feasible. Thus λ may change between p
 can be turned into a starting basis, which is known as a *crash*.
 """
 
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,30 +34,30 @@ from jaxqr.primitives.numerics import (
 )
 from jaxqr.primitives.reductions import first_crossing, largest, some, total, winner
 from jaxqr.primitives.shapes import BySlot, Count, Flag, Scalar
-from jaxqr.solvers.base import Attempt, Iterate, Request
+from jaxqr.solvers.base import Attempt, Iterate, Request, Solver
 from jaxqr.solvers.interior import approach
 
 # Tolerances, as powers of the dtype's epsilon; the float64 value is in brackets.
 _SMALLEST_PIVOT = 0.8  # [3e-13] relative to the length of the edge
 _SMALLEST_RISE = 0.7  # [1e-11] in slope at a breakpoint, relative to the reduced cost
 _NOISE = 0.88  # [2e-14] in a reduced cost per unit length of its edge, and in a coefficient
+# The most pivots in a try, per slot. Far fewer are needed, unless rounding has made them cycle.
+_PIVOTS_PER_SLOT = 20
 
-Matrix = Float[Array, "slots rows"]
+Table = Float[Array, "slots rows"]
 ByBasic = Float[Array, "rows"]
 ByNonbasic = Float[Array, "slots"]
 # The slopes of each variable's cost: left of zero, then right of it.
 Slopes = Float[Array, "2 variables"]
 
 
-@dataclass(frozen=True)
-class Simplex:
-    """With an `interior_start`, a few interior-point steps choose the first basis."""
+class Simplex(Solver):
+    name, tolerances, most_lams = "simplex", (1e-9, 1e-4), 16
+    needs_dense_columns = gives_vertices = can_start_inside = True
+    takes_curvature = stops_at_tol = False
 
-    interior_start: bool = False
-
-    name: ClassVar[str] = "simplex"
-    tolerances: ClassVar[tuple[float, float]] = 1e-9, 1e-4
-    is_exact: ClassVar[bool] = True
+    def limited(self, budgets: Int[Array, "lams"], rank: int) -> Int[Array, "lams"]:
+        return jnp.minimum(budgets, _PIVOTS_PER_SLOT * (rank + 100))
 
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
         program = _LinearProgram.of(sub)
@@ -97,7 +96,7 @@ class _Updates(NamedTuple):
     size: Count
 
     @classmethod
-    def none(cls, base: Matrix) -> "_Updates":
+    def none(cls, base: Table) -> "_Updates":
         # A longer buffer makes each pivot slower, but flushes rarer. This length balances the two.
         length = 8 * round(0.3 * (base.size / sum(base.shape)) ** 0.5 + 0.5)
         left, right = (len(base), length), (length, base.shape[1])
@@ -112,7 +111,7 @@ class _Tableau(NamedTuple):
     `base` in one matrix product.
     """
 
-    base: Matrix
+    base: Table
     updates: _Updates
 
     def row(self, q: Count) -> ByBasic:
@@ -138,7 +137,7 @@ class _Tableau(NamedTuple):
         _, direct, buffered = lax.while_loop(lambda state: state[0] >= 0, add_next, start)
         return direct - dot(left, buffered)
 
-    def flushed(self) -> Matrix:
+    def flushed(self) -> Table:
         return self.base - dot(self.updates.left, self.updates.right)
 
 
@@ -190,13 +189,13 @@ class _PricedBasis(NamedTuple):
 # The last entry holds the sizes of the coefficients that have yet to enter the basis.
 _CrashState = tuple[_Updates, _SimplexBasis, BySlot]
 # The last two entries are the number of pivots so far, and whether to go on.
-_DescentState = tuple[Matrix, _PricedBasis, Count, Flag]
+_DescentState = tuple[Table, _PricedBasis, Count, Flag]
 
 
 class _PathState(NamedTuple):
     """The tableau and basis after the first `n_done` λ, whose results are in `attempts`."""
 
-    base: Matrix
+    base: Table
     priced: _PricedBasis
     attempts: Attempt
     n_done: Count
@@ -221,7 +220,7 @@ class _LinearProgram(NamedTuple):
         return cls(sub, mean_weight, rows, divide(sub.root_weight * rows.size**-0.5, sub.norms))
 
     @property
-    def matrix(self) -> Matrix:
+    def matrix(self) -> Table:
         return self.sub.columns * self.slot_scales[:, None] * self.row_scales
 
     @property
@@ -269,7 +268,7 @@ class _LinearProgram(NamedTuple):
         return coef, vertex, dual_at(priced.prices + tableau.matvec(errors))
 
 
-def _crash(program: _LinearProgram, start: Iterate) -> tuple[Matrix, _PricedBasis]:
+def _crash(program: _LinearProgram, start: Iterate) -> tuple[Table, _PricedBasis]:
     """Build a first tableau and basis from the warm start. The prices are left unset.
 
     The non-zero coefficients enter, largest first. Each replaces the residual of a row that the
@@ -287,7 +286,7 @@ def _crash(program: _LinearProgram, start: Iterate) -> tuple[Matrix, _PricedBasi
     def can_enter(state: _CrashState) -> Flag:
         return some(state[2] > 0) & (state[0].size < len(state[0].right))
 
-    def batch(state: tuple[Matrix, _SimplexBasis, BySlot]) -> tuple[Matrix, _SimplexBasis, BySlot]:
+    def batch(state: tuple[Table, _SimplexBasis, BySlot]) -> tuple[Table, _SimplexBasis, BySlot]:
         base = state[0]
 
         def enter(state: _CrashState) -> _CrashState:
@@ -312,12 +311,12 @@ def _crash(program: _LinearProgram, start: Iterate) -> tuple[Matrix, _PricedBasi
 
 
 def _descend(
-    base: Matrix, priced: _PricedBasis, slopes: Slopes, budget: Count
-) -> tuple[Matrix, _PricedBasis, Count]:
+    base: Table, priced: _PricedBasis, slopes: Slopes, budget: Count
+) -> tuple[Table, _PricedBasis, Count]:
     """Pivot until the basis is optimal or the budget is spent. Also count the pivots."""
     capacity = len(priced.updates.right)
 
-    def flush(state: tuple[Matrix, _PricedBasis]) -> tuple[Matrix, _PricedBasis]:
+    def flush(state: tuple[Table, _PricedBasis]) -> tuple[Table, _PricedBasis]:
         base = _Tableau(state[0], state[1].updates).flushed()
         updates, lengths = _Updates.none(base), _edge_lengths(base)
         return base, state[1]._replace(updates=updates, edge_lengths=lengths)
@@ -341,7 +340,7 @@ def _descend(
     return lax.while_loop(lambda state: state[3], until_full, start)[:3]
 
 
-def _pivot(base: Matrix, priced: _PricedBasis, slopes: Slopes) -> _PricedBasis:
+def _pivot(base: Table, priced: _PricedBasis, slopes: Slopes) -> _PricedBasis:
     """Exchange the entering variable for the basic one at which its long step ends.
 
     If there is none, the edge gets an infinite length, so it is not chosen again until a flush.
@@ -434,6 +433,6 @@ def _is_usable(edge: ByBasic, length: Scalar) -> Array:
     return edge**2 > epsilon(edge.dtype) ** (2 * _SMALLEST_PIVOT) * length
 
 
-def _edge_lengths(base: Matrix) -> ByNonbasic:
+def _edge_lengths(base: Table) -> ByNonbasic:
     """Return the edges' exact squared lengths. Between two flushes, pivots only estimate them."""
     return 1 + total(base**2)

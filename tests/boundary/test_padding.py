@@ -11,7 +11,7 @@ import jaxqr
 from jaxqr.boundary.arguments import check_call
 from jaxqr.estimators import QuantileLasso
 from jaxqr.inference import summary
-from jaxqr.inference.unpenalised import METHODS
+from jaxqr.inference.regression.unpenalised import METHODS
 from tests.oracle import assert_optimal
 from tests.problems import TALL, pick, regression
 
@@ -25,9 +25,9 @@ def _call(X):
 @given(st.integers(1, 3000), st.integers(1, 300), st.booleans())
 def test_padding_adds_little_or_reaches_a_small_shape(n, p, is_path):
     data = jax.tree.map(np.asarray, _call(np.ones((n, p))).padded(is_path=is_path).data)
-    assert data.X.sum() == data.X[:n, :p].sum() == n * p
+    assert data.X.values.sum() == data.X.values[:n, :p].sum() == n * p
     assert data.sample_weight.sum() == data.sample_weight[:n].sum() == n
-    assert data.X.size <= max(1.27 * n * p + 2**14, 0 if is_path else 2**16)
+    assert data.X.n_entries <= max(1.27 * n * p + 2**14, 0 if is_path else 2**16)
 
 
 def test_large_and_placed_data_is_left_as_it_is():

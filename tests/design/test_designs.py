@@ -8,7 +8,7 @@ from jax.experimental.sparse import BCOO
 
 import jaxqr
 from jaxqr.boundary import pacing
-from jaxqr.design import Coo, Sparse, dense
+from jaxqr.design import Sparse, dense
 from jaxqr.design.operators import Block
 from jaxqr.engine import plan
 from tests.oracle import assert_optimal
@@ -130,7 +130,7 @@ def test_a_long_blocks_products():
 
 def test_a_submatrix_with_repeats_does_not_depend_on_which_duplicate_a_scatter_keeps():
     X = sp.random_array((9, 6), density=0.6, rng=0)
-    design = Sparse(Coo(*jax.device_put((X.data, *X.coords)), X.shape, unique=True), None)
+    design = Sparse(*jax.device_put((X.data, *X.coords)), X.shape, unique=True)
     ids, rows = np.int32([4, 1, 4, 0, 4]), np.int32([8, 2, 2, 5, 8])
 
     def submatrix(ids, rows):

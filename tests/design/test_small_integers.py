@@ -78,8 +78,7 @@ def test_paths_and_folds_are_those_of_floats(on_disk):
     np.testing.assert_allclose(*(folds(X, **options).loss for X in (on_disk, GENOTYPES * 1.0)))
 
 
-def test_an_estimator_standardises_and_predicts_without_a_copy(on_disk, monkeypatch):
-    monkeypatch.setattr("jaxqr.boundary.host_problem._RUN_ENTRIES", 2**17)
+def test_an_estimator_standardises_and_predicts_without_a_copy(on_disk):
     model = QuantileLasso(quantile=0.3, standardize=True).fit(on_disk, Y)
     spreads = np.where(GENOTYPES.std(axis=0) > 0, GENOTYPES.std(axis=0), 1)
     lam = np.array([N * model.alpha_])

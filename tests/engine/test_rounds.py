@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import jaxqr
-from jaxqr.boundary import pacing, progress
+from jaxqr.boundary import pacing
+from jaxqr.boundary.running import progress
 from tests.problems import TALL, regression
 
 

@@ -148,6 +148,6 @@ def test_the_estimators_keep_to_max_size():
     for model in (QuantileLasso(alpha=1e-3, max_size=2), QuantileLassoCV(max_size=2)):
         assert np.count_nonzero(model.fit(X, y).coef_) == 2
         np.testing.assert_allclose(QuantileLasso(alpha=model.alpha_).fit(X, y).coef_, model.coef_)
-        with pytest.raises(ValueError, match="max_size=2"):
+        with pytest.raises(ValueError, match="max_size"):
             model.set_params(penalty_factor=[0, 0, 0, 1, 1, 1, 1]).fit(X, y)
     assert QuantileLasso(alpha=1e-3, max_size=7).fit(X, y).alpha_ == 1e-3

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import jaxqr
 from jaxqr.boundary.arguments import check_call
-from jaxqr.design import centered
+from jaxqr.design import Centering, Dense
 from jaxqr.engine.plan import Options, solver_for
 from jaxqr.penalties import ElasticNet, GroupLasso
 from tests.oracle import assert_optimal
@@ -140,7 +140,7 @@ def test_the_plan_and_the_memory_check_follow_the_arrays():
 @pytest.mark.parametrize(("on_cpu", "n_blocks"), [(True, 3059), (False, 1)])
 def test_only_a_cpu_takes_a_large_matrix_in_small_blocks(on_cpu, n_blocks):
     def product(X, weights):
-        design = centered(X, weights, fit_intercept=True, on_cpu=on_cpu)
+        design = Dense(X).centered(Centering(weights, True, on_cpu))
         return design.rmatvec(weights)
 
     shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in ((200, 10**6), (200,)))

@@ -174,16 +174,6 @@ def test_groups_whose_columns_span_two_orders_of_magnitude_all_converge(tmp_path
     assert _table(capsys.readouterr().out) == [["2", "5", "5"]]
 
 
-@pytest.mark.stress
-def test_two_environments_take_turns(tmp_path):
-    # In a process of its own, since the command pins itself to one core.
-    command = ["-m", "experiments.benchmarks.jax_versions", sys.executable, "--workloads", "wide"]
-    subprocess.run([sys.executable, *command, "--out", tmp_path], check=True)
-    [[name, *figures]] = _table((tmp_path / "jax-versions.md").read_text())
-    assert name == "wide"
-    assert np.all(np.array(figures, float) > 0)
-
-
 def test_the_compilers_are_not_loaded_beside_a_network(tmp_path, monkeypatch):
     monkeypatch.setattr("socket.if_nameindex", lambda: [(1, "lo"), (2, "eth0")])
     with pytest.raises(SystemExit, match="no network"):

@@ -8,6 +8,8 @@ from functools import reduce
 from importlib import import_module
 from pathlib import Path
 
+import pytest
+
 import jaxqr
 from tests.released import record
 
@@ -18,8 +20,26 @@ SOURCES = {file.relative_to(ROOT): file.read_text() for file in ROOT.rglob("*.py
 def test_only_the_boundary_asks_whether_it_is_traced():
     question = re.compile(r"\b(is_traced|is_transformed|is_movable|on_host|Tracer)\b")
     asking = [file for file, text in SOURCES.items() if question.search(text)]
-    assert {file.parent for file in asking} == {Path("boundary")}
+    assert {file.parts[0] for file in asking} == {"boundary"}
     assert len(asking) <= 8, asking
+
+
+@pytest.mark.parametrize(
+    ("home", "question", "most"),
+    [
+        ("design", r"isinstance\(.*\b(Dense|Sparse|Stacked|Concatenated|Block|Matrix)\b", 3),
+        ("solvers", r'solver(\.name)? (==|!=|not in|in) (?!"auto")|isinstance\(.*Solver\b', 3),
+    ],
+)
+def test_other_code_seldom_asks_for_a_kind(home, question, most):
+    lines = [
+        line
+        for file, text in SOURCES.items()
+        if file.parts[0] != home
+        for line in text.splitlines()
+    ]
+    asking = [line for line in lines if re.search(question, line)]
+    assert 0 < len(asking) <= most, asking
 
 
 def test_no_two_classes_share_a_name():

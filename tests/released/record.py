@@ -77,6 +77,7 @@ def stored_objects(X, y):
         "non_crossing": jaxqr.joint.non_crossing(X, y, levels, 1.0),
         "composite": jaxqr.joint.composite(X, y, levels, 2.0),
         "elastic_net": ElasticNet(0.5),
+        "named_groups": GroupLasso({"b": 1, "a": 2}),
         "group_lasso": groups,
         "inference": regression,
         "resampled": inference.regress(X[:, :2], y, levels, method="bootstrap", n_draws=20),
@@ -140,6 +141,8 @@ def main(folder):
     folder.mkdir(parents=True, exist_ok=True)
     for name, stored in objects.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(stored))
+    saved = jax.export.export(jax.jit(lambda y: jaxqr.solve(X, y, 0.5, 2.0)), platforms=["cpu"])(y)
+    (folder / "solve.export").write_bytes(saved.serialize())
     (folder / "expected.json").write_text(json.dumps(expected))
     (folder / "signatures.json").write_text(json.dumps(signatures()))
 

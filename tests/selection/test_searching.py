@@ -136,3 +136,9 @@ def test_the_default_criterion_is_hbic_of_the_refit():
     hbic = np.log(refit.objective) + 5 * np.log(100) * np.log(300) / 200
     assert scores.min() == pytest.approx(float(hbic), abs=1e-3)
     assert scores.argmin() == np.flatnonzero(np.count_nonzero(fits.coef, axis=1) == 5)[-1]
+
+
+def test_a_cap_that_no_fit_meets_is_an_error():
+    for function in (jaxqr.path, cross_validate):
+        with pytest.raises(ValueError, match="max_size"):
+            function(*regression(TALL), 0.37, np.geomspace(2, 0.1, 10), max_size=1)

@@ -18,7 +18,7 @@ from experiments.checks.coverage import designs
 from experiments.checks.coverage.designs import NOISES, TAUS, Sample
 from experiments.measuring import import_jaxqr
 
-# The lasso's penalty and the spare places, as in `controls.Tuning`.
+# The lasso's penalty and the spare places, as in `choice.Tuning`.
 _TUNINGS = [(0.9, 0.6), (0.9, 0.25), (0.9, 0.8), (0.7, 0.6), (1.0, 0.6)]
 _ROOM = 100
 
@@ -105,7 +105,7 @@ def _naive(X: Any, y: Any) -> Any:
     import jax
     from scipy.special import ndtri
 
-    from jaxqr.inference import double_selection
+    from jaxqr.inference.controls import double_selection
 
     data, column = jax.device_put((_data(X, y), np.int32(0)))
     factors = -ndtri(0.05 / X.shape[1]) * len(y) ** 0.5 * X.std(axis=0).at[0].set(0)
@@ -132,8 +132,8 @@ def _result(row: Row, sample: Sample, seed: int) -> tuple[Any, int]:
     inference, (X, y, _, clusters, weights) = import_jaxqr().inference, sample
     if isinstance(row.method, tuple):
         given = _data(X, y), np.zeros(1, np.int32), np.zeros(X.shape[1])
-        tuning = inference.controls.Tuning(*row.method)
-        return inference.double_selection.select_and_refit(*given, tuning, _ROOM)[0], 0
+        tuning = inference.controls.choice.Tuning(*row.method)
+        return inference.controls.double_selection.select_and_refit(*given, tuning, _ROOM)[0], 0
     if row.method == "debiased":
         return inference.debiased(X, y, TAUS, 0), 0
     options: dict[str, Any] = {"key": seed} if row.method == "bootstrap" else {}

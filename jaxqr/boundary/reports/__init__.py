@@ -1,0 +1,1 @@
+"""What a direct call finds out about its fits, and tells the user."""

@@ -1,0 +1,1 @@
+"""Where and how a call runs: tracing, devices, threads, memory, progress and warnings."""

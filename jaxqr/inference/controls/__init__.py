@@ -1,0 +1,1 @@
+"""Intervals for a few coefficients among many controls, by double selection."""
