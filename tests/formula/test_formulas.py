@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from tests.inference.test_inference import IN_R
+from tests.inference.regression.test_inference import IN_R
 
 from jaxqr.inference import summary
 from tests.originals.record_quantreg import FORMULA, TAUS, districts

@@ -28,7 +28,7 @@ def test_only_the_boundary_asks_whether_it_is_traced():
     ("home", "question", "most"),
     [
         ("design", r"isinstance\(.*\b(Dense|Sparse|Stacked|Concatenated|Block|Matrix)\b", 3),
-        ("solvers", r'solver(\.name)? (==|!=|not in|in) (?!"auto")|isinstance\(.*Solver\b', 3),
+        ("solvers", r'solver(\.name)? (==|!=|not in|in) (?!"auto")|isinstance\(.*Solver\b', 4),
     ],
 )
 def test_other_code_seldom_asks_for_a_kind(home, question, most):

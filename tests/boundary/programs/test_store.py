@@ -308,6 +308,7 @@ def test_a_loaded_program_that_is_not_as_expected_is_compiled_again(scaler, monk
             return 0 * values
 
     monkeypatch.setattr(store, "read_program", lambda _: Spoilt())
+    monkeypatch.setattr(store, "_needs", lambda _: (0, "This call", "", "cpu"))
     assert scaler.compiles()
 
 
@@ -323,6 +324,7 @@ def test_a_failed_run_that_has_used_up_its_arguments_raises_its_own_error(folder
     negate(jnp.array(VALUES))
     store._held.cache_clear()
     monkeypatch.setattr(store, "read_program", lambda _: Spoilt())
+    monkeypatch.setattr(store, "_needs", lambda _: (0, "This call", "", "cpu"))
     with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
         negate(jnp.array(VALUES))
     assert not list(folder.iterdir())

@@ -30,8 +30,8 @@ def _beside_a_gpu(monkeypatch):
 
 @pytest.fixture
 def platform(monkeypatch):
-    def stop(job, *_, **__):
-        raise Placed(job.platform)
+    def stop(matrix, dtype, n_fits, platform):
+        raise Placed(platform)
 
     def platform(function, data):
         with pytest.raises(Placed) as caught:
@@ -39,7 +39,7 @@ def platform(monkeypatch):
         assert jax.default_device.value is None
         return str(caught.value)
 
-    monkeypatch.setattr(arguments, "check_job", stop)
+    monkeypatch.setattr(arguments, "check_room", stop)
     return platform
 
 

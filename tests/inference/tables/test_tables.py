@@ -4,7 +4,7 @@ import pandas as pd
 import polars as pl
 import pytest
 from matplotlib import pyplot
-from tests.inference.test_inference import IN_R, ignore_weights_and_tails
+from tests.inference.regression.test_inference import IN_R, ignore_weights_and_tails
 
 from jaxqr import plot
 from jaxqr.estimators import QuantileLasso
