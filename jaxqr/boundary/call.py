@@ -13,14 +13,21 @@ from jax.sharding import NamedSharding
 from jaxqr.array_types import as_leaf
 from jaxqr.boundary import padding
 from jaxqr.boundary.inputs.frames import Labels, Names
-from jaxqr.boundary.pacing import fit_paced
+from jaxqr.boundary.pacing import fit_paced, grid_paced
 from jaxqr.boundary.programs.options import program
 from jaxqr.boundary.programs.store import stored
 from jaxqr.boundary.reports.diagnosis import report_failures
 from jaxqr.boundary.reports.narrowing import gaps_on_originals, with_true_gaps
 from jaxqr.boundary.running.devices import platform_of
 from jaxqr.boundary.running.progress import delay_for
-from jaxqr.boundary.running.tracing import is_movable, is_traced, on_device, on_host, raise_if
+from jaxqr.boundary.running.tracing import (
+    is_movable,
+    is_traced,
+    is_transformed,
+    on_device,
+    on_host,
+    raise_if,
+)
 from jaxqr.boundary.solution import Solution
 from jaxqr.design import Matrix
 from jaxqr.design.sharding import shard_count
@@ -44,7 +51,8 @@ _WIDE_DEPTH, _TALL_DEPTH = 0.01, 0.001
 
 _fit_levels = stored(fit_levels, static_argnums=(1,))
 _fit_across_devices = stored(fit_across_devices, static_argnums=(1, 2))
-_grid_of, _shutting_out_penalised = program(grid_of), stored(shutting_out_penalised)
+_grid_of = program(grid_of)
+_shutting_out_penalised = program(shutting_out_penalised, static_argnums=(1,))
 _filled_beyond_cap = stored(filled_beyond_cap)
 
 
@@ -68,7 +76,10 @@ class Given(NamedTuple):
 
 @dataclass(frozen=True)
 class Call:
-    """Checked arguments. `originals` holds X and y as they came, if float32 has rounded them."""
+    """Checked arguments. `originals` holds X and y as they came, if float32 has rounded them.
+
+    That X is not padded.
+    """
 
     data: Data
     options: Options
@@ -85,9 +96,9 @@ class Call:
         return replace(self, data=on_device(self.data))
 
     def padded(self, *others: object, is_path: bool = False) -> Self:
-        """Pad small host data, and place it. `others` are the call's remaining arrays."""
+        """Pad host data, and place it. `others` are the call's remaining arrays."""
         data, arrays = self.data, (self.options, self.start, self.mask, others)
-        if not padding.is_small(data.X) or not is_movable((data, arrays)):
+        if not padding.is_worthwhile(data) or not is_movable((data, arrays)):
             return self.placed()
         shape = padding.shape_for(data, is_path=is_path or data.lams.shape[-1] > 1)
         start, mask, originals = self.start, self.mask, self.originals
@@ -96,7 +107,7 @@ class Call:
             data=on_device(padding.padded_data(data, shape)),
             start=start and padding.padded_start(start, shape),
             mask=None if mask is None else extended(mask, shape[1]),
-            originals=originals and padding.padded_pair(*originals, shape),
+            originals=originals and (originals[0], extended(originals[1], shape[0])),
         )
 
     def fit(self, *, on_default_grid: bool = False, progress: bool | None = False) -> Fits:
@@ -108,7 +119,7 @@ class Call:
             plan = replace(plan, lams_are_shares=True, shares_starts=False)
             data = replace(data, lams=self._grid_shares(GRID_SIZE, self.given.n))
         if on_default_grid or options.screening in ("sphere", "box"):
-            dual = self.unpenalised_dual()
+            dual = self.unpenalised_dual(data.lams.shape[-1])
         hints = Hints(limits_for(data, options), self.start, mask=self.mask, unpenalised_dual=dual)
         fits = self.within_cap(run_plan(data, plan, hints, progress=progress))
         if self.mask is not None:
@@ -153,20 +164,27 @@ class Call:
     def named(self, fits: Fits) -> Solution:
         return Solution._of(fits, self.given.names)
 
-    def unpenalised_dual(self) -> Array | None:
-        """Fit the unpenalised columns alone, if there may be any. λ_max is found from that θ."""
+    def unpenalised_dual(self, n_lams: int = 1) -> Array | None:
+        """Fit the unpenalised columns alone, if there may be any. λ_max is found from that θ.
+
+        In a direct call this uses the programs of the lasso path of `n_lams` that is to follow.
+        """
         if self.given.penalises_all:
             return None
-        lams, lasso = _shutting_out_penalised(self.data)
+        n_lams = n_lams if self.data.is_linear and self.data.on_cpu and _is_plain(self.data) else 1
+        lams, lasso = _shutting_out_penalised(self.data, n_lams)
         data = replace(self.data, lams=lams, penalty=lasso, smoothing=None)
-        options = Options(unconverged=self.options.unconverged)
-        plan = replace(plan_for(data, options), shares_starts=False)
-        return run_plan(data, plan, Hints(limits_for(data, options))).dual[..., 0, :]
+        no_cap = None if self.options.max_size is None else np.int32(data.X.shape[1])
+        options = Options(unconverged=self.options.unconverged, max_size=no_cap)
+        plan = replace(plan_for(data, options), shares_starts=False, fits_first_only=n_lams > 1)
+        duals = run_plan(data, plan, Hints(limits_for(data, options))).dual
+        return np.asarray(duals)[..., 0, :] if n_lams > 1 else duals[..., 0, :]
 
-    def default_grid(self, size: int = GRID_SIZE, n_rows: int | None = None) -> Grid:
-        """Return the grid that `path` would make. Several levels get a row each."""
+    def default_grid(self, size: int = GRID_SIZE, n_rows: int | None = None, run: int = 1) -> Grid:
+        """Return the grid that `path` would make, which is to be fitted `run` λ at a time."""
         shares = self._grid_shares(size, n_rows or self.given.n)
-        return _grid_of(self.data, self.unpenalised_dual(), shares)
+        make = grid_paced if _is_plain(self.data) else _grid_of
+        return make(self.data, self.unpenalised_dual(run), shares)
 
     def _grid_shares(self, size: int, n_rows: int) -> Array:
         if self.given.is_ridge:
@@ -185,8 +203,7 @@ def plan_for(data: Data, options: Options) -> Plan:
 def run_plan(data: Data, plan: Plan, hints: Hints, *, progress: bool | None = False) -> Fits:
     """A plain direct call is paced from Python. Any other runs as a single program."""
     data = on_device(data)
-    is_sharded = any(shard_count(leaf) > 1 for leaf in jax.tree.leaves((data, hints)))
-    if not is_sharded and not is_traced((data, hints)):
+    if _is_plain((data, hints)):
         if data.tau.ndim == 0 or plan.is_sequential or progress:
             return fit_paced(data, plan, hints, bar_delay=delay_for(progress))
     elif progress:
@@ -195,6 +212,12 @@ def run_plan(data: Data, plan: Plan, hints: Hints, *, progress: bool | None = Fa
     if isinstance(sharding, NamedSharding) and not sharding.is_fully_replicated:
         return _fit_across_devices(data, plan, sharding, hints)
     return _fit_levels(data, plan, hints)
+
+
+def _is_plain(arrays: object) -> bool:
+    """Whether this is a direct call, with no array that is sharded."""
+    is_direct = not is_traced(arrays) and not is_transformed()
+    return is_direct and all(shard_count(leaf) == 1 for leaf in jax.tree.leaves(arrays))
 
 
 @stored

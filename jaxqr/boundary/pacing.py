@@ -15,14 +15,16 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqr.array_types import as_leaf
 from jaxqr.boundary.programs.options import program
 from jaxqr.boundary.running.progress import progress_bar
 from jaxqr.boundary.running.threads import map_on_cores, n_threads
+from jaxqr.engine.grid import Grid, default_grid
 from jaxqr.engine.plan import Plan, Sizes, for_a_batch, n_steps
 from jaxqr.engine.rounds import take_step
 from jaxqr.engine.state import Hints, Start, State, Task, begin, shared_by_levels
 from jaxqr.model.fits import Fits, is_failure
-from jaxqr.model.problem import Data, View, by_level
+from jaxqr.model.problem import Data, Problem, View, are_sizes, by_level, prepare
 from jaxqr.screening.sphere import Moments
 
 Tree = TypeVar("Tree")
@@ -30,7 +32,9 @@ Tree = TypeVar("Tree")
 # A direct call returns to Python about this often, so that Ctrl-C works.
 _PAUSE_SECONDS = 0.5
 # Until a step has been timed, pivoting pauses once its rounds have read this many entries of X.
-_FIRST_PAUSE_ENTRIES = 2**25
+_FIRST_PAUSE_ENTRIES = 2**28
+# A larger X is prepared by a program of its own, which the grid and other fits can share.
+_ONE_PROGRAM_ENTRIES = 2**20
 # Up to this many levels use the programs of a single fit, rather than compile a batch's own.
 _FEW_LEVELS = 16
 
@@ -44,8 +48,9 @@ def fit_paced(data: Data, plan: Plan, hints: Hints, *, bar_delay: float) -> Fits
 
 def _fit_level(plan: Plan, data: Data, hints: Hints, watch: Callable[[int], None]) -> Fits:
     """At each pause, tell `watch` how many λ are done."""
-    task, state = _begin(data, plan.for_one_level(), hints)
-    task, last_step, n_rounds, since = _restored(task, (data, hints)), -1, 0.0, 0.0
+    problem = _problem_of(data, hints.view) if data.X.n_entries > _ONE_PROGRAM_ENTRIES else None
+    task, state = _begin(data, plan.for_one_level(), hints, problem)
+    task, last_step, n_rounds, since = _restored(task, (data, hints, problem)), -1, 0.0, 0.0
     first = _FIRST_PAUSE_ENTRIES / math.prod(data.X.shape) * plan.sizes[0].solver.gives_vertices
     # If a program ran out of memory, `block_until_ready` raises, where `np.array` would hang.
     while (step := int(np.array(state.step.block_until_ready()))) < n_steps(plan.sizes):
@@ -97,10 +102,39 @@ def _fit_levels(plan: Plan, data: Data, hints: Hints, watch: Callable[[int, int]
     return jax.device_put(stacked, fits[0].coef.sharding if fits[0].coef.committed else None)
 
 
+def grid_paced(data: Data, unpenalised_dual: Array | None, shares: Array) -> Grid:
+    """Like `grid_of`, but it shares the program that prepares the problem with the fit to come."""
+
+    def at_level(index: tuple[int, ...]) -> Grid:
+        tau, dual = jax.tree.map(lambda a: np.asarray(a)[index], (data.tau, unpenalised_dual))
+        level = replace(data, tau=tau, lams=shares)
+        return _default_grid(level, _problem_of(level, None), dual)
+
+    grids = map(at_level, np.ndindex(data.tau.shape))
+    return jax.tree.map(lambda *a: np.reshape(a, data.tau.shape + a[0].shape), *grids)
+
+
+def _problem_of(data: Data, view: View | None) -> Problem:
+    """Leave out the λ, so that one program serves any number of them."""
+    data = replace(data, lams=as_leaf(np.zeros(1, data.y.dtype)))
+    return _restored(_prepare(data, view), (data, view))
+
+
+@program
+def _prepare(data: Data, view: View | None) -> Problem:
+    return _by_reference(prepare(data, view), (data, view))
+
+
+@program
+def _default_grid(data: Data, problem: Problem, unpenalised_dual: Array | None) -> Grid:
+    return default_grid(problem, unpenalised_dual, data.lams)
+
+
 @partial(program, static_argnums=(1,))
-def _begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
-    task, state = begin(data, plan, hints)
-    return _by_reference(task, (data, hints)), state
+def _begin(data: Data, plan: Plan, hints: Hints, problem: Problem | None) -> tuple[Task, State]:
+    checked = problem and replace(problem, valid=problem.valid & are_sizes(data.lams))
+    task, state = begin(data, plan, hints, checked)
+    return _by_reference(task, (data, hints, problem)), state
 
 
 @program

@@ -15,7 +15,7 @@ from jaxqr.design.matrix import Centering, Matrix, column_centers
 from jaxqr.design.operators import Block, Operator, WithIntercept, block_entries
 from jaxqr.design.precise import Pair, dense_products
 from jaxqr.design.rows import Rows
-from jaxqr.primitives.numerics import argmax, cast, dot, indices, long_dot, pick
+from jaxqr.primitives.numerics import aligned_zeros, argmax, cast, dot, indices, long_dot, pick
 from jaxqr.primitives.reductions import count, total
 
 # A wide X of more bytes than this gets no centred copy. Each product centres it instead, a block of
@@ -100,7 +100,7 @@ class Dense(Matrix):
         )
 
     def padded(self, shape: tuple[int, int], round_up: Callable[[int], int]) -> Matrix:
-        values = np.zeros(shape, self.values.dtype)
+        values = aligned_zeros(shape, self.values.dtype)
         values[: self.shape[0], : self.shape[1]] = self.values
         return replace(self, values=as_leaf(values))
 

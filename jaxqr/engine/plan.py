@@ -28,6 +28,9 @@ DEFAULT_MAX_ITER = 100_000
 _ROUNDING_TOL = 1e-6
 # The numbers of columns that working sets come in.
 _WIDTHS = (48, 200, 640, 2000)
+# A lasso path on a dense X skips the narrow working sets if it has a band, or no more columns than
+# this in its widest. They would save a fifth of its time, and double its compiling.
+_ONE_WIDTH = 700
 # A working set is outgrown when this share of its columns have non-zero coefficients.
 FULL_SHARE = 0.8
 # If the widest working set has at most this many entries, summed over the levels, then narrower
@@ -45,7 +48,7 @@ _SPARSE_SHARE = 1 / 32
 _SPARSE_CROSSOVER = 400
 # The rows in a band: this many per column, plus this many per √n. A sparse X needs more, since its
 # rows differ more from one another.
-_BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.5, 6, 40
+_BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.0, 5, 40
 # There is no band if X has fewer rows than the first, or the band would hold more than this share.
 _MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
 # Pivoting starts from an interior point only with at most these columns, and at least these rows.
@@ -121,6 +124,7 @@ class Plan:
         shares_starts: Whether a member of a batch may start from the fit of the one before.
         unconverged: What the derivatives of a fit are if it has not converged.
         lams_are_shares: Whether the λ are the shares of λ_max from which to make the default grid.
+        fits_first_only: Whether the other λ serve only to give the shape of another fit's programs.
     """
 
     sizes: Sizes
@@ -131,6 +135,7 @@ class Plan:
     shares_starts: bool
     unconverged: str
     lams_are_shares: bool = False
+    fits_first_only: bool = False
 
     def n_in_lockstep(self, n_levels: int) -> int | None:
         """Return how many fits run side by side, or None if they take turns."""
@@ -334,6 +339,9 @@ def _widths(data: Data, widest: int) -> list[int]:
         least, likely = 64 * (1 + n_pairs), n_levels * height + 64
         if 1.5 * likely < widest:
             return [*(width for width in _WIDTHS if least <= width < likely / 2), likely, widest]
+    is_cheap = widest <= _ONE_WIDTH or _band(data, _WIDTHS[2]) is not None
+    if data.lams.shape[-1] > 1 and X.is_explicit and data.is_linear and is_cheap:
+        least = _WIDTHS[2]
     return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]
 
 

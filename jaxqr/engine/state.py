@@ -230,9 +230,11 @@ def shared_by_levels(data: Data) -> tuple[View, Moments]:
     return view, Moments.of(view.design, loss, data.fit_intercept)
 
 
-def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
-    """Centre the problem, screen every λ, and record the null fit."""
-    problem, lams = prepare(data, hints.view), data.lams
+def begin(
+    data: Data, plan: Plan, hints: Hints, problem: Problem | None = None
+) -> tuple[Task, State]:
+    """Screen every λ, and record the null fit. The `problem` is prepared unless it is given."""
+    problem, lams = problem or prepare(data, hints.view), data.lams
     if plan.lams_are_shares:
         lams = default_grid(problem, hints.unpenalised_dual, lams).lams
     point, kept_up_to = null_point(problem, hints.unpenalised_dual), None
@@ -269,6 +271,8 @@ def begin(data: Data, plan: Plan, hints: Hints) -> tuple[Task, State]:
             # The start may come from another level, so move its intercept to this level's quantile.
             center = with_best_intercept(problem, center)
     zero, record = jnp.int32(0), _null_record(problem, lams, n_kept)
+    if plan.fits_first_only:
+        record = record._replace(stages=record.stages.at[1:].set(int(Stage.SETTLED)))
     size = zero if hints.init is None else _first_size(plan.sizes, count(start.coef != 0))
     state = State(
         record, start, product, center, last_fit=center, tries=Tries.none(lams),

@@ -27,7 +27,7 @@ from jaxqr.model.fits import Fits
 from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.selection.cross_validation import RULES, score_fold, summarise
 from jaxqr.selection.reweighting import Reweighting
-from jaxqr.selection.searching import Scores, search
+from jaxqr.selection.searching import Scores, run_length, search
 
 _SECONDS_BEFORE_PROGRESS = 8
 
@@ -169,7 +169,8 @@ class QuantileLassoCV(QuantileModel):
             alphas = np.sort(non_negative("alphas", self.alphas, np.float64, [1]))[::-1]
             return fitted_whole(np.tile(alphas, (call.data.tau.size, 1)))
         size = check_count("alphas", self.alphas)
-        grid = folds.scheme.first_fit(call).default_grid(size, call.given.n_rows)
+        run = run_length(call.data, size)
+        grid = folds.scheme.first_fit(call).default_grid(size, call.given.n_rows, run)
         if size == 1:
             return fitted_whole(np.asarray(grid.lams) / weight)
         lams, scores, sources = search(folds.fit, call.data, grid, len(folds.splits) + 1)

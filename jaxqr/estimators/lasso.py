@@ -118,7 +118,9 @@ class QuantileLasso(QuantileModel):
 
     def _store_within_cap(self, call: Call, scheme: Reweighting, alphas: np.ndarray) -> None:
         """Go down the default grid towards each α, and keep the last fit within the cap."""
-        grid = np.asarray(scheme.first_fit(call).default_grid().lams) / total_weight(call)
+        grid = np.asarray(
+            scheme.first_fit(call).default_grid(run=GRID_SIZE + 1).lams
+        ) / total_weight(call)
         grid = np.column_stack([np.maximum(grid, alphas[:, None]), alphas])
         fits = scheme.fit(call.with_data(lams=grid * total_weight(call)))
         last = np.maximum(np.sum(np.asarray(fits.status) != Status.CAPPED, axis=1) - 1, 0)

@@ -239,7 +239,11 @@ def _is_valid(data: Data, norms: Array) -> Array:
     sizes = jnp.concatenate([jnp.abs(data.y), data.lams.ravel(), weights, *smoothing])
     per_column = jnp.isfinite(norms) & data.penalty.is_valid
     in_range = (data.tau > 0) & (data.tau < 1) & (total(weights) > 0)
-    return in_range & ~some(~per_column) & ~some(~(jnp.isfinite(sizes) & (sizes >= 0)))
+    return in_range & ~some(~per_column) & are_sizes(sizes)
+
+
+def are_sizes(values: Array) -> Array:
+    return ~some(~(jnp.isfinite(values) & (values >= 0)))
 
 
 def entry_penalty(correlation: Array, penalty: Penalty) -> Array:

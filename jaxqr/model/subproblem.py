@@ -207,7 +207,8 @@ def working_set(
     if ids is None and problem.design.block:
         return whole(problem)
     if ids is not None and held is not None:
-        return _restricted(problem, Block(_refilled(problem, ids, held)), ids)
+        held = _refilled(problem, ids, held)
+        return _restricted(problem, Block(held.columns), held.ids[1:])
     columns = take_columns(problem, indices(problem.norms.size) if ids is None else ids)
     block = jnp.concatenate([intercept_column(problem)[None], columns])
     return _restricted(problem, Block(block), ids)
@@ -237,18 +238,21 @@ def take_columns(problem: Problem, ids: Int[Array, "chosen"]) -> Float[Array, "c
     return jnp.where(problem.loss.weights > 0, problem.design.take(ids), 0)
 
 
-def _refilled(problem: Problem, ids: Int[Array, "chosen"], held: HeldColumns) -> Array:
-    """Return the block of a working set, reading from X only the columns that are not `held`."""
-    p, size = problem.norms.size, held.ids.size
-    old_slots = jnp.full(p, size, jnp.int32).at[held.ids].set(indices(size), mode="drop")
-    sources = jnp.pad(old_slots.at[ids].get(mode="fill", fill_value=size), (1, 0))
-    missing, n_missing = nonzeros((sources[1:] == size) & (ids < p))
+def _refilled(problem: Problem, ids: Int[Array, "chosen"], held: HeldColumns) -> HeldColumns:
+    """Read the columns `ids` that are not `held`, each into the place of one that is not wanted."""
+    p = problem.norms.size
+    is_wanted, is_held = (spread(jnp.ones_like(each), each, p) for each in (ids, held.ids))
+    missing, n_missing = nonzeros((pick(is_held, ids) == 0) & (ids < p))
+    free, _ = nonzeros(pick(is_wanted, held.ids[1:]) == 0)
 
-    def copy(k: Array, block: Array) -> Array:
-        place = entry(missing, k)
-        return with_entry(block, place + 1, take_columns(problem, entry(ids, place)[None])[0])
+    def copy(k: Array, held: HeldColumns) -> HeldColumns:
+        column, slot = entry(ids, entry(missing, k)), entry(free, k) + 1
+        values = take_columns(problem, column[None])[0]
+        return HeldColumns(
+            with_entry(held.ids, slot, column), with_entry(held.columns, slot, values)
+        )
 
-    return lax.fori_loop(0 * n_missing, n_missing, copy, pick(held.columns, sources))
+    return lax.fori_loop(0 * n_missing, n_missing, copy, held)
 
 
 def _restricted(problem: Problem, operator: Operator, ids: Array | None) -> Subproblem:

@@ -17,6 +17,7 @@ State = TypeVar("State")
 
 # Longer sums lose too many digits if their terms are added one by one, so they go in blocks.
 LONG_SUM = 2048
+_ALIGNMENT = 64
 
 
 @contextmanager
@@ -42,6 +43,13 @@ def cast(array: Array, dtype: DTypeLike) -> Array:
         return array
     with np.errstate(over="ignore"), jax.ensure_compile_time_eval():
         return array.astype(dtype)
+
+
+def aligned_zeros(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Return a host array that JAX can use on a CPU without copying it."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    spare = np.zeros(size + _ALIGNMENT, np.uint8)
+    return spare[-spare.ctypes.data % _ALIGNMENT :][:size].view(dtype).reshape(shape)
 
 
 def extended(values: Array | np.ndarray, size: int, fill: float = 0) -> Array:

@@ -15,7 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxqr.primitives.numerics import LONG_SUM, argmax, indices
+from jaxqr.primitives.numerics import LONG_SUM, entry, indices
+
+# On a longer vector `winner` takes two passes, since those can use vector instructions.
+_SHORT_SEARCH = 600
 
 
 @partial(jax.jit, static_argnums=(0, 1), inline=True)
@@ -92,6 +95,10 @@ def some(mask: Array) -> Array:
 
 def winner(scores: Array) -> tuple[Array, Array]:
     """Return the index of the highest score, and the score. NaN never wins."""
+    if scores.size > _SHORT_SEARCH:
+        keys = _as_integers(jnp.where(jnp.isnan(scores), -jnp.inf, scores))
+        index = -largest(jnp.where(keys == largest(keys), -indices(keys.size), -keys.size))
+        return index, jnp.fmax(entry(scores, index), -jnp.inf)
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         wins = (a[1] > b[1]) | ((a[1] == b[1]) & (a[0] < b[0])) | (b[1] != b[1])
@@ -138,7 +145,7 @@ def first_crossing(values: Array, weights: Array, target: Array | float) -> Arra
     negated, high = _fold(lax.max, int(-top - 1), ~keys, jnp.where(keys < top, keys, -top))
     ends = ~negated, high
     _, crossing = lax.while_loop(lambda ends: ends[0] < ends[1], narrow, ends)
-    return argmax(jnp.where(keys == crossing, weights, -1))
+    return winner(jnp.where(keys == crossing, weights, -1))[0]
 
 
 def _as_integers(values: Array) -> Array:

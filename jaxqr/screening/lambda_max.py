@@ -22,13 +22,13 @@ def lambda_max_of(data: Data, unpenalised_dual: Array | None, bound: str) -> Arr
     return over_levels(at_level, data, unpenalised_dual)
 
 
-def shutting_out_penalised(data: Data) -> tuple[Array, Penalty]:
-    """Return a λ and a lasso under which only the unpenalised columns can enter the fit."""
+def shutting_out_penalised(data: Data, n_lams: int) -> tuple[Array, Penalty]:
+    """Return equal λ and a lasso under which only the unpenalised columns can enter the fit."""
     problem = prepare(lax.stop_gradient(replace(data, tau=data.tau.ravel()[0])))
     # By the Cauchy-Schwarz inequality, |X_jᵀθ| is below this for every θ in the box.
     lam, given = 2 * jnp.max(problem.norms) * problem.root_weight, problem.penalty
     factors = given.is_penalised.astype(lam.dtype)
-    return lam[None], Penalty(factors, signs=given.signs, left_out=given.left_out)
+    return jnp.full(n_lams, lam), Penalty(factors, signs=given.signs, left_out=given.left_out)
 
 
 def _worst_case_over_ties(problem: Problem) -> Array:

@@ -31,7 +31,7 @@ from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.primitives.numerics import cast, divide, dot, pinball
 from jaxqr.primitives.reductions import count
 from jaxqr.selection.reweighting import Reweighting, convex_part
-from jaxqr.selection.searching import Scores, search
+from jaxqr.selection.searching import Scores, run_length, search
 
 RULES = ("min", "1se")
 
@@ -172,7 +172,7 @@ def cross_validate(
 
     with one_warning():
         if lams is None:
-            grid = scheme.first_fit(call).default_grid()
+            grid = scheme.first_fit(call).default_grid(run=run_length(call.data, GRID_SIZE))
             tried, scores, _ = search(fit_folds, call.data, grid, len(masks[0]))
         else:
             tried, scores = call.data.lams, fit_folds(call.data.lams, None)[0]

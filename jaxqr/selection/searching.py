@@ -69,16 +69,20 @@ class _Progress(NamedTuple):
     n_next: Array
 
 
+def run_length(data: Data, grid_size: int) -> int:
+    """With a small support the whole grid is quick, and an accelerator fits it all side by side."""
+    is_whole = min(data.X.shape) <= _GROWTH or not data.on_cpu
+    return grid_size if is_whole else min(grid_size, _LONGEST_RUN)
+
+
 def search(fit_folds: FitFolds, data: Data, grid: Grid, n_folds: int) -> Searched:
     """Go down the grid, and while the best λ is the last, up to as far again."""
     xp, (n, p), size = array_module(), data.X.shape, grid.lams.shape[-1]
     grid, places = jax.tree.map(xp.asarray, grid), np.arange(2 * size, dtype=np.int32)
     ratio, steps = grid.lams[..., -1:] / grid.lams[..., -2:-1], 1 + places[:size]
     lams = xp.concatenate([grid.lams, grid.lams[..., -1:] * ratio ** steps.astype(ratio.dtype)], -1)
-    # With a small support the whole grid is quick, and an accelerator fits it all side by side.
-    is_quick = min(n, p) <= _GROWTH
-    grid = grid._replace(needed=xp.zeros_like(grid.needed)) if is_quick else grid
-    width = size if is_quick or not data.on_cpu else min(size, _LONGEST_RUN)
+    grid = grid._replace(needed=xp.zeros_like(grid.needed)) if min(n, p) <= _GROWTH else grid
+    width = run_length(data, size)
     shortest = width if width == size or n * p <= _SMALL_ENTRIES else _SHORTEST_RUN
 
     def step(state: _Progress) -> _Progress:

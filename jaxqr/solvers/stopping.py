@@ -4,10 +4,11 @@ It estimates the subproblem's duality gap from products with X as computed, with
 rounding. So it only decides when to stop, and the engine certifies the result afterwards.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxqr.certificate.feasibility import Errors, into_box, into_dual_set
 from jaxqr.certificate.gap import Certificate, Evidence, measure_gap
@@ -49,15 +50,20 @@ def check_iterate(
     The projection is costly. So it is made only when the gap would be within `tol` if `dual` were
     feasible, or when this check `is_last`.
     """
-    first = estimate_gap(sub, lam, coef, dual)
 
-    def repair(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        projected = _onto_equalities(sub, lam, coef, state[0])
-        return projected, estimate_gap(sub, lam, coef, projected).strict_gap <= tol
+    # The gap is measured before and after the projection, by a loop that compiles it only once.
+    def measure(state: tuple[StoppingTest, Flag, Flag]) -> tuple[StoppingTest, Flag, Flag]:
+        before, projects, _ = state
+        dual = when(projects, partial(_onto_equalities, sub, lam, coef), before.dual)
+        found = estimate_gap(sub, lam, coef, dual)
+        best_case = jnp.where(projects, before.best_case, found.best_case)
+        is_done = projects & (found.strict_gap <= tol)
+        test = StoppingTest(dual, found.objective, is_done, best_case, found.rounding)
+        return test, jnp.bool_(True), ~projects & ((best_case <= tol) | is_last)
 
-    is_near = first.best_case <= tol
-    dual, is_done = when(is_near | is_last, repair, (dual, jnp.zeros_like(is_near)))
-    return StoppingTest(dual, first.objective, is_done, first.best_case, first.rounding)
+    no, zero = jnp.bool_(False), jnp.zeros_like(lam)
+    start = StoppingTest(dual, zero, no, zero, zero), no, ~no
+    return lax.while_loop(lambda state: state[2], measure, start)[0]
 
 
 def estimate_gap(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> Certificate:

@@ -1,4 +1,4 @@
-"""Small host data of many sizes shares programs, and the padding shows in no result."""
+"""Host data of many sizes shares programs, and the padding shows in no result."""
 
 import jax
 import numpy as np
@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import jaxqr
 from jaxqr.boundary.arguments import check_call
+from jaxqr.design import dense
 from jaxqr.estimators import QuantileLasso
 from jaxqr.inference import summary
 from jaxqr.inference.regression.unpenalised import METHODS
@@ -30,9 +31,19 @@ def test_padding_adds_little_or_reaches_a_small_shape(n, p, is_path):
     assert data.X.n_entries <= max(1.27 * n * p + 2**14, 0 if is_path else 2**16)
 
 
-def test_large_and_placed_data_is_left_as_it_is():
-    for X in (np.ones((2**11 + 1, 2**11), np.float32), jax.device_put(np.ones(TALL))):
+def test_mapped_and_placed_data_is_left_as_it_is(tmp_path):
+    mapped = np.memmap(tmp_path / "X", np.float64, "w+", shape=(2**11 + 1, 2**11))
+    for X in (mapped, jax.device_put(np.ones(TALL))):
         assert _call(X).padded().data.X.shape == X.shape
+
+
+@pytest.mark.parametrize("shape", [(2000, 10_000), (4100, 1100), (3, 1_500_000), (4_200_000, 1)])
+def test_large_data_is_padded_a_little_and_only_one_copy_is_made(shape, monkeypatch):
+    made, allocate = [], dense.aligned_zeros
+    monkeypatch.setattr(dense, "aligned_zeros", lambda *a: made.append(allocate(*a)) or made[0])
+    X = _call(np.ones(shape)).padded().data.X
+    assert all(1 <= new / old <= 1.123 for new, old in zip(X.shape, shape, strict=True))
+    assert np.shares_memory(np.asarray(X.values), made[0])
 
 
 def test_other_sizes_compile_nothing(caplog):

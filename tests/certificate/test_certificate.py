@@ -216,7 +216,9 @@ def test_precise_products_keep_twice_the_digits(shape, is_sparse):
     dual = np.float32(np.where(np.arange(shape[0]) < shape[0] / 10, 0.9, -0.1))
     coef, ones = np.float32(rng.standard_normal(shape[1] + 1)), np.ones(shape[0], np.float32)
     matrix = as_matrix(sp.coo_array(X) if is_sparse else X)
-    results = jax.jit(type(matrix).precise_products, static_argnums=4)(matrix, ones, coef, dual, True)
+    results = jax.jit(type(matrix).precise_products, static_argnums=4)(
+        matrix, ones, coef, dual, True
+    )
     A = np.c_[ones, X].astype(float)
     for (high, low), terms in zip(results, (A * coef, A.T * dual), strict=True):
         exact = [float(sum(map(Fraction, row))) for row in terms]

@@ -69,8 +69,8 @@ def test_the_default_products_are_precise(is_joined):
     x, dual, coef = rng.standard_normal(24), rng.standard_normal(24), rng.standard_normal(151)
     halves = Concatenated((Steps(x, thresholds[:70]), Steps(x, thresholds[70:])))
     A = np.column_stack([np.ones(24), x[:, None] > thresholds]).astype(np.longdouble)
-    found = jax.jit(lambda X: X.precise_products(jnp.ones(24), coef, dual, True))(
-        halves if is_joined else Steps(x, thresholds)
-    )
+    found = jax.jit(
+        lambda X: X.precise_products(jnp.ones(24), *map(jnp.asarray, (coef, dual)), True)
+    )(halves if is_joined else Steps(x, thresholds))
     for pair, expected in zip(found, (A @ coef, dual @ A), strict=True):
         assert np.abs(np.longdouble(pair.high) + np.asarray(pair.low) - expected).max() < 1e-16

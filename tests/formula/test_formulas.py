@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from tests.inference.regression.test_inference import IN_R
 
 from jaxqr.inference import summary
+from tests.inference.regression.test_inference import IN_R
 from tests.originals.record_quantreg import FORMULA, TAUS, districts
 
 pytestmark = [

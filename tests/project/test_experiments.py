@@ -1,7 +1,6 @@
 import hashlib
 import json
 import re
-import subprocess
 import sys
 import threading
 from functools import partial

@@ -30,7 +30,7 @@ def _attempts(solver, data, budget, start):
     tol = jnp.asarray(solver.tolerances[0])
     request = Request(data.lams, jnp.full(size, budget, jnp.int32), jnp.int32(size), tol)
     start = Iterate(*start, jnp.ones(()))
-    attempts = solver.solve(sub.perturbed() if solver.is_exact else sub, request, start)
+    attempts = solver.solve(sub.perturbed() if solver.gives_vertices else sub, request, start)
     return attempts, jax.vmap(problem.intercept)(attempts.coef)
 
 

@@ -19,6 +19,8 @@ Names = tuple[str, ...] | None
 
 
 def library_of(data: object) -> str | None:
+    if data is None or isinstance(data, np.ndarray | float):
+        return None
     is_pandas = kinds.is_pandas_dataframe(data) or kinds.is_pandas_series(data)
     is_polars = kinds.is_polars_dataframe(data) or kinds.is_polars_series(data)
     return "pandas" if is_pandas else "polars" if is_polars else None

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr.boundary.padding import padded_matrix
 from jaxqr.boundary.programs.options import program
 from jaxqr.boundary.programs.store import stored
 from jaxqr.boundary.reports.diagnosis import USE_FLOAT64, flat_fits, one_fit
@@ -82,6 +83,8 @@ def widened(tree: Tree) -> Tree:
 def widened_data(data: Data) -> Data:
     """Return the data as a float64 fit would hold it, for a device that has float64."""
     X, y = data.X.astype(np.dtype(float)), cast(data.y, np.float64)
+    shape = y.size, data.penalty.factors.size
+    X = X if X.shape == shape else padded_matrix(X, shape)
     with in_float64():
         return widened(replace(data, X=X, y=y, platform=platform_of(None)))
 

@@ -88,6 +88,10 @@ def is_known_true(flag: Array | None) -> bool:
     return not is_traced(flag) and bool(flag)
 
 
+def is_known_false(flag: Array | None) -> bool:
+    return not is_traced(flag) and not flag
+
+
 def raise_if(is_wrong: Array | bool, message: str, *context: object) -> None:
     """Raise a `ValueError` if `is_wrong`.
 

@@ -20,7 +20,13 @@ from jaxqr.boundary.inputs.labels import warn_of_other_orders
 from jaxqr.boundary.programs.options import program
 from jaxqr.boundary.running.memory import check_memory
 from jaxqr.boundary.running.meshes import composable
-from jaxqr.boundary.running.tracing import if_known, is_known_true, on_device, raise_if
+from jaxqr.boundary.running.tracing import (
+    if_known,
+    is_known_false,
+    is_known_true,
+    on_device,
+    raise_if,
+)
 from jaxqr.inference.density import bandwidth
 from jaxqr.inference.limits import (
     effective_count,
@@ -166,7 +172,8 @@ def infer(
         levels, method = data.tau.ravel(), "ker"
     fits = call.with_data(tau=levels).fit()
     draws = None if key is None else refits(data, p, groups, key, n_draws)
-    result = _infer(data, design, groups, fits, draws, method)
+    needed = design._replace(has_dummies=None) if is_known_false(design.has_dummies) else design
+    result = _infer(data, needed, groups, fits, draws, method)
     if_known(warn_of_doubts, data.tau, result._statuses, fits.status)
     return result, design.has_dummies
 

@@ -4,11 +4,11 @@ import pandas as pd
 import polars as pl
 import pytest
 from matplotlib import pyplot
-from tests.inference.regression.test_inference import IN_R, ignore_weights_and_tails
 
 from jaxqr import plot
 from jaxqr.estimators import QuantileLasso
 from jaxqr.inference import InferenceWarning, debiased, regress, summary
+from tests.inference.regression.test_inference import IN_R, ignore_weights_and_tails
 from tests.originals.record_quantreg import TAUS, load
 from tests.problems import TALL, pick, regression
 
