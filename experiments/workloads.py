@@ -31,6 +31,8 @@ class Workload(NamedTuple):
     """One fit for each of `lams`, or of an array `tau`, or for each row of `weights`.
 
     The penalty is the lasso, or an elastic net, or else the group lasso on runs of `group_size`.
+    With `n_series`, the rows are that many data sets, and each is fitted at every level. With
+    `held_out` rows, each package chooses its own penalties.
     """
 
     X: Any
@@ -43,6 +45,20 @@ class Workload(NamedTuple):
     l1_ratio: float = 1.0
     group_size: int = 1
     is_ordered: bool = False
+    n_series: int = 1
+    held_out: tuple[Any, np.ndarray] | None = None
+
+    def loss(self, members: np.ndarray, coef: np.ndarray, intercept: np.ndarray) -> float:
+        """Judge a whole job: by the best fit's held-out loss, or by the mean objective."""
+        if self.held_out is not None:
+            held = Workload(*self.held_out, self.tau, np.zeros(1), self.fit_intercept)
+            return held.objectives(members, coef, intercept).min()
+        parts = (np.split(each, self.n_series) for each in (coef, intercept))
+        size, losses = len(self.y) // self.n_series, []
+        for k, fits in enumerate(zip(*parts, strict=True)):
+            own = self._replace(X=self.X[k * size :][:size], y=self.y[k * size :][:size])
+            losses.append(own.objectives(members[: len(fits[0])], *fits))
+        return float(np.mean(losses))
 
     def objectives(
         self, members: np.ndarray, coef: np.ndarray, intercept: np.ndarray | None

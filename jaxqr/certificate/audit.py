@@ -210,7 +210,7 @@ def _feasible(
             is_tight = (strengths == 0) & (violations + _DEPENDENT_FACTOR * moves >= 0)
             is_held |= is_tight & (n_done == 2)
             nearest = jnp.where(is_tight & (n_done == 2), 0, nearest)
-        new = _repaired(sub, lam, dual, correlation, nearest, margins, errors, is_held)
+        new = _repaired(sub, lam, dual, correlation, nearest, margins, errors, is_held, tol)
         is_better = new.shrink > best.shrink
         return select(is_better, new, best), n_done + 1
 
@@ -232,6 +232,7 @@ def _repaired(
     margins: Array | float,
     errors: Errors,
     is_held: Array,
+    tol: Scalar,
 ) -> _Repair:
     """Project θ so that Xᵀθ equals `nearest` where `is_held`, and find its shrink factor.
 
@@ -241,8 +242,11 @@ def _repaired(
     is_single = dual.dtype == jnp.float32
     sizes = _SINGLE_SHARE * sub.raw_norms if is_single else SOLVING_UNITS * sub.norms
     target = errors.of_entries * sizes
+    # Shrinking can finish the work on a penalised column. If as many are held as there are rows,
+    # aiming closer would only make the projection diverge.
+    aim = jnp.maximum(target, _SHRINK_SHARE * tol * sub.penalty.strengths(lam))
     shift, unmet, is_dependent = project(
-        sub, correlation - nearest, is_held, sub.loss.mobility(dual), target, _MAX_PROJECTION_STEPS
+        sub, correlation - nearest, is_held, sub.loss.mobility(dual), aim, _MAX_PROJECTION_STEPS
     )
     if not is_single:
         # A column within rounding of a combination of the others counts as that combination.

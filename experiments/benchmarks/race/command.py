@@ -1,17 +1,19 @@
 """Time jaxqr and its peers, each in a process of its own, on one core and in turn."""
 
 import json
+import secrets
 import tempfile
 from contextlib import ExitStack
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
 from experiments import datasets, reporting, workloads
 from experiments.benchmarks.race.chart import draw_chart
+from experiments.benchmarks.race.jobs import JOBS, by_jaxqr
 from experiments.benchmarks.race.methods import METHODS
 from experiments.benchmarks.race.run import Unavailable
 from experiments.measuring import fresh_process, peak_megabytes
@@ -42,14 +44,30 @@ _RIVALS = {
 }
 _EXACT = 1e-5
 
-_workload = cache(workloads.named)
 
 
-def _take_turn(
-    method: str, name: str, quick: bool, is_first: bool, **options: float
-) -> dict[str, Any]:
-    work = _workload(name, quick=quick)
+class Heat(NamedTuple):
+    """A workload or a whole job. Only a job's data depends on the seed."""
+
+    name: str
+    quick: bool
+    seed: int
+
+
+@cache
+def _workload(heat: Heat) -> workloads.Workload:
+    if heat.name in JOBS:
+        return JOBS[heat.name].workload(heat.seed, quick=heat.quick)
+    return workloads.named(heat.name, quick=heat.quick)
+
+
+def _take_turn(method: str, heat: Heat, is_first: bool, **options: float) -> dict[str, Any]:
+    work, job = _workload(heat), JOBS.get(heat.name)
     solve = partial(METHODS["jaxqr" if method == _AS_LOOSE else method], work, **options)
+    if job and method == "jaxqr":
+        solve = partial(by_jaxqr, heat.name, work)
+    elif job and job.variant:
+        solve = partial(solve, variant=job.variant)
     try:
         run = solve()
         times = [run.seconds]
@@ -58,11 +76,13 @@ def _take_turn(
     except (Unavailable, ImportError) as error:
         return {"note": "not installed" if isinstance(error, ImportError) else str(error)}
     peak = run.megabytes or peak_megabytes()
-    objectives = work.objectives(run.members, run.coef, run.intercept)
-    return {"seconds": np.median(times), "peak": peak, "members": run.members, "values": objectives}
+    members, judge = ([0], work.loss) if job else (run.members, work.objectives)
+    values = np.atleast_1d(judge(run.members, run.coef, run.intercept))  # type: ignore[arg-type]
+    return {"seconds": np.median(times), "peak": peak, "members": members, "values": values}
 
 
-def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str, dict[str, Any]]:
+def measure(heat: Heat, methods: list[str], turns: int) -> dict[str, dict[str, Any]]:
+    name, quick, _ = heat
     results: dict[str, list[dict[str, Any]]] = {method: [] for method in methods}
     with ExitStack() as stack:
         folder = stack.enter_context(tempfile.TemporaryDirectory())
@@ -76,17 +96,17 @@ def measure(name: str, methods: list[str], turns: int, quick: bool) -> dict[str,
         for turn, method in tqdm([(t, m) for t in range(turns + 1) for m in methods], name):
             if turn and method == "jaxqr" and not quick:
                 with fresh_process(one_core=True, programs=folder) as process:
-                    stored.append(process.submit(_take_turn, method, name, quick, True).result())
+                    stored.append(process.submit(_take_turn, method, heat, True).result())
             if method == _AS_LOOSE and "note" in results["conquer"][0]:
                 results[method] = [{"note": "conquer did not run"}]
             elif not turn or not _is_finished(method, results[method]):
                 options = {"tol": _excess_of_conquer(results)} if method == _AS_LOOSE else {}
                 call = processes[method].submit(
-                    _take_turn, method, name, quick, turn == 0, **options
+                    _take_turn, method, heat, turn == 0, **options
                 )
                 results[method].append(call.result())
     optimum = results["jaxqr"][0]["values"]
-    slack = 1e-6 if name in workloads.MODELS else 1e-8
+    slack = np.inf if name in JOBS else 1e-6 if name in workloads.MODELS else 1e-8
     summaries = {method: _summary(each, optimum, slack) for method, each in results.items()}
     for key in ("seconds", "peak") if stored else ():
         summaries["jaxqr"][f"stored {key}"] = float(np.median([turn[key] for turn in stored]))
@@ -130,6 +150,26 @@ def _rows(name: str, results: dict[str, dict[str, Any]]) -> list[list[Any]]:
     return rows
 
 
+def _job_row(name: str, results: dict[str, dict[str, Any]]) -> list[Any]:
+    """Set jaxqr beside the fastest peer that finished."""
+    own, facts = results["jaxqr"], [name, JOBS[name].interface, results["jaxqr"].get("seed")]
+    times = {method: each["seconds"] for method, each in results.items() if "seconds" in each}
+    rival = min(times.keys() - {"jaxqr"}, key=times.__getitem__, default=None)
+    peer = results.get(rival or "", {})
+    calls = [own.get(key, np.nan) for key in ("first", "stored seconds", "seconds")]
+    ratios = [peer.get("seconds", np.nan) / each for each in calls]
+    rest = own.get("peak"), peer.get("peak"), peer.get("excess")
+    return [*facts, *calls, rival, peer.get("seconds"), *ratios, *rest]
+
+
+def report_jobs(results: dict[str, Any], folder: Path) -> None:
+    header = ["job", "interface", "seed", "first call, s", "stored, s", "later, s", "fastest peer"]
+    header += ["its s", "× first", "× stored", "× later", "jaxqr, MB", "peer, MB", "peer's excess"]
+    rows = [_job_row(name, results[name]) for name in JOBS if name in results]
+    rows.sort(key=lambda row: np.nan_to_num(row[header.index("× later")], nan=np.inf))
+    reporting.publish(reporting.table(header, rows), folder / "whole-jobs.md")
+
+
 def report(results: dict[str, Any], folder: Path) -> None:
     header = ["workload", "method", "s", "× jaxqr", "first call, s", "stored, s"]
     header += ["peak MB", "stored, peak MB", "excess", "note"]
@@ -142,7 +182,9 @@ def report(results: dict[str, Any], folder: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=workloads.NAMES)
+    parser.add_argument("--workloads", nargs="+", choices=[*JOBS, *workloads.NAMES])
+    parser.add_argument("--whole", action="store_true", help="race all the whole jobs, and no more")
+    parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="of their data")
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), help="besides jaxqr")
     parser.add_argument("--turns", type=int, default=3, help="after the first call")
     arguments = parser.parse_args(argv)
@@ -150,8 +192,14 @@ def main(argv: list[str] | None = None) -> None:
     file.parent.mkdir(parents=True, exist_ok=True)
     # Workloads that this run leaves out keep their last results.
     results = json.loads(file.read_text()) if file.exists() else {}
-    for name in arguments.workloads or (["wide"] if arguments.quick else workloads.NAMES):
-        methods = list(dict.fromkeys(["jaxqr", *(arguments.methods or _RIVALS[name])]))
-        results[name] = measure(name, methods, arguments.turns, arguments.quick)
+    everything = [*JOBS] if arguments.whole else [*JOBS, *workloads.NAMES]
+    for name in arguments.workloads or (["wide"] if arguments.quick else everything):
+        rivals = arguments.methods or (JOBS[name].peers if name in JOBS else _RIVALS[name])
+        heat = Heat(name, arguments.quick, arguments.seed)
+        results[name] = measure(heat, list(dict.fromkeys(["jaxqr", *rivals])), arguments.turns)
+        results[name]["jaxqr"]["seed"] = arguments.seed
         file.write_text(json.dumps(results))
-    report(results, arguments.out)
+    if results.keys() & JOBS.keys():
+        report_jobs(results, arguments.out)
+    if results.keys() - JOBS.keys():
+        report(results, arguments.out)

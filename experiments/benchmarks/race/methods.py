@@ -167,7 +167,7 @@ def r_package(package: str, work: Workload, variant: str = "") -> Run:
         sizes = [*work.X.shape, len(taus), len(work.lams), len(weights), work.n_folds]
         arrays: list[Any] = [
             sizes,
-            [work.l1_ratio, work.group_size],
+            [work.l1_ratio, work.group_size, work.n_series],
             taus,
             work.lams,
             work.y,

@@ -1,7 +1,8 @@
 # Usage: Rscript peers.R PACKAGE FILE VARIANT
-# FILE holds doubles: n, p, the numbers of levels, penalties, resamples and folds; the l1 ratio and
-# the groups' size; then the levels, the penalties, y, X and the weights, by column. It is
-# overwritten with the seconds, the peak megabytes, and each fit's intercept and coefficients.
+# FILE holds doubles: n, p, the numbers of levels, penalties, resamples and folds; the l1 ratio, the
+# groups' size and the number of series; then the levels, the penalties, y, X and the weights, by
+# column. It is overwritten with the seconds, the peak megabytes, and each fit's intercept and
+# coefficients.
 arguments <- commandArgs(trailingOnly = TRUE)
 if (!requireNamespace(arguments[1], quietly = TRUE)) stop("not installed", call. = FALSE)
 
@@ -12,6 +13,7 @@ n <- sizes[1]
 n_folds <- sizes[6]
 l1_ratio <- read(1)
 group_size <- read(1)
+n_series <- read(1)
 taus <- read(sizes[3])
 lams <- read(sizes[4])
 y <- read(n)
@@ -70,7 +72,41 @@ fit_hqreg <- function() {
     hqreg::cv.hqreg(X, y, method = "quantile", tau = tau, lambda = lambda, nfolds = n_folds)$fit$beta
   })
 }
-seconds <- system.time(coef <- get(paste0("fit_", arguments[1]))())[["elapsed"]]
+
+# The whole jobs, in which each package has its default arguments, and five folds.
+hdqr_path <- function(fit) rbind(fit$b0, as.matrix(fit$beta))
+conquer_cv <- function(...) conquer::conquer.cv.reg(X, y, tau = taus, kfolds = 5, ...)$coeff.min
+table_with <- function(se) function() sapply(taus, function(tau) {
+  summary(quantreg::rq(y ~ X, tau, method = if (n > 5000) "fn" else "br"), se = se)$coefficients[, 1]
+})
+jobs <- list(
+  "hdqr path" = function() hdqr_path(hdqr::hdqr(X, y, taus)),
+  "hqreg path" = function() hqreg::hqreg(X, y, "quantile", tau = taus, alpha = l1_ratio)$beta,
+  "hdqr tuned" = function() {
+    fit <- hdqr::cv.hdqr(X, y, tau = taus, nfolds = 5)
+    hdqr_path(fit$hdqr.fit)[, which.min(fit$cvm)]
+  },
+  "hqreg tuned" = function() {
+    fit <- hqreg::cv.hqreg(X, y, method = "quantile", tau = taus, nfolds = 5)
+    fit$fit$beta[, which.min(fit$cve)]
+  },
+  "conquer tuned" = function() {
+    if (group_size == 1) return(conquer_cv())
+    conquer_cv(penalty = "group", group = (seq_len(ncol(X)) - 1) %/% group_size + 1)
+  },
+  "conquer scad" = function() conquer_cv(penalty = "scad"),
+  "quantreg nid" = table_with("nid"),
+  "quantreg boot" = table_with("boot"),
+  "quantreg loop" = function() sapply(split(seq_len(n), gl(n_series, n / n_series)), function(i) {
+    sapply(taus, function(tau) quantreg::rq.fit(cbind(1, X[i, ]), y[i], tau)$coefficients)
+  })
+)
+
+fit <- jobs[[paste(arguments[1], arguments[3])]]
+if (is.null(fit)) fit <- get(paste0("fit_", arguments[1]))
+began <- Sys.time()
+coef <- fit()
+seconds <- as.numeric(Sys.time() - began, units = "secs")
 
 status <- "/proc/self/status"
 peak <- if (file.exists(status)) grep("VmHWM", readLines(status), value = TRUE) else "0"

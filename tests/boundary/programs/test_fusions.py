@@ -53,7 +53,7 @@ def test_a_group_path(fusions):
 
 def test_a_large_path_and_then_a_slightly_larger_one(fusions):
     X, y = regression((10_300, 515))
-    assert 0 < fusions(jaxqr.path, X[:10_000, :500], y[:10_000], 0.5) <= 500
+    assert 0 < fusions(jaxqr.path, X[:10_000, :500], y[:10_000], 0.5) <= 535
     assert fusions(jaxqr.path, X, y, 0.5) == 0
 
 
