@@ -125,12 +125,16 @@ def tall(n: int = 100_000, p: int = 50) -> Workload:
     return Workload(X, y, 0.9, np.array([200.0]), fit_intercept=True)
 
 
-def genotypes(n: int = 5000, p: int = 50_000) -> Workload:
+def genotype_calls(rng: np.random.Generator, n: int, p: int) -> np.ndarray:
     """Each entry counts the copies of a rare allele that one person has at one site."""
-    rng, X = np.random.default_rng(0), np.empty((n, p), np.int8)
-    frequencies = rng.uniform(0.02, 0.5, p).astype(np.float32)
+    X, frequencies = np.empty((n, p), np.int8), rng.uniform(0.02, 0.5, p).astype(np.float32)
     for row in X:
         row[:] = np.sum(rng.random((2, p), np.float32) < frequencies, axis=0)
+    return X
+
+
+def genotypes(n: int = 5000, p: int = 50_000) -> Workload:
+    X = genotype_calls(rng := np.random.default_rng(0), n, p)
     y = X[:, rng.choice(p, 200, replace=False)] @ rng.standard_normal(200) + rng.standard_t(4, n)
     return on_grid(X, y, 0.25, np.geomspace(1, 0.2, 100), fit_intercept=True)
 

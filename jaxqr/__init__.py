@@ -4,6 +4,7 @@ from importlib import import_module
 from types import ModuleType
 
 from jaxqr import inference, joint, penalties, selection
+from jaxqr.boundary.inputs.blocks import Blocks
 from jaxqr.boundary.running.warning import ConvergenceWarning
 from jaxqr.boundary.solution import Solution
 from jaxqr.exporting import register_results
@@ -15,6 +16,7 @@ from jaxqr.stepping import stepwise
 from jaxqr.tuning import Tuned, tune
 
 __all__ = [
+    "Blocks",
     "ConvergenceWarning",
     "Solution",
     "Status",

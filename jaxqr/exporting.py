@@ -4,7 +4,7 @@ import json
 
 from jax import export
 
-from jaxqr.boundary.solution import Solution
+from jaxqr.boundary.solution import ImputedSolution, Solution
 from jaxqr.inference import Inference, SlopeTest
 from jaxqr.selection import CrossValidation
 from jaxqr.tuning import Tuned
@@ -22,9 +22,10 @@ def register_results() -> None:
             deserialize_auxdata=lambda saved: tuple(json.loads(saved)),
         )
     # An empty list stands for no names, as in the functions that earlier releases saved.
-    export.register_pytree_node_serialization(
-        Solution,
-        serialized_name="jaxqr.Solution",
-        serialize_auxdata=lambda static: json.dumps(static[0] or []).encode(),
-        deserialize_auxdata=lambda saved: (tuple(json.loads(saved)) or None,),
-    )
+    for solution in (Solution, ImputedSolution):
+        export.register_pytree_node_serialization(
+            solution,
+            serialized_name=f"jaxqr.{solution.__name__}",
+            serialize_auxdata=lambda static: json.dumps(static[0] or []).encode(),
+            deserialize_auxdata=lambda saved: (tuple(json.loads(saved)) or None,),
+        )

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.call import Call
-from jaxqr.boundary.inputs.arrays import as_matrix, as_vector, check_finite
+from jaxqr.boundary.inputs.arrays import as_matrix, as_vector, check_fills, check_finite
 from jaxqr.boundary.inputs.checks import check_count, check_flag, levels, positive
 from jaxqr.boundary.inputs.labels import by_column, in_order_of_fit, warn_of_other_orders
 from jaxqr.boundary.inputs.penalties import checked_penalty
@@ -139,6 +139,9 @@ def tune(
     width = dtype.type(0) if smoothing is None else positive("smoothing", smoothing, dtype)
     warn_of_other_orders(X_val=X_val, y_val=y_val)
     rows = as_matrix(in_order_of_fit("X_val", X_val, call.given.names), name="X_val")
+    if rows.shape[1] == p and rows.fills is not None:
+        check_fills("X_val", rows, call.given.fills)
+        rows = rows if call.given.fills is None else rows.filled_with(call.given.fills)
     validation = rows.astype(dtype), cast(as_vector("y_val", y_val), dtype)
     if validation[0].shape != (*validation[1].shape, p):
         raise ValueError(

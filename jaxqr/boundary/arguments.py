@@ -128,9 +128,12 @@ def check_call(
         penalises_all=known is not None and bool(known.is_penalised.all()),
         is_ridge=known is not None and bool(known.is_penalised.any() > known.strengths(1.0).any()),
         names=_names(labels, init),
+        fills=None if matrix.fills is None else cast(matrix.fills, dtype),
     )  # fmt: skip
     options = check_options(data, solver, rule, tol, max_iter, unconverged)
     options = replace(options, max_size=_limit("max_size", max_size, least=0))
+    if init is not None and SOLVERS.get(solver, ITERATIVE).is_one_shot:
+        raise ValueError(f'solver="{solver}" takes no start, so init cannot be given.')
     start = None if init is None else _start(init, data, given)
     return Call(data, options, given, start, mask, (matrix, target) if is_narrowed else None)
 

@@ -61,7 +61,8 @@ class Given(NamedTuple):
 
     `n_rows` counts the rows with a positive weight, and `lam_shape` is the shape of one level's λ.
     `penalises_all` says that no column is unpenalised, and `is_ridge` that the penalty is a pure
-    ridge. Both are False if it is traced. `names` are the result's `feature_names`.
+    ridge. Both are False if it is traced. `names` are the result's `feature_names`, and
+    `fills` is what X's missing entries stand for.
     """
 
     n: int
@@ -72,6 +73,7 @@ class Given(NamedTuple):
     penalises_all: bool
     is_ridge: bool
     names: Names
+    fills: Array | None
 
 
 @dataclass(frozen=True)
@@ -162,7 +164,7 @@ class Call:
         return self.named(jax.device_put(fits) if moves else fits)
 
     def named(self, fits: Fits) -> Solution:
-        return Solution._of(fits, self.given.names)
+        return Solution._of(fits, self.given.names, self.given.fills)
 
     def unpenalised_dual(self, n_lams: int = 1) -> Array | None:
         """Fit the unpenalised columns alone, if there may be any. λ_max is found from that θ.
@@ -178,7 +180,7 @@ class Call:
         options = Options(unconverged=self.options.unconverged, max_size=no_cap)
         plan = replace(plan_for(data, options), shares_starts=False, fits_first_only=n_lams > 1)
         duals = run_plan(data, plan, Hints(limits_for(data, options))).dual
-        return np.asarray(duals)[..., 0, :] if n_lams > 1 else duals[..., 0, :]
+        return as_leaf(np.asarray(duals) if n_lams > 1 else duals)[..., 0, :]
 
     def default_grid(self, size: int = GRID_SIZE, n_rows: int | None = None, run: int = 1) -> Grid:
         """Return the grid that `path` would make, which is to be fitted `run` λ at a time."""

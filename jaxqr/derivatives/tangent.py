@@ -39,13 +39,23 @@ _ZERO_RESIDUAL = 0.7
 
 
 def differentiable(
-    fit: Callable[[Data, Extra], Fits], unconverged: str, *, has_cap: bool = False
+    fit: Callable[[Data, Extra], Fits],
+    unconverged: str,
+    *,
+    has_cap: bool = False,
+    instead: Callable[[Data, Extra], Fits] | None = None,
 ) -> Callable[[Data, Extra], Fits]:
-    """Give `fit(data, hints)` its derivative in `data`. `unconverged` is one of `UNCONVERGED`."""
+    """Give `fit(data, hints)` its derivative in `data`. `unconverged` is one of `UNCONVERGED`.
+
+    If a derivative is taken, the fit comes from the function to use `instead`, if there is one.
+    """
     wrapped = jax.custom_jvp(fit)
+    at_primals = (
+        wrapped if instead is None else differentiable(instead, unconverged, has_cap=has_cap)
+    )
 
     def jvp(primals: tuple[Data, Extra], tangents: tuple[Data, Extra]) -> tuple[Fits, Fits]:
-        solution = wrapped(*primals)
+        solution = at_primals(*primals)
         return solution, _tangent(primals[0], solution, tangents[0], unconverged, has_cap)
 
     wrapped.defjvp(jvp, symbolic_zeros=True)

@@ -1,17 +1,26 @@
 """Matrices side by side, each in its own storage."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import groupby
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqr.array_types import as_leaf
+from jaxqr.design.dense import COPY_BYTES, Dense
 from jaxqr.design.matrix import Centering, Matrix
+from jaxqr.design.normal import Piece, Shapes
 from jaxqr.design.precise import Pair
+from jaxqr.design.rows import Rows
 from jaxqr.design.sparse import Sparse
+
+# A block of fewer columns is not worth keeping in a narrow type beside others.
+WIDE_BLOCK = 512
 
 
 @jax.tree_util.register_dataclass
@@ -83,7 +92,49 @@ class Concatenated(Matrix):
         return Concatenated(parts, jnp.concatenate(centers))
 
     def astype(self, dtype: np.dtype) -> Matrix:
-        return Concatenated(tuple(part.astype(dtype) for part in self.parts))
+        """Neighbours that are dense and small become one array, which is quicker to multiply."""
+
+        def is_merged(part: Matrix) -> bool:
+            is_small = part.n_entries * dtype.itemsize <= COPY_BYTES
+            return isinstance(part, Dense) and (is_small or part.shape[1] < WIDE_BLOCK)
+
+        parts: list[Matrix] = []
+        for merges, run in groupby(self.parts, is_merged):
+            if not merges:
+                parts += [part.astype(dtype) for part in run]
+                continue
+            arrays = [cast(Dense, part).converted(dtype) for part in run]
+            parts.append(Dense(arrays[0] if len(arrays) == 1 else _joined(arrays)))
+        return side_by_side(parts)
+
+    def float_arrays(self) -> list[Array]:
+        return [array for part in self.parts for array in part.float_arrays()]
+
+    @property
+    def fills(self) -> Array | None:
+        if all(part.fills is None for part in self.parts):
+            return None
+        nans = (np.full(part.shape[1], np.nan) for part in self.parts)
+        pairs = zip(self.parts, nans, strict=True)
+        return _joined([none if part.fills is None else part.fills for part, none in pairs])
+
+    def filled_with(self, fills: Array) -> Matrix:
+        return Concatenated(tuple(part.filled_with(own) for part, own in self._split(fills)))
+
+    def by_rows(self, has_intercept: bool) -> Rows | None:
+        stored = tuple(rows for part in self.parts if (rows := part.stored_rows()) is not None)
+        gains = any(part.by_rows(has_intercept) is not None for part in self.parts)
+        return Rows(stored, has_intercept) if gains and len(stored) == len(self.parts) else None
+
+    @property
+    def piece_shapes(self) -> Shapes:
+        return [shape for part in self.parts for shape in part.piece_shapes]
+
+    def pieces(self) -> list[Piece]:
+        return [piece for part in self.parts for piece in part.pieces()]
+
+    def to_numpy(self) -> np.ndarray:
+        return np.hstack([part.to_numpy() for part in self.parts])
 
     def tangent(self, changes: Matrix) -> Matrix:
         assert isinstance(changes, Concatenated)
@@ -100,3 +151,14 @@ class Concatenated(Matrix):
     def _own_ids(self, ids: Array) -> Iterator[tuple[Matrix, Array]]:
         for part, start, end in self._spans():
             yield part, jnp.where((ids >= start) & (ids < end), ids, end) - start
+
+
+def side_by_side(parts: Iterable[Matrix]) -> Matrix:
+    flat = [each for a in parts for each in (a.parts if isinstance(a, Concatenated) else [a])]
+    return flat[0] if len(flat) == 1 else Concatenated(tuple(flat))
+
+
+def _joined(arrays: list) -> Array:
+    """Concatenate along the last axis: on the host, if all are there."""
+    is_known = all(isinstance(array, np.ndarray) for array in arrays)
+    return as_leaf((np if is_known else jnp).concatenate(arrays, axis=-1))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import pairwise
 from typing import ClassVar, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxqr.array_types import as_leaf
 from jaxqr.design.matrix import Centering, Matrix, column_centers
 from jaxqr.design.operators import Block, Operator, WithIntercept, block_entries
 from jaxqr.design.precise import Pair, dense_products
-from jaxqr.design.rows import Rows
+from jaxqr.design.rows import Rows, StoredRows
 from jaxqr.primitives.numerics import aligned_zeros, argmax, cast, dot, indices, long_dot, pick
 from jaxqr.primitives.reductions import count, total
 
@@ -23,7 +24,7 @@ from jaxqr.primitives.reductions import count, total
 COPY_BYTES = 2**25
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 LARGEST_BLOCK = 2**27
-_MIN_BLOCK_WIDTH = 128
+_MIN_BLOCK_WIDTH, _COPIED_COLUMNS = 128, 64
 # With fewer entries than this, skipping rows of X saves less time than it takes to compile.
 _SKIPPABLE_ROWS_ENTRIES = 2**19
 # The first buffer of `Chunks` holds this many columns. Each later one multiplies the total by this.
@@ -58,16 +59,20 @@ class Dense(Matrix):
         return self.values.dtype
 
     def n_bytes(self, dtype: np.dtype, on_cpu: bool) -> float:
-        is_moved, stays = isinstance(self.values, np.ndarray), self._keeps_its_integers(dtype)
+        is_moved, stays = isinstance(self.values, np.ndarray), self._keeps_its_type(dtype)
         # For an accelerator, the host makes the conversion.
         is_cast = self.dtype != dtype and not stays and (on_cpu or not is_moved)
-        copies = is_moved / (dtype.itemsize if stays else 1) + is_cast
+        copies = is_moved * (self.values.dtype.itemsize / dtype.itemsize if stays else 1) + is_cast
         return (copies + (not self._is_large(dtype, on_cpu))) * self.n_entries * dtype.itemsize
 
     def astype(self, dtype: np.dtype) -> Matrix:
-        if self._keeps_its_integers(dtype):
-            return SmallIntegers(self.values, blocked=True, floats=dtype)
-        return Dense(cast(self.values, dtype))
+        if self._keeps_its_type(dtype):
+            return Converted(self.values, blocked=True, floats=dtype)
+        return Dense(self.converted(dtype))
+
+    def converted(self, dtype: np.dtype) -> Array:
+        """Return the entries as floats: on the host, if they are there."""
+        return cast(self.values, dtype)
 
     def centered(self, how: Centering) -> Matrix:
         weights, is_whole, centers = how.weights, self.shards == 1, None
@@ -94,14 +99,17 @@ class Dense(Matrix):
     def by_rows(self, has_intercept: bool) -> Rows | None:
         if not (self.on_cpu and self.blocked and self.values.size >= _SKIPPABLE_ROWS_ENTRIES):
             return None
-        center = jnp.zeros(self.shape[1], self.dtype) if self.center is None else self.center
-        return Rows(
-            self.values, lambda rows: self._floats(rows, slice(None)) - center, has_intercept
-        )
+        return Rows((self.stored_rows(),), has_intercept)
+
+    def stored_rows(self) -> StoredRows:
+        return StoredRows(self.values, partial(self._centered, ids=slice(None)))
 
     def padded(self, shape: tuple[int, int], round_up: Callable[[int], int]) -> Matrix:
         values = aligned_zeros(shape, self.values.dtype)
-        values[: self.shape[0], : self.shape[1]] = self.values
+        (n, p), is_by_column = self.shape, np.asarray(self.values).flags.f_contiguous
+        # NumPy transposes a few columns at a time much faster than all at once.
+        for first in range(0, p, step := _COPIED_COLUMNS if is_by_column else p):
+            values[:n, first : min(first + step, p)] = self.values[:, first : first + step]
         return replace(self, values=as_leaf(values))
 
     def first_columns(self, p: int) -> Matrix:
@@ -113,7 +121,8 @@ class Dense(Matrix):
     def precise_products(
         self, ones: Array, coef: Array, dual: Array, on_cpu: bool
     ) -> tuple[Pair, Pair]:
-        return dense_products(self.values, ones, coef, dual, on_cpu)
+        read = partial(self._floats, ids=slice(None))
+        return dense_products(self.values, ones, coef, dual, on_cpu, read)
 
     def matvec(self, coef: Array) -> Array:
         if self.block is not None:
@@ -161,7 +170,7 @@ class Dense(Matrix):
         """Return the entries that are stored in `block`, which is from the columns `ids`."""
         return block
 
-    def _centered(self, block: Array, ids: Array) -> Array:
+    def _centered(self, block: Array, ids: Array | slice) -> Array:
         block = self._floats(block, ids)
         return block - self.center[ids] if self.blocked and self.center is not None else block
 
@@ -169,7 +178,7 @@ class Dense(Matrix):
         is_wide = self.shape[1] > 4 * _block_width(self.shape, on_cpu)
         return self.n_entries * dtype.itemsize > COPY_BYTES and is_wide
 
-    def _keeps_its_integers(self, dtype: np.dtype) -> bool:
+    def _keeps_its_type(self, dtype: np.dtype) -> bool:
         is_byte = self.values.dtype in (np.int8, np.uint8, np.bool_)
         return is_byte and self.n_entries * dtype.itemsize > COPY_BYTES and self.shards == 1
 
@@ -211,8 +220,8 @@ class Dense(Matrix):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SmallIntegers(Dense):
-    """A large X of one byte an entry, of which products convert a block at a time to `floats`."""
+class Converted(Dense):
+    """A large X in a narrow type, of which products convert a block at a time to `floats`."""
 
     floats: np.dtype = field(default=np.dtype(float), metadata={"static": True})
 

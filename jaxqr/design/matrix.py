@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxqr.design.normal import Piece, Shapes
 from jaxqr.design.operators import Block, Masked, Operator
 from jaxqr.design.precise import Pair, dense_products
-from jaxqr.design.rows import Rows
+from jaxqr.design.rows import Rows, StoredRows
 from jaxqr.design.sharding import shard_count
 from jaxqr.primitives.numerics import (
     cast,
@@ -108,6 +109,20 @@ class Matrix(ABC):
         """Estimate the memory that a fit in `dtype` adds for its copies of this matrix."""
         return sum(leaf.size for leaf in jax.tree.leaves(self)) * dtype.itemsize
 
+    @property
+    def piece_shapes(self) -> Shapes:
+        """The shapes of `pieces`, which set the cost of the normal equations."""
+        return [(self.shape[1], None)]
+
+    def float_arrays(self) -> list[Array]:
+        """Return arrays whose floats are all finite only if the matrix's entries are."""
+        return jax.tree.leaves(self)
+
+    @property
+    def fills(self) -> Array | None:
+        """What each column's missing entries stand for, or NaN if it can have none."""
+        return None
+
     # Parts.
 
     def submatrix(self, ids: Array, rows: Array | None, *, repeats: bool = False) -> Array:
@@ -120,6 +135,14 @@ class Matrix(ABC):
 
     def by_rows(self, has_intercept: bool) -> Rows | None:
         """Return a reader of single rows, if skipping the others saves time."""
+        return None
+
+    def pieces(self) -> list[Piece]:
+        """Return it as `Normal` needs it."""
+        return [Piece(self.shape[1], self.take(indices(self.shape[1])).T)]
+
+    def stored_rows(self) -> StoredRows | None:
+        """Return its rows, if it stores them."""
         return None
 
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
@@ -185,6 +208,10 @@ class Matrix(ABC):
     def astype(self, dtype: np.dtype) -> "Matrix":
         """Return a matrix whose products are in `dtype`."""
         return jax.tree.map(lambda a: cast(a, dtype) if a.dtype.kind == "f" else a, self)
+
+    def filled_with(self, fills: Array) -> "Matrix":
+        """Let the missing entries stand for other values."""
+        return self
 
     def tangent(self, changes: "Matrix") -> "Matrix | None":
         """Return the matrix by which this one moves, given its leaves' tangents. None is zero."""

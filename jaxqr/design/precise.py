@@ -4,6 +4,7 @@ A result is a pair of floats whose exact sum is the value. Every multiplication 
 does not matter whether the compiler fuses it with an addition.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -73,22 +74,22 @@ def precise_sum(terms: Pair, axis: int) -> Pair:
 
 
 def dense_products(
-    X: Array, ones: Array, coef: Array, dual: Array, on_cpu: bool
+    X: Array, ones: Array, coef: Array, dual: Array, on_cpu: bool, read: Callable = jnp.asarray
 ) -> tuple[Pair, Pair]:
-    """Return A·coef and Aᵀ·dual, where A is the column `ones` followed by those of X."""
+    """Return A·coef and Aᵀ·dual, where A is the column `ones` followed by those of `read(X)`."""
     n, p = X.shape
     # Rows are taken in blocks, so that no temporary array is as large as X.
     height = max(1, min(n, _LONGEST_SUM**2, block_entries(on_cpu) // p))
     height -= height % _LONGEST_SUM if height > _LONGEST_SUM else 0
     if height == n:
-        return _block_products(X, ones, coef, dual)
+        return _block_products(read(X), ones, coef, dual)
 
     def add_block(index: Array, result: tuple[Pair, Pair]) -> tuple[Pair, Pair]:
         # The last block overlaps the one before it, so θ is zeroed on the rows already summed.
         start = jnp.minimum(index * height, n - height)
         block, first, part = (lax.dynamic_slice_in_dim(a, start, height) for a in (X, ones, dual))
         part = jnp.where(start + indices(height) >= index * height, part, 0)
-        fitted, products = _block_products(block, first, coef, part)
+        fitted, products = _block_products(read(block), first, coef, part)
         store = partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return Pair(*map(store, result[0], fitted)), result[1].plus(products)
 

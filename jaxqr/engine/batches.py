@@ -18,7 +18,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxqr.derivatives.tangent import differentiable
 from jaxqr.engine.grid import default_grid
-from jaxqr.engine.plan import Options, Plan, for_a_batch, limits_for, make_plan
+from jaxqr.engine.plan import Options, Plan, Sizes, for_a_batch, limits_for, make_plan
 from jaxqr.engine.rounds import fit_level
 from jaxqr.engine.state import Hints, Start, shared_by_levels
 from jaxqr.model.fits import Fits, is_failure
@@ -38,9 +38,19 @@ def fit_one(data: Data, options: Options, start: Start | None = None) -> Fits:
 @partial(jax.jit, static_argnums=1)
 def fit_levels(data: Data, plan: Plan, hints: Hints) -> Fits:
     """Fit `data.lams` at each level in `data.tau`."""
-    inner = replace(plan, lams_are_shares=False)
-    plain = _looping(inner) if plan.is_sequential else partial(fit_level, inner)
-    fit = differentiable(plain, plan.unconverged, has_cap=hints.limits.max_size is not None)
+
+    def with_sizes(sizes: Sizes) -> Callable[[Data, Hints], Fits]:
+        inner = replace(plan, sizes=sizes, lams_are_shares=False)
+        return _looping(inner) if plan.is_sequential else partial(fit_level, inner)
+
+    def refuse(*_: object) -> Fits:
+        raise ValueError(f'solver="{plan.sizes[0].solver.name}" has no derivatives. Use "auto".')
+
+    other: Callable[..., Fits] | None = refuse if plan.sizes[0].solver.is_one_shot else None
+    if plan.sizes_for_derivatives is not None:
+        other = with_sizes(plan.sizes_for_derivatives)
+    has_cap = hints.limits.max_size is not None
+    fit = differentiable(with_sizes(plan.sizes), plan.unconverged, has_cap=has_cap, instead=other)
 
     def at_level(level: Data, unpenalised_dual: Array | None) -> Fits:
         if plan.lams_are_shares:

@@ -229,7 +229,7 @@ def _verdict(
         # If the pivots ran out with no gain and rounding is large, rounding has made them cycle.
         # With little rounding the cause may be ties, and another try can get past those.
         has_cycled = ~attempt.is_finished & ~gains & (certificate.rounding > limits.tol**0.5)
-        is_hopeless |= has_cycled
+        is_hopeless |= has_cycled | size.solver.is_one_shot
     stage = first_true(
         (is_within(certificate.strict_gap, 0.0, limits), Stage.SETTLED),
         (attempt.is_finished & (found.best_case <= limits.tol), Stage.PLAUSIBLE),

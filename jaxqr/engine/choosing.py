@@ -80,7 +80,7 @@ def choose(task: Task, size: Size, state: State, held: HeldColumns | None) -> Ro
     correlation = state.product.correlation
     # After a few tries, offer every column. A user's mask may be wrong, and even with a safe rule
     # the certificate needs a θ that is feasible for the discarded columns.
-    offered = None if keep is None else keep | (n_tries > 2)
+    offered = None if keep is None or solver.is_one_shot else keep | (n_tries > 2)
     columns = _columns(problem, size, lam, start.coef, correlation, offered, held)
     if solver.gives_vertices:
         columns = columns.perturbed(_PERTURBATION_DECAY ** state.n_passes.astype(lam.dtype))

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxqr.array_types import as_leaf
 from jaxqr.certificate.gap import Limits
-from jaxqr.design import Matrix
+from jaxqr.design import Matrix, normal
 from jaxqr.design.dense import COPY_BYTES, LARGEST_BLOCK
 from jaxqr.model.problem import Data
-from jaxqr.solvers import ITERATIVE, PIVOTING, SOLVERS
+from jaxqr.solvers import FACTORISING, ITERATIVE, PIVOTING, SOLVERS
 from jaxqr.solvers.base import Solver
 from jaxqr.solvers.metric import MAX_FACTOR_SIZE
 
@@ -124,6 +124,7 @@ class Plan:
         shares_starts: Whether a member of a batch may start from the fit of the one before.
         unconverged: What the derivatives of a fit are if it has not converged.
         lams_are_shares: Whether the λ are the shares of λ_max from which to make the default grid.
+        sizes_for_derivatives: The sizes to use instead, if the fit is to be differentiated.
         fits_first_only: Whether the other λ serve only to give the shape of another fit's programs.
     """
 
@@ -136,6 +137,7 @@ class Plan:
     unconverged: str
     lams_are_shares: bool = False
     fits_first_only: bool = False
+    sizes_for_derivatives: Sizes | None = None
 
     def n_in_lockstep(self, n_levels: int) -> int | None:
         """Return how many fits run side by side, or None if they take turns."""
@@ -170,6 +172,16 @@ def limits_for(data: Data, options: Options) -> Limits:
 
 def make_plan(data: Data, options: Options, *, compiles_on_demand: bool = False) -> Plan:
     """If the caller `compiles_on_demand`, then a size that is seldom reached costs nothing."""
+    plan = _plan(data, options, compiles_on_demand, uses_factorising=True)
+    if options.solver != "auto" or not any(size.solver.is_one_shot for size in plan.sizes):
+        return plan
+    others = _plan(data, options, False, uses_factorising=False).sizes
+    return replace(plan, sizes_for_derivatives=others, shares_starts=False)
+
+
+def _plan(
+    data: Data, options: Options, compiles_on_demand: bool, *, uses_factorising: bool
+) -> Plan:
     solver, screening = solver_for(data, options), options.screening
     is_auto, n_at_once = options.solver == "auto", _n_in_lockstep(data, solver, options.memory)
     n_levels = data.tau.size if n_at_once is None else _even_part(data.tau.size, n_at_once or 1)
@@ -183,6 +195,14 @@ def make_plan(data: Data, options: Options, *, compiles_on_demand: bool = False)
                 is_lockstep=True,
             )
         ]
+    elif solver.is_one_shot:
+        sizes = [_one_shot_size(data, solver)]
+    elif is_auto and uses_factorising and _suits_factorising(data):
+        # Along a path, pivoting is quicker while few columns are selected.
+        narrow = _dense_sizes(data, solver, options)[:1] if data.lams.shape[-1] > 1 else []
+        sizes = [*(a for a in narrow if (a.columns or 0) <= _WIDTHS[0]), Size(FACTORISING, None)]
+        if compiles_on_demand:
+            sizes += _iterative_sizes(data, ITERATIVE, screening, min(data.X.shape))[-1:]
     elif not solver.needs_dense_columns:
         is_inside = solver.can_start_inside and screening == "auto" and _suits_interior_start(data)
         sizes = _iterative_sizes(data, replace(solver, interior_start=is_inside), screening)
@@ -241,6 +261,28 @@ def _n_in_lockstep(data: Data, solver: Solver, memory: float) -> int | None:
 def _even_part(total: int, most: int) -> int:
     """Split `total` evenly into the fewest parts that are within `most`, and return their size."""
     return math.ceil(total / math.ceil(total / most))
+
+
+def _suits_factorising(data: Data) -> bool:
+    """Whether X is mostly sparse pieces, whose normal equations take few steps for each entry."""
+    shapes = data.X.piece_shapes
+    n_dense, reduced = sum(width for width, k in shapes if k is None), normal.sizes(shapes)[1]
+    is_cheap = 2 * n_dense < data.X.shape[1] and normal.is_solvable(shapes)
+    return data.on_cpu and data.is_linear and is_cheap and reduced <= data.y.size
+
+
+def _one_shot_size(data: Data, solver: Solver) -> Size:
+    (n, p), X = data.X.shape, data.X
+    absorbed, reduced = normal.sizes(X.piece_shapes)
+    if not (
+        min(n, p) <= normal.MOST_REDUCED if X.is_explicit else normal.is_solvable(X.piece_shapes)
+    ):
+        raise ValueError(
+            f'solver="{solver.name}" takes at most {normal.MOST_REDUCED} columns beside its main '
+            f"factor, and {normal.MOST_PAIRS} for the product of the two sizes. This X has "
+            f'{reduced} beside {absorbed}. Use solver="auto".'
+        )
+    return Size(solver, p if X.is_explicit else None)
 
 
 def _suits_interior_start(data: Data) -> bool:

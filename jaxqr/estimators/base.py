@@ -12,19 +12,29 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import d2_pinball_score
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
 
-from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike
+from jaxqr.array_types import ByColumnLike, MatrixLike, VectorLike, as_leaf
 from jaxqr.boundary.arguments import check_call
 from jaxqr.boundary.call import ALL_CAPPED, Call
-from jaxqr.boundary.inputs.arrays import check_unmasked
+from jaxqr.boundary.inputs.arrays import as_matrix, check_unmasked
+from jaxqr.boundary.inputs.calls import check_codes
 from jaxqr.boundary.inputs.checks import check_count, check_flag, levels
-from jaxqr.boundary.inputs.frames import as_column, as_frame, check_frame, column_labels
+from jaxqr.boundary.inputs.frames import (
+    Assembled,
+    as_column,
+    as_frame,
+    byte_runs,
+    check_frame,
+    column_labels,
+    library_of,
+)
 from jaxqr.boundary.inputs.labels import warn_of_other_orders
 from jaxqr.boundary.inputs.penalties import PenaltyArgument, by_name
 from jaxqr.boundary.running import warning
 from jaxqr.boundary.running.devices import choosing_device, in_float64
 from jaxqr.boundary.running.meshes import outside_any_mesh
+from jaxqr.boundary.solution import predictions
 from jaxqr.estimators.summary import summary_table
 from jaxqr.joint.solving import fit_jointly
 from jaxqr.model.fits import Fits, Status
@@ -55,6 +65,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
     sign: ByColumnLike = 0
     non_crossing: bool = False
     max_size: int | None = None
+    _fills: np.ndarray | None = None
     concavity: float | None
     fit_intercept: bool
     standardize: bool
@@ -69,15 +80,11 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_unmasked("X", X := as_frame(X))
         labels = column_labels(X)
         check_frame("X", X, reads_categories=True)
-        X = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), reset=False)
+        checked = validate_data(self, X, reset=False, **_conversion(X))
         # scikit-learn compares only labels that are strings.
         if labels is not None and self._column_labels not in (None, labels):
             raise ValueError("X must have the columns that it had in fit, in the same order.")
-        # Reading only the selected columns saves converting all of a wide X.
-        used, coef = np.atleast_2d(self.coef_).any(axis=0), self.coef_
-        if isinstance(X, np.ndarray) and 2 * used.sum() < used.size:
-            X, coef = X[:, used], coef[..., used]
-        fitted = X @ coef.T + self.intercept_
+        fitted = self._fitted(checked)
         if fitted.ndim == 1:
             return fitted
         return np.sort(fitted, axis=1)[:, np.argsort(np.argsort(self.quantile_))]
@@ -149,9 +156,10 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_frame("y", y)
         self._column_labels = labels = column_labels(X)
         choice, sign, factors = by_name(labels, self.penalty, self.sign, self.penalty_factor)
-        X, y = validate_data(
-            self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=_dtype_for(X), y_numeric=True
-        )
+        if _has_blocks(X):
+            X, y = validate_data(self, X, skip_check_array=True), column_or_1d(y, warn=True)
+        else:
+            X, y = validate_data(self, X, y, y_numeric=True, **_conversion(X))
         check_flag("non_crossing", self.non_crossing)
         tol, max_iter = self._limits()
         solver = "auto" if self.solver in _LP_SOLVERS else self.solver
@@ -163,6 +171,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
             solver=solver, tol=tol, max_iter=max_iter, max_size=self.max_size,
             n_lams=n_lams, prefers_host=True if self.non_crossing else None,
         )  # fmt: skip
+        self._fills = None if call.given.fills is None else np.asarray(call.given.fills)
         scheme = Reweighting.checked(call, self.penalty, self.concavity, None, self.standardize)
         if self.non_crossing and not call.data.fit_intercept:
             raise ValueError("non_crossing needs fit_intercept=True.")
@@ -173,6 +182,20 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         if self.non_crossing and self.max_size is not None:
             raise ValueError("non_crossing cannot keep to max_size. Drop one of the two.")
         return call.padded(is_path=is_path), scheme._replace(is_unit_free=True)
+
+    def _fitted(self, X: Any) -> np.ndarray:
+        coef, intercept = self.coef_, np.asarray(self.intercept_)
+        if _has_blocks(X):
+            with fitting():
+                tau, fills = jax.tree.map(np.asarray, (self.quantile_, self._fills))
+                found = predictions(coef, as_leaf(intercept), tau, fills, as_matrix(X), False)
+                return np.array(found).T
+        if isinstance(X, np.ndarray):
+            check_codes("X", as_leaf(X))
+            # Reading only the selected columns saves converting all of a wide X.
+            if 2 * (used := np.atleast_2d(coef).any(axis=0)).sum() < used.size:
+                X, coef = X[:, used], coef[..., used]
+        return X @ coef.T + intercept
 
     def _store_in_order(self, call: Call, scheme: Reweighting, alphas: np.ndarray) -> None:
         """Fit the levels jointly without crossing, each at its own α, and store the fit."""
@@ -211,9 +234,16 @@ def check_rows(X: MatrixLike, y: VectorLike, sample_weight: VectorLike | None) -
         check_unmasked(name, value)
 
 
-def _dtype_for(X: MatrixLike) -> type | None:
-    """Keep scikit-learn from widening a NumPy array of numbers, which might exhaust the memory."""
-    return None if isinstance(X, np.ndarray) and X.dtype.kind in "biuf" else np.float64
+def _has_blocks(X: Any) -> bool:
+    return isinstance(X, Assembled) or bool(library_of(X) and byte_runs(X))
+
+
+def _conversion(X: MatrixLike) -> dict[str, object]:
+    """Keep scikit-learn from widening an array or blocks, which might exhaust the memory."""
+    if _has_blocks(X):
+        return {"skip_check_array": True}
+    is_kept = isinstance(X, np.ndarray) and X.dtype.kind in "biuf"
+    return {"accept_sparse": _SPARSE_FORMATS, "dtype": None if is_kept else np.float64}
 
 
 def total_weight(call: Call) -> float:

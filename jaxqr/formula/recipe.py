@@ -23,23 +23,41 @@ import pandas as pd  # noqa: E402
 
 from jaxqr.formula import survey  # noqa: E402
 from jaxqr.formula.columns import Stored  # noqa: E402
+from jaxqr.formula.effects import Levels  # noqa: E402
 from jaxqr.formula.expressions import Memory  # noqa: E402
 from jaxqr.formula.scope import Scope, is_provided, no_such_function  # noqa: E402
 from jaxqr.formula.terms import Expression, Parsed, parse  # noqa: E402
-from jaxqr.formula.variables import Encoded, Variable, encode  # noqa: E402
+from jaxqr.formula.variables import Dummies, Encoded, Variable, encode  # noqa: E402
 
 # A rebuilt design must give back the stored residuals, to this share of their terms.
 _REPRODUCED = 1e-6
 
 
 class FormulaDesign(NamedTuple):
-    """`X` lacks the intercept. `terms` gives each term's positions, with the intercept at 0."""
+    """`X` lacks the intercept. `terms` gives each term's positions, with the intercept at 0.
+
+    y has had any offset taken off. X lacks the `dummies`, if there are any, and `names` has all
+    the columns. `effects` holds the factors after the bar.
+    """
 
     X: pd.DataFrame
     y: np.ndarray
     response: str
     has_intercept: bool
     terms: dict[str, list[int]]
+    names: list[str]
+    dummies: Dummies | None
+    effects: dict[str, Levels]
+
+
+class NewRows(NamedTuple):
+    """The design of new rows, with any intercept, and what to add to its fitted values.
+
+    Both are NaN where a value is missing.
+    """
+
+    design: np.ndarray
+    shifts: np.ndarray | float
 
 
 @dataclass(frozen=True)
@@ -74,9 +92,9 @@ class Recipe:
         """Return the recipe, and the rows that lack neither a variable nor one of the `others`."""
         if not frame.shape[0]:
             raise ValueError("The frame has no rows.")
-        labels = column_labels(frame) or []
-        borrowed, scope = _from_caller(parse(formula, labels, labels), frame, caller)
-        expressions = parse(formula, [*labels, *borrowed], labels).expressions
+        labels, names = column_labels(frame) or [], ["offset"] * callable(caller.get("offset"))
+        borrowed, scope = _from_caller(parse(formula, labels, labels, names), frame, caller)
+        expressions = parse(formula, [*labels, *borrowed], labels, names).expressions
         given = {
             name: borrowed[name] if name in borrowed else survey.column(frame, name, "The formula")
             for expression in expressions
@@ -109,23 +127,40 @@ class Recipe:
         )
         return recipe, is_kept
 
-    def design(self) -> FormulaDesign:
+    def design(self, *, absorbs: bool) -> FormulaDesign:
+        """If it `absorbs`, a factor of very many levels gets no columns in X."""
         fitted = _Fitted.of(self)
-        parsed, (values, names, terms) = fitted.parsed, fitted.encoded
-        table, has_intercept = pd.DataFrame(values), "1" in map(str, parsed.terms)
+        parsed, (values, names, terms, dummies) = fitted.parsed, fitted.encoded
+        has_intercept, places = "1" in map(str, parsed.terms), list(range(len(names)))
+        if dummies is not None and absorbs and not fitted.effects:
+            del places[dummies.position : dummies.position + dummies.n_levels - 1]
+        else:
+            values, dummies = fitted.encoded.dense(), None
+        table = pd.DataFrame(values, columns=places, copy=False)
         # A term made from a float32 column stays float32, so that the test of rank allows for that
         # column's rounding error.
         for term, ids in terms.items():
             used = (parsed.variables.get(factor.expr) for factor in term.factors)
             read = (name for each in used if each for name in each.columns.values())
             if any(self.values[name].dtype == np.float32 for name in read):
-                table = table.astype(dict.fromkeys(ids, np.float32))
-        X = table.set_axis(names, axis=1).iloc[:, int(has_intercept) :]
-        positions = {parsed.label(term): ids for term, ids in terms.items() if str(term) != "1"}
-        return FormulaDesign(X, fitted.y, parsed.response.label, has_intercept, positions)
+                table = table.astype(dict.fromkeys({*ids} & {*places}, np.float32))
+        X = table.set_axis([names[j] for j in places], axis=1).iloc[:, int(has_intercept) :]
+        skip = int(bool(fitted.effects))
+        positions = {
+            parsed.label(term): [j - skip for j in ids]
+            for term, ids in terms.items()
+            if str(term) != "1"
+        }
+        facts = parsed.response.label, has_intercept and not skip, positions
+        return FormulaDesign(X, fitted.y, *facts, names[has_intercept:], dummies, fitted.effects)
 
-    def rows(self, frame: Frame, estimate: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """Return the design of new rows, with any intercept, and NaN where a value is missing.
+    def levels_of_effects(self) -> dict[str, list]:
+        return {name: each.labels.tolist() for name, each in _Fitted.of(self).effects.items()}
+
+    def rows(
+        self, frame: Frame, estimate: np.ndarray, residuals: np.ndarray, effects: list[np.ndarray]
+    ) -> NewRows:
+        """Encode new rows. The arrays have an axis for the levels.
 
         The `estimate` and the `residuals` of the fitted rows show whether the formula still means
         what it did at the fit.
@@ -133,13 +168,20 @@ class Recipe:
         if column_labels(frame) is None:
             raise ValueError(f"A formula needs a frame or a dict, not a {type(frame).__name__}.")
         fitted = _Fitted.of(self)
-        fitted.check_reproduces(np.atleast_2d(estimate), np.atleast_2d(residuals))
+        pairs = list(zip(effects, fitted.effects.values(), strict=True))
+        residuals = residuals + sum(np.nan_to_num(each[:, own.codes]) for each, own in pairs)
+        fitted.check_reproduces(np.pad(estimate, ((0, 0), (int(bool(pairs)), 0))), residuals)
         read = (name for each in fitted.parsed.variables.values() for name in each.columns.values())
         given = {
             name: survey.like(fitted.rows[name], survey.column(frame, name, "The formula"))
             for name in read
         }
-        return fitted.design_of(pd.DataFrame(given, range(frame.shape[0])))
+        design, shifts = fitted.design_of(pd.DataFrame(given, range(frame.shape[0])))
+        for (each, own), names in zip(pairs, fitted.parsed.effects.values(), strict=True):
+            new = [survey.column(frame, name, "The formula") for name in names]
+            codes = own.of_new_rows(fitted.rows, new)
+            shifts = shifts + np.where(codes < 0, np.nan, each[:, codes])
+        return NewRows(design[:, int(bool(pairs)) :], shifts)
 
     def restored(self) -> pd.DataFrame:
         def column(name: Hashable) -> pd.Series:
@@ -160,14 +202,17 @@ class _Fitted(NamedTuple):
     encoded: Encoded
     y: np.ndarray
     sequential: tuple[str, ...]
+    effects: dict[str, Levels]
 
     @classmethod
     def of(cls, recipe: Recipe) -> "_Fitted":
         in_dot = [name for name in recipe.values if name not in recipe.borrowed]
-        parsed, stored = parse(recipe.formula, [*recipe.values], in_dot), recipe.restored()
+        scope, stored = recipe.scope or Scope({}), recipe.restored()
+        own = [name for name, value in scope.found.items() if callable(value)]
+        parsed = parse(recipe.formula, [*recipe.values], in_dot, own)
         kept = slice(None) if recipe.is_kept is None else recipe.is_kept
         rows, memory = stored.iloc[kept].reset_index(drop=True), Memory()
-        names = (recipe.scope or Scope({})).names()
+        names = scope.names()
 
         def evaluated(expression: Expression) -> Variable:
             if expression.label in recipe.sequential:
@@ -189,32 +234,34 @@ class _Fitted(NamedTuple):
                 raise ValueError(
                     f"The factor {each.label!r} has only one level, {levels[0]!r}. Drop it."
                 )
-        encoded, y = encode(parsed, variables, variables, len(rows)), response.table.iloc[:, 0]
-        return cls(
-            parsed, rows, names, memory, variables, encoded, y.to_numpy(float), recipe.sequential
-        )
+        encoded = encode(parsed, variables, variables, len(rows))
+        y = response.table.iloc[:, 0].to_numpy(float) - _offset(parsed, variables)
+        effects = {name: Levels.of(rows, columns) for name, columns in parsed.effects.items()}
+        return cls(parsed, rows, names, memory, variables, encoded, y, recipe.sequential, effects)
 
     def check_reproduces(self, estimate: np.ndarray, residuals: np.ndarray) -> None:
-        X = self.encoded.values
-        if X.shape[1] != estimate.shape[1]:
+        X = self.encoded
+        if len(X.names) != estimate.shape[1]:
             raise _has_changed()
-        errors = np.abs(self.y - estimate @ X.T - residuals)
-        if np.any(errors > _REPRODUCED * (np.abs(self.y) + np.abs(estimate) @ np.abs(X).T)):
+        sizes = np.abs(self.y) + X._replace(compact=np.abs(X.compact)).times(np.abs(estimate))
+        if np.any(np.abs(self.y - X.times(estimate) - residuals) > _REPRODUCED * sizes):
             raise _has_changed()
 
-    def design_of(self, new: pd.DataFrame) -> np.ndarray:
+    def design_of(self, new: pd.DataFrame) -> NewRows:
         variables = {key: self._on_new_rows(key, new) for key in self.variables if len(new)}
         is_kept = np.ones(len(new), bool)
         for each in variables.values():
             is_kept &= ~each.is_missing
         design = np.full((len(new), len(self.encoded.names)), np.nan)
+        offset = np.full(len(new), np.nan)
         if is_kept.any():
             variables = {key: each.on_rows(is_kept) for key, each in variables.items()}
             for each in variables.values():
                 each.check_finite()
             n_kept = int(is_kept.sum())
-            design[is_kept] = encode(self.parsed, variables, self.variables, n_kept).values
-        return design
+            design[is_kept] = encode(self.parsed, variables, self.variables, n_kept).dense()
+            offset[is_kept] = _offset(self.parsed, variables)
+        return NewRows(design, offset)
 
     def _on_new_rows(self, key: str, new: pd.DataFrame) -> Variable:
         """Refuse a variable whose value on a row depends on the other rows that come with it.
@@ -236,6 +283,14 @@ class _Fitted(NamedTuple):
             f"predict cannot repeat {expression.label} on new rows, since a row's value depends on "
             "the other rows. Put it in a column of its own, in the fitted rows and in the new ones."
         )
+
+
+def _offset(parsed: Parsed, variables: dict[str, Variable]) -> np.ndarray | float:
+    offsets = [variables[key] for key in parsed.offsets]
+    for each in offsets:
+        if each.factor is not None or each.table.shape[1] != 1:
+            raise ValueError(f"{each.label} must be one column of numbers.")
+    return sum((each.table.iloc[:, 0].to_numpy(float) for each in offsets), 0.0)
 
 
 def _has_changed() -> ValueError:
@@ -278,9 +333,8 @@ def _use_of(name: Hashable, expressions: list[Expression]) -> survey.Use:
 
     def means_labels(expression: Expression) -> bool:
         has_text = any(isinstance(getattr(a, "value", 0), str) for a in ast.walk(expression.tree))
-        return has_text or (
-            not expression.is_bare and expression.label.startswith(("C(", "factor("))
-        )
+        is_factor = not expression.is_bare and expression.label.startswith(("C(", "factor("))
+        return has_text or is_factor or expression.is_label
 
     readers = [each for each in expressions if name in each.columns.values()]
     if all(map(means_labels, readers)):

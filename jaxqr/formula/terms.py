@@ -8,7 +8,7 @@ column's name can be mistaken for anything else.
 import ast
 import re
 import unicodedata
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Sequence
 from itertools import accumulate
 from keyword import iskeyword
 from typing import Any, NamedTuple
@@ -34,12 +34,14 @@ class Expression(NamedTuple):
         label: Its name in the table.
         columns: The column for which each placeholder in the `tree` stands, in order of use.
         is_bare: Whether it is just a column.
+        is_label: Whether that column gives the levels of a fixed effect.
     """
 
     label: str
     tree: ast.expr
     columns: dict[str, Hashable]
     is_bare: bool = False
+    is_label: bool = False
 
     @classmethod
     def of_column(cls, name: Hashable) -> "Expression":
@@ -59,23 +61,35 @@ class Expression(NamedTuple):
 
 
 class Parsed(NamedTuple):
-    """`terms` is the right side, written in the keys of `variables`."""
+    """`terms` is the right side, written in the keys of `variables`.
+
+    The `offsets` are such keys too. `effects` has the columns of each factor after the bar.
+    """
 
     response: Expression
     terms: SimpleFormula
     variables: dict[str, Expression]
+    offsets: tuple[str, ...]
+    effects: dict[str, tuple[Hashable, ...]]
 
     @property
     def expressions(self) -> list[Expression]:
-        return [self.response, *self.variables.values()]
+        names = (name for columns in self.effects.values() for name in columns)
+        labels = (Expression.of_column(name)._replace(is_label=True) for name in names)
+        return [self.response, *self.variables.values(), *labels]
 
     def label(self, text: object) -> str:
         """Return the name of a term or of a design's column, as the user would write it."""
         return _KEY.sub(lambda key: self.variables[key[0]].label, str(text))
 
 
-def parse(formula: str, labels: Sequence[Hashable], in_dot: Sequence[Hashable]) -> Parsed:
-    """`labels` names the columns. A dot stands for those `in_dot`, less the response's own."""
+def parse(
+    formula: str, labels: Sequence[Hashable], in_dot: Sequence[Hashable], names: Container[str]
+) -> Parsed:
+    """`labels` names the columns, and `names` the caller's functions.
+
+    A dot stands for the columns `in_dot`, less those of the response and of the fixed effects.
+    """
     # formulaic's tokenizer would count the brackets in a string, so hide all quoted text from it.
     quoted = _QUOTED.findall(formula)
     numbers = iter(range(len(quoted)))
@@ -96,7 +110,9 @@ def parse(formula: str, labels: Sequence[Hashable], in_dot: Sequence[Hashable]) 
 
     depths = list(accumulate((each in "([{") - (each in ")]}") for each in hidden))
     tilde = next((k for k, each in enumerate(hidden) if each == "~" and depths[k] <= 0), 0)
-    left, right = hidden[:tilde], hidden[tilde + 1 :]
+    bars = [k for k, each in enumerate(hidden) if each == "|" and depths[k] <= 0 and k > tilde]
+    left, right = hidden[:tilde], hidden[tilde + 1 : (*bars, None)[0]]
+    effects = _effects(hidden[bars[0] + 1 :], variable) if bars else {}
     if not (left.strip() and right.strip()):
         raise ValueError(f'A formula must have the form "response ~ terms", not {formula!r}.')
     tokens = _tokens(left)
@@ -117,16 +133,59 @@ def parse(formula: str, labels: Sequence[Hashable], in_dot: Sequence[Hashable]) 
         )
         return found
 
-    words = []
+    words, offsets = [], []
     for token in _tokens(right):
         if token.kind in (Token.Kind.NAME, Token.Kind.PYTHON):
-            words.append(f"`{key(variable(token))}`")
+            expression = variable(token)
+            inner = None if "offset" in names else _argument_of(expression, "offset")
+            offsets += [] if inner is None else [key(expression := expression._replace(tree=inner))]
+            words.append(f"`{key(expression)}`")
         else:
             words.append("%in%" if token == "in" else token.token)
-    others = [name for name in in_dot if name not in response.columns.values() and "." in words]
+    taken = [*response.columns.values(), *(name for each in effects.values() for name in each)]
+    others = [name for name in in_dot if name not in taken and "." in words]
     terms = _terms(words, [key(Expression.of_column(name)) for name in others])
-    used = (factor.expr for term in terms for factor in term.factors)
-    return Parsed(response, terms, {each: variables[each] for each in used if each in variables})
+    used = [factor.expr for term in terms for factor in term.factors]
+    plain = [term for term in terms if not any(each.expr in offsets for each in term.factors)]
+    if any(len(term.factors) > 1 for term in terms if term not in plain):
+        raise ValueError("An offset cannot be part of an interaction. Multiply inside offset().")
+    if effects or not plain:
+        # The effects hold the intercept. With it, a factor among the terms loses its first level.
+        if not effects:
+            raise ValueError("The formula has no terms, not even the intercept.")
+        plain = [*_terms(["1"], []), *(term for term in plain if str(term) != "1")]
+    kept = {each: variables[each] for each in used if each in variables}
+    return Parsed(
+        response, SimpleFormula(plain), kept, tuple(a for a in kept if a in offsets), effects
+    )
+
+
+def _argument_of(expression: Expression, *functions: str) -> ast.expr | None:
+    """If the expression is a call of one of these functions with one argument, return that."""
+    tree = expression.tree
+    if not isinstance(tree, ast.Call) or getattr(tree.func, "id", None) not in functions:
+        return None
+    return tree.args[0] if len(tree.args) == 1 and not tree.keywords else None
+
+
+def _effects(text: str, variable: Callable[[Token], Expression]) -> dict[str, tuple[Hashable, ...]]:
+    """Read `a + b^c`, where `b^c` has a level for each combination, as in fixest."""
+    tokens = _tokens(text)
+    factors: list[list[Hashable]] = [[]]
+    is_sound = len(tokens) % 2 == 1 and all(each.token in ("+", "^") for each in tokens[1::2])
+    for token, after in zip(tokens[::2], [*tokens[1::2], None], strict=False):
+        is_sound &= token.kind in (Token.Kind.NAME, Token.Kind.PYTHON)
+        if is_sound:
+            found = variable(token)
+            is_sound = isinstance(_argument_of(found, "C", "factor") or found.tree, ast.Name)
+            factors[-1] += found.columns.values()
+            factors += [[]] * (after is not None and after.token == "+")
+    if not is_sound or not all(factors):
+        raise ValueError(
+            'After the bar come the columns of the fixed effects, as in "y ~ x | person + year", '
+            'or "state^year" for their combinations. Compute any other factor as a column first.'
+        )
+    return {"^".join(map(str, columns)): tuple(columns) for columns in factors}
 
 
 def written(name: Hashable) -> str:
@@ -155,10 +214,7 @@ def _tokens(text: str) -> list[Token]:
 
 def _terms(words: list[str], in_dot: list[str]) -> SimpleFormula:
     if any("|" in word for word in words):
-        raise ValueError(
-            'Fixed effects after "|" are not supported. Give each level a dummy instead: '
-            'for "y ~ x | g", write "y ~ x + C(g)".'
-        )
+        raise ValueError('The bar before fixed effects stands outside brackets: "y ~ x | g".')
     try:
         context = {"__formulaic_variables_available__": in_dot}
         parsed: Any = Formula.from_spec(f"response ~ {' '.join(words)}", context=context)

@@ -1,6 +1,7 @@
 """The values of a formula's variables, and their encoding as a design matrix by formulaic."""
 
 import warnings
+from collections import Counter
 from collections.abc import Mapping
 from math import prod
 from typing import Any, NamedTuple, Self
@@ -21,6 +22,8 @@ from jaxqr.formula.terms import Expression, Parsed
 # Two evaluations agree if they differ by at most this share of their largest value. That leaves
 # room for sums in float32.
 _AGREEMENT = 1e-5
+# From this many levels on, a factor gets dense dummies only if a method needs them.
+_MANY_LEVELS = 100
 
 
 class Variable(NamedTuple):
@@ -123,20 +126,55 @@ class Variable(NamedTuple):
         return FactorValues(columns, fitted.metadata)
 
 
-class Encoded(NamedTuple):
-    """A design matrix. `terms` gives the positions of each term's columns."""
+class Dummies(NamedTuple):
+    """A factor's columns, for all but its first level, that start at `position` in a design."""
 
-    values: np.ndarray
+    label: str
+    position: int
+    codes: np.ndarray
+    n_levels: int
+
+
+class Encoded(NamedTuple):
+    """A design matrix. `terms` gives the positions of each term's columns.
+
+    If a factor has very many levels, `compact` lacks its `dummies`.
+    """
+
+    compact: np.ndarray
     names: list[str]
     terms: dict[Any, list[int]]
+    dummies: Dummies | None
+
+    def dense(self) -> np.ndarray:
+        if self.dummies is None:
+            return self.compact
+        label, position, codes, n_levels = self.dummies
+        advice = f"{label} has about {n_levels} columns. Merge its levels, or drop it."
+        check_memory(24 * len(codes) * len(self.names), "The formula's design", advice)
+        before, after = np.split(self.compact, [position], axis=1)
+        return np.hstack([before, codes[:, None] == np.arange(1, n_levels), after])
+
+    def times(self, coef: np.ndarray) -> np.ndarray:
+        """Return each row of `coef` times the design's transpose."""
+        if self.dummies is None:
+            return coef @ self.compact.T
+        _, position, codes, n_levels = self.dummies
+        before, own, after = np.split(coef, [position, position + n_levels - 1], axis=1)
+        return np.hstack([before, after]) @ self.compact.T + np.pad(own, ((0, 0), (1, 0)))[:, codes]
 
 
 def encode(
     parsed: Parsed, variables: dict[str, Variable], fitted: dict[str, Variable], n: int
 ) -> Encoded:
     """Return the design of n rows, with the columns that it has on the `fitted` rows."""
-    _check_memory(parsed, fitted, n)
-    context = {key: each.for_formulaic(fitted[key]) for key, each in variables.items()}
+    widest = _widest_factor(parsed, fitted)
+    _check_memory(parsed, {key: each for key, each in fitted.items() if key != widest}, n)
+    # One column of zeros keeps that factor's place.
+    context = {
+        key: np.zeros(n) if key == widest else each.for_formulaic(fitted[key])
+        for key, each in variables.items()
+    }
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
@@ -149,7 +187,30 @@ def encode(
     if not (is_finite := np.isfinite(values).all(axis=0)).all():
         raise ValueError(f"{names[is_finite.argmin()]} is too large for float64. Rescale it.")
     terms = {term: list(ids) for term, ids in matrix.model_spec.term_indices.items()}
-    return Encoded(values, names, terms)
+    if widest is None:
+        return Encoded(values, names, terms, None)
+    label, own = fitted[widest].label, next(term for term in terms if str(term) == widest)
+    found = _with_levels(label, variables[widest].table.iloc[:, 0], fitted[widest].levels).cat
+    (position,), size = terms[own], len(found.categories) - 1
+    names[position : position + 1] = [f"{label}[T.{level}]" for level in found.categories[1:]]
+    terms = {term: [j + (size - 1) * (j > position) for j in ids] for term, ids in terms.items()}
+    terms[own] = list(range(position, position + size))
+    dummies = Dummies(label, position, found.codes.to_numpy(int), size + 1)
+    return Encoded(np.delete(values, position, axis=1), names, terms, dummies)
+
+
+def _widest_factor(parsed: Parsed, fitted: dict[str, Variable]) -> str | None:
+    """Find a factor of very many levels that has plain dummies, and is in no interaction."""
+    uses = Counter(factor.expr for term in parsed.terms for factor in term.factors)
+    alone = {str(term) for term in parsed.terms}
+    sizes = {
+        key: len(each.levels)
+        for key, each in fitted.items()
+        if uses[key] == 1 and key in alone and each.factor is not None
+        if not each.factor.arguments and not each.factor.options
+    }
+    widest = max(sizes, key=sizes.__getitem__, default=None)
+    return widest if widest and "1" in alone and sizes[widest] >= _MANY_LEVELS else None
 
 
 def _holds_labels(column: pd.Series) -> bool:

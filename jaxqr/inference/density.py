@@ -27,7 +27,7 @@ _ROUNDINGS = 8
 # An upper bound on Hall and Sheather's bandwidth times n^(1/3), which is greatest at the median.
 _WIDEST = 0.98
 # y counts as discrete if the rows near the fit, on average, tie with over this share of the data.
-_TIED_SHARE = 0.05
+TIED_SHARE = 0.05
 # "nid" is flagged if its two fits cross on more than this share of the rows.
 _MOST_CROSSED = 0.02
 
@@ -80,6 +80,12 @@ def bandwidth(tau: Array, n: Array) -> Array:
     return h / 2 ** lax.stop_gradient(jnp.maximum(jnp.ceil(jnp.log2(h / room)), 0))
 
 
+def unit_width(tau: Array, n: Array) -> Array:
+    """Return the kernel's width for residuals whose standard deviation is one."""
+    h = bandwidth(tau, n)
+    return ndtri(tau + h) - ndtri(tau - h)
+
+
 def by_differences(rises: Array, residuals: Residuals, tau: Array) -> tuple[Array, Array]:
     """Return the `"nid"` densities 2h / rise, and whether the two fits cross on too many rows.
 
@@ -106,8 +112,7 @@ def by_kernel(
     low, high = jnp.nanquantile(values, jnp.array([0.25, 0.75], values.dtype))
     # Measured in units of the interquartile range, so that no square overflows or underflows.
     deviation = jnp.std(divide(residuals.values, high - low), ddof=1, where=counts)
-    h = bandwidth(tau, residuals.n)
-    width = (ndtri(tau + h) - ndtri(tau - h)) * (high - low) * deviation.clip(max=1 / 1.34)
+    width = unit_width(tau, residuals.n) * (high - low) * deviation.clip(max=1 / 1.34)
     width *= width_share
     return divide(norm.pdf(divide(residuals.values, width)), width)
 
@@ -144,6 +149,6 @@ def is_tied(y: Array, residuals: Residuals, tau: Array) -> Array:
     nearest = y[residuals.by_size]
     twins = jnp.searchsorted(ordered, nearest, "right") - jnp.searchsorted(ordered, nearest) - 1
     is_near = indices(y.size) < residuals.size + 2 * h * n
-    has_atoms = jnp.mean(twins.astype(n.dtype), where=is_near) > _TIED_SHARE * n
-    is_flat = residuals.n_on_fit - residuals.size > jnp.minimum(_TIED_SHARE, h / 2) * n + 1
+    has_atoms = jnp.mean(twins.astype(n.dtype), where=is_near) > TIED_SHARE * n
+    is_flat = residuals.n_on_fit - residuals.size > jnp.minimum(TIED_SHARE, h / 2) * n + 1
     return has_atoms | is_flat

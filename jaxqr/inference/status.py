@@ -58,6 +58,8 @@ class InferenceStatus(IntEnum):
     UNEQUAL_WEIGHTS = 13
     """`"iid"` was given unequal weights. It is valid only if each row's noise is inversely
     proportional to its weight."""
+    SHORT_PANEL = 14
+    """Most persons have under four rows, so the [bias](panels.md#intervals) cannot be estimated."""
 
 
 # The public name, under which it is also pickled by earlier releases.
@@ -113,6 +115,10 @@ _MESSAGES = {
     Status.NOT_SPARSE: (
         "Many controls each predict {which} a little, so the model is not sparse enough for "
         "double selection, and the estimate may be biased. Combine them, or use regress."
+    ),
+    Status.SHORT_PANEL: (
+        "At tau = {tau} the slopes may be biased towards the median's. Most levels of the fixed "
+        "effect have under four rows, which is too few to tell by how much."
     ),
     Status.UNEQUAL_WEIGHTS: (
         'With unequal weights, method="iid" holds only if the noise of each row is inversely '

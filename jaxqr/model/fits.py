@@ -82,10 +82,9 @@ class Fits:
                 return field[own]
             return jnp.asarray(field).at[own].get(mode="fill", fill_value=otherwise)
 
-        out_of_range = [*[np.nan] * 7, int(Status.INVALID_INPUT), 0, 0]
-        return jax.tree.map(
-            picked, self, jax.tree.unflatten(jax.tree.structure(self), out_of_range)
-        )
+        out_of_range = [*[np.nan] * 7, int(Status.INVALID_INPUT), 0, 0, np.nan]
+        leaves, structure = jax.tree.flatten(self)
+        return jax.tree.unflatten(structure, map(picked, leaves, out_of_range))
 
     def __iter__(self) -> Iterator[Self]:
         if np.ndim(self.status) == 0:

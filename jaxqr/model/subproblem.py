@@ -1,12 +1,14 @@
 """A problem restricted to some of its columns, and perhaps of its rows: all that a solver sees."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from jaxqr.design import Matrix
+from jaxqr.design.normal import Piece
 from jaxqr.design.operators import Block, Chosen, Masked, Operator, WithIntercept
 from jaxqr.design.rows import Rows
 from jaxqr.model.loss import Loss
@@ -102,6 +104,11 @@ class Subproblem(NamedTuple):
         """The columns of a dense working set, as rows."""
         assert self.block is not None
         return self.block.values
+
+    def pieces(self) -> list[Piece]:
+        """Return the pieces of a `whole` subproblem that is not dense."""
+        ones, design = cast(WithIntercept, self.operator)
+        return [Piece(1, ones[:, None]), *cast(Matrix, design).pieces()]
 
     @property
     def inflation(self) -> ByRow | float:

@@ -40,7 +40,7 @@ from jaxqr.primitives.numerics import divide, dot, epsilon, repeat, select
 from jaxqr.primitives.reductions import length
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Flag, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request, Stepped, SteppingSolver
-from jaxqr.solvers.interior_start import improved_start
+from jaxqr.solvers.interior_point import improved_start
 from jaxqr.solvers.metric import Metric, build_metric
 from jaxqr.solvers.newton import MAX_NEWTON_STEPS, NewtonSchedule, Root, finish_cost, proximal_step
 from jaxqr.solvers.stopping import check_iterate

@@ -90,6 +90,9 @@ class Solver(ABC):
     # Whether its fits are vertices: they pass exactly through a row for each non-zero coefficient,
     # and their θ is in its box. It is then given a perturbation of y, to break ties.
     gives_vertices: ClassVar[bool] = False
+    # Whether it solves on all of X from no start, so that another try would give the same fit. It
+    # factorises the normal equations. Among equal optima its fit is not one that has derivatives.
+    is_one_shot: ClassVar[bool] = False
 
     @abstractmethod
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:

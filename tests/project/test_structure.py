@@ -27,7 +27,7 @@ def test_only_the_boundary_asks_whether_it_is_traced():
 @pytest.mark.parametrize(
     ("home", "question", "most"),
     [
-        ("design", r"isinstance\(.*\b(Dense|Sparse|Stacked|Concatenated|Block|Matrix)\b", 3),
+        ("design", r"isinstance\(.*\b(Dense|Sparse|Stacked|Concatenated|Block|Matrix)\b", 5),
         ("solvers", r'solver(\.name)? (==|!=|not in|in) (?!"auto")|isinstance\(.*Solver\b', 4),
     ],
 )

@@ -66,6 +66,13 @@ def _genotypes(n: int, p: int) -> tuple[np.ndarray, ...]:
     return (X > 0).astype(np.int8) + (X > 1), y
 
 
+def _missing_calls(X: Array, y: Array) -> tuple[Array, Array]:
+    calls = jnp.where(jnp.roll(X, 1, axis=1) == 2, -127, X)
+    blocks = jaxqr.Blocks(jnp.cos(jnp.arange(len(y), dtype=y.dtype))[:, None], calls, missing=-127)
+    fits = jaxqr.path(blocks, y, 0.5, _LAMS[::4])
+    return fits.objective, fits.converged
+
+
 def _data_sets(n_sets: int) -> tuple[np.ndarray, ...]:
     X, y = two_effects(n_sets * 100, 200)
     return X.reshape(n_sets, 100, 200), y.reshape(n_sets, 100)
@@ -194,6 +201,12 @@ JOBS = {
     "int8 path": Job(
         partial(_path, lams=_LAMS[::4]),
         partial(_genotypes, 500, 20_000),
+        small=partial(_genotypes, 100, 90_000),
+    ),
+    "missing calls": Job(
+        _missing_calls,
+        partial(_genotypes, 500, 20_000),
+        _within_tol,
         small=partial(_genotypes, 100, 90_000),
     ),
     "elastic net": Job(

@@ -45,7 +45,6 @@ _RIVALS = {
 _EXACT = 1e-5
 
 
-
 class Heat(NamedTuple):
     """A workload or a whole job. Only a job's data depends on the seed."""
 
@@ -101,9 +100,7 @@ def measure(heat: Heat, methods: list[str], turns: int) -> dict[str, dict[str, A
                 results[method] = [{"note": "conquer did not run"}]
             elif not turn or not _is_finished(method, results[method]):
                 options = {"tol": _excess_of_conquer(results)} if method == _AS_LOOSE else {}
-                call = processes[method].submit(
-                    _take_turn, method, heat, turn == 0, **options
-                )
+                call = processes[method].submit(_take_turn, method, heat, turn == 0, **options)
                 results[method].append(call.result())
     optimum = results["jaxqr"][0]["values"]
     slack = np.inf if name in JOBS else 1e-6 if name in workloads.MODELS else 1e-8

@@ -14,7 +14,7 @@ import numpy as np
 from experiments.benchmarks.race.run import Run, Unavailable
 from experiments.calls import penalty_of
 from experiments.measuring import import_jaxqr, timed
-from experiments.workloads import Workload
+from experiments.workloads import Workload, genotype_calls
 
 _HELD_OUT_ROWS = 2000
 _QUARTILES = np.array([0.25, 0.5, 0.75])
@@ -27,6 +27,11 @@ Draw = Callable[[np.random.Generator, int, int], tuple[Any, np.ndarray]]
 def _gaussian(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     X, k = rng.standard_normal((n, p)), min(20, p // 2)
     return X, X[:, :k] @ rng.uniform(0.5, 1.5, k) + rng.standard_t(4, n)
+
+
+def _calls(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
+    X, k = genotype_calls(rng, n, p), min(100, p // 2)
+    return X, X[:, rng.choice(p, k, replace=False)] @ rng.normal(0, 0.5, k) + rng.standard_t(4, n)
 
 
 class Job(NamedTuple):
@@ -42,7 +47,8 @@ class Job(NamedTuple):
 
     def workload(self, seed: int, *, quick: bool) -> Workload:
         n, p = np.minimum(self.shape, (240, 10)).tolist() if quick else self.shape
-        model = {"tau": 0.25, "lams": np.zeros(1), "fit_intercept": True} | (self.model or {})
+        model: dict[str, Any] = {"tau": 0.25, "lams": np.zeros(1), "fit_intercept": True}
+        model |= self.model or {}
         chooses = self.variant in ("path", "tuned", "scad", "capped")
         X, y = self.draw(np.random.default_rng(seed), n + chooses * _HELD_OUT_ROWS, p)
         return Workload(X[:n], y[:n], **model, held_out=(X[n:], y[n:]) if chooses else None)
@@ -99,7 +105,8 @@ def _forecast(jaxqr: Any, work: Workload, dtype: type = np.float64) -> Callable[
     def series(X: Any, y: Any) -> Any:
         return jax.vmap(lambda tau: jaxqr.solve(X, y, tau, 0.0))(work.tau.astype(dtype))
 
-    X, y = (np.array(np.split(each, work.n_series), dtype) for each in (work.X, work.y))
+    X = work.X.reshape(work.n_series, -1, work.X.shape[1]).astype(dtype)
+    y: np.ndarray = work.y.reshape(work.n_series, -1).astype(dtype)
     fit = jax.jit(jax.vmap(series))
     return lambda: ((fits := fit(X, y)).coef, fits.intercept)
 
@@ -119,7 +126,8 @@ JOBS = {
         model={"tau": np.arange(1, 10) / 10, "is_ordered": True},
     ),
     "small fit": Job(
-        "estimator", (400, 20), _lasso, ("scikit-learn", "quantreg"), model={"lams": np.full(1, 4.0)}
+        "estimator", (400, 20), _lasso, ("scikit-learn", "quantreg"),
+        model={"lams": np.full(1, 4.0)}
     ),
     "tall fit": Job(
         "estimator", (200_000, 40), _lasso, ("quantreg", "conquer", "hqreg"),
@@ -127,7 +135,12 @@ JOBS = {
     ),
     "tuned small": Job("estimator", (300, 30), _tuned, (*_SMOOTHERS, "conquer"), "tuned"),
     "tuned wide": Job("estimator", (1000, 5000), _tuned, ("hdqr", "conquer"), "tuned"),
-    "tuned SCAD": Job("estimator", (300, 500), partial(_tuned, penalty="scad"), ("conquer",), "scad"),
+    "tuned SCAD": Job(
+        "estimator", (300, 500), partial(_tuned, penalty="scad"), ("conquer",), "scad"
+    ),
+    "biobank": Job(
+        "function", (4000, 20_000), partial(_path, max_size=600), ("hqreg",), "capped", draw=_calls
+    ),
     "tuned groups": Job("estimator", (2000, 100), _tuned, ("conquer",), "tuned", {"group_size": 5}),
     "small table": Job("formula", (500, 8), _table, ("quantreg",), "nid", {"tau": _QUARTILES}),
     "large table": Job("formula", (100_000, 20), _table, ("quantreg",), "nid", {"tau": _QUARTILES}),

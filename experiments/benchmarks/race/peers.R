@@ -82,6 +82,7 @@ table_with <- function(se) function() sapply(taus, function(tau) {
 jobs <- list(
   "hdqr path" = function() hdqr_path(hdqr::hdqr(X, y, taus)),
   "hqreg path" = function() hqreg::hqreg(X, y, "quantile", tau = taus, alpha = l1_ratio)$beta,
+  "hqreg capped" = function() hqreg::hqreg(X, y, "quantile", tau = taus, dfmax = 600)$beta,
   "hdqr tuned" = function() {
     fit <- hdqr::cv.hdqr(X, y, tau = taus, nfolds = 5)
     hdqr_path(fit$hdqr.fit)[, which.min(fit$cvm)]

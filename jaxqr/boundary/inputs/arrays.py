@@ -10,12 +10,27 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqr.array_types import MatrixLike, VectorLike, as_leaf
-from jaxqr.boundary.inputs.frames import Labels, as_column, as_frame
+from jaxqr.boundary.inputs.calls import check_codes, imputed
+from jaxqr.boundary.inputs.frames import (
+    Assembled,
+    Labels,
+    as_bytes,
+    as_column,
+    as_floats,
+    as_frame,
+    byte_runs,
+    check_frame,
+    columns_at,
+    has_plain_dtypes,
+    library_of,
+    null_columns,
+)
 from jaxqr.boundary.programs.store import stored
 from jaxqr.boundary.running.memory import check_memory
 from jaxqr.boundary.running.tracing import is_traced
 from jaxqr.boundary.running.warning import warn
-from jaxqr.design import Dense, Matrix, Sparse
+from jaxqr.design import Dense, Matrix, Sparse, side_by_side
+from jaxqr.design.factors import as_factors
 
 # Warn if a column's range is below this share of its values' size. float32 then keeps only about
 # three digits of its variation.
@@ -52,16 +67,23 @@ def as_vector(name: str, value: object) -> Array:
     return as_array(name, as_column(value))
 
 
-def as_matrix(X: Any, *, allow_empty: bool = False, name: str = "X") -> Matrix:
-    if isinstance(X, Matrix):
-        return X
+def as_matrix(
+    X: Any, *, allow_empty: bool = False, name: str = "X", missing: float | None = None
+) -> Matrix:
+    """`missing` is as in `Blocks`."""
+    if isinstance(X, Matrix | Assembled):
+        return X if isinstance(X, Matrix) else X._matrix
+    has_code = missing is not None and missing is not False
+    if library_of(X := as_frame(X)) and len(X) and (runs := byte_runs(X, always=has_code)):
+        parts = (_run(name, columns_at(X, slice(a, b)), byte, missing) for a, b, byte in runs)
+        return side_by_side(parts)
     # A sparse argument implies that its module is loaded, so neither is imported here.
     scipy_sparse = sys.modules.get("scipy.sparse")
     jax_sparse = sys.modules.get("jax.experimental.sparse")
     from_scipy = scipy_sparse is not None and scipy_sparse.issparse(X)
     from_jax = jax_sparse is not None and isinstance(X, jax_sparse.JAXSparse)
     if not (from_scipy or from_jax):
-        X = as_array(name, as_frame(X))
+        X = as_array(name, X)
     if len(X.shape) != 2:
         raise ValueError(
             f"{name} must have shape (rows, columns), not {X.shape}. "
@@ -69,12 +91,31 @@ def as_matrix(X: Any, *, allow_empty: bool = False, name: str = "X") -> Matrix:
         )
     if 0 in X.shape and not allow_empty:
         raise ValueError(f"{name} must have at least one row and one column, not shape {X.shape}.")
-    if from_scipy:
-        return _from_scipy(X)
-    return _from_bcoo(X) if from_jax else Dense(X)
+    if from_scipy or from_jax:
+        entries = has_code and (X if from_jax else X.tocoo()).data
+        if has_code and not is_traced(entries) and np.any(entries == missing):
+            raise ValueError(f"{name} is sparse, so its {missing:g} cannot stand for a mean.")
+        return _from_scipy(X) if from_scipy else _from_bcoo(X)
+    if missing is not False:
+        check_codes(name, X, missing)
+    return Dense(X) if missing is None or missing is False else imputed(X, missing)
 
 
-def _from_scipy(X: Any) -> Sparse:
+def _run(name: str, frame: Any, byte: type | None, missing: float | None) -> Matrix:
+    """Convert neighbouring columns of a frame. Given a code for missing calls, nulls count too."""
+    if byte is None:
+        values = as_array(name, frame) if has_plain_dtypes(frame) else as_floats(name, frame)
+        return as_matrix(values, name=name, missing=missing)
+    if null_columns(frame).any():
+        if missing is None or missing is False or byte is np.bool_:
+            check_frame(name, frame)
+        else:
+            limits: np.iinfo = np.iinfo(byte)
+            missing = missing if limits.min <= missing <= limits.max else limits.min or limits.max
+    return as_matrix(as_bytes(frame, byte, missing), name=name, missing=missing)
+
+
+def _from_scipy(X: Any) -> Matrix:
     if max(X.shape) >= np.iinfo(np.int32).max:
         raise ValueError(f"X has shape {X.shape}, more than 32-bit indices can address.")
     # Sorting by row holds the entries twice, and an index for each row.
@@ -83,9 +124,13 @@ def _from_scipy(X: Any) -> Sparse:
     check_memory(needed, f"Converting X of shape {X.shape}", advice)
     # Widen small integers before repeated entries are summed, or they could overflow.
     widen = jnp.issubdtype(X.dtype, jnp.integer)
-    rows = (X.astype(np.int64) if widen else X).tocsr(copy=True)
-    rows.sum_duplicates()
-    entries = rows.tocoo(copy=False)
+    rows = (X.astype(np.int64) if widen else X).tocsr()
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    if rows.dtype.kind in "biuf" and (factors := as_factors(rows)) is not None:
+        return factors
+    entries = rows.tocoo(copy=True)
     indices = entries.row.astype(np.int32), entries.col.astype(np.int32)
     return _sparse(entries.data, *indices, X.shape, True)
 
@@ -105,6 +150,17 @@ def _sparse(values: Any, rows: Array, cols: Array, shape: tuple[int, int], uniqu
         if values.size
         else Sparse.zeros(shape, values.dtype)
     )
+
+
+def check_fills(name: str, X: Matrix, fills: Array | None) -> None:
+    """New rows may have missing entries only where the fit has a mean for them."""
+    if X.fills is None or is_traced((X.fills, fills)):
+        return
+    if fills is None or np.any((fills != fills) & (X.fills == X.fills)):
+        raise ValueError(
+            f"{name} declares missing values in columns where the fit did not, so the fit has no "
+            "means for them. Give the fitted X the same `missing`."
+        )
 
 
 def column_positions(columns: object, p: int, labels: Labels) -> Array:
@@ -159,11 +215,12 @@ def _all_finite(array: Array) -> Array:
     return jnp.isfinite(jnp.sum(array, axis=0)).all()
 
 
-def check_finite(name: str, arrays: object) -> None:
-    for values in jax.tree.leaves(arrays):
+def check_finite(name: str, given: Matrix | Array) -> None:
+    for values in given.float_arrays() if isinstance(given, Matrix) else [given]:
         if not is_traced(values) and values.dtype.kind == "f" and not _is_finite(values):
             raise ValueError(
                 f"{name} contains NaN or infinity, or a value too large for {values.dtype}."
+                + " To read NaN as its column's mean, see jaxqr.Blocks." * (values.ndim == 2)
             )
 
 

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Hashable
+from itertools import groupby
 from typing import Any
 
 import narwhals.stable.v1 as nw
@@ -9,13 +10,24 @@ import numpy as np
 from narwhals import dependencies as kinds
 
 from jaxqr.boundary.running.memory import check_memory
+from jaxqr.design import Matrix
+from jaxqr.design.concatenated import WIDE_BLOCK
 
 _MOST_NAMED = 10
+_DECLARE = " For missing calls, pass jaxqr.Blocks(X, missing=-127)."
+_BYTES = {"int8": np.int8, "uint8": np.uint8, "bool": np.bool_, "boolean": np.bool_}
 
 # The names of a frame's columns, or None for an array.
 Labels = list[Hashable] | None
 # The same as text.
 Names = tuple[str, ...] | None
+
+
+class Assembled:
+    """An X that has been converted already. `Blocks` is the public kind."""
+
+    _matrix: Matrix
+    _labels: tuple[Hashable, ...] | None
 
 
 def library_of(data: object) -> str | None:
@@ -42,12 +54,14 @@ def as_column(values: Any) -> Any:
     return nw.from_native(values)[:, 0].to_native()
 
 
-def columns_at(frame: Any, positions: list[int]) -> Any:
+def columns_at(frame: Any, positions: list[int] | slice) -> Any:
     # narwhals refuses a frame whose labels repeat, as those of pandas may.
     return (frame.iloc if library_of(frame) == "pandas" else frame)[:, positions]
 
 
 def column_labels(X: object) -> Labels:
+    if isinstance(X, Assembled):
+        return None if X._labels is None else list(X._labels)
     return list(as_frame(X).columns) if library_of(X) else None
 
 
@@ -80,20 +94,65 @@ def check_frame(
             f"{name} has columns that are not numbers: {listed(others)}. "
             f"Encode or drop them.{advice}"
         )
-    needed = 9 * frame.shape[0] * frame.shape[1]
-    check_memory(needed, f"Converting {name} of shape {frame.shape}", "Pass a sparse matrix.")
-    is_pandas = library_of(frame) == "pandas"
-    values = (
-        frame.to_numpy(float, na_value=np.nan)
-        if is_pandas
-        else nw.from_native(frame).select(nw.all().cast(nw.Float64)).to_numpy()
-    )
-    gaps = [repr(labels[j]) for j in np.flatnonzero(~np.isfinite(values).all(axis=0))]
+    runs = byte_runs(frame) or [(0, len(labels), None)]
+    gaps = [
+        repr(labels[first + j])
+        for first, end, byte in runs
+        for j in np.flatnonzero(_has_gaps(name, columns_at(frame, slice(first, end)), byte))
+    ]
     if gaps:
+        advice += _DECLARE * any(byte is not None for *_, byte in runs)
         raise ValueError(
             f"{name} has missing (NaN) or infinite values in columns {listed(gaps)}. "
             f"Impute them, or drop those rows.{advice}"
         )
+
+
+def byte_runs(frame: Any, *, always: bool = False) -> list[tuple[int, int, type | None]]:
+    """Split a frame into runs of columns of one byte, and of others: first, end, and that type.
+
+    Unless `always`, return none if no run of bytes is wide enough to be kept as it is.
+    """
+    dtypes, runs, first = list(frame.dtypes), [], 0
+    bytes_of = {dtype: _BYTES.get(str(dtype).lower().split("[")[0]) for dtype in set(dtypes)}
+    for byte, run in groupby(map(bytes_of.get, dtypes)):
+        runs.append((first, first := first + len(list(run)), byte))
+    is_wide = any(byte is not None and end - first >= WIDE_BLOCK for first, end, byte in runs)
+    return runs if always or is_wide else []
+
+
+def as_floats(name: str, frame: Any) -> np.ndarray:
+    """Return a frame's numbers in float64, with NaN for a null."""
+    needed = 9 * frame.shape[0] * frame.shape[1]
+    check_memory(needed, f"Converting {name} of shape {frame.shape}", "Pass a sparse matrix.")
+    if library_of(frame) == "pandas":
+        return frame.to_numpy(float, na_value=np.nan)
+    return nw.from_native(frame).select(nw.all().cast(nw.Float64)).to_numpy()
+
+
+def as_bytes(frame: Any, byte: type, null: Any) -> np.ndarray:
+    if library_of(frame) != "pandas":
+        return (frame.fill_null(int(null)) if null_columns(frame).any() else frame).to_numpy()
+    fill = {"na_value": int(null)} if null_columns(frame).any() else {}
+    return frame.to_numpy(byte, **fill)
+
+
+def has_plain_dtypes(frame: Any) -> bool:
+    """Whether NumPy can read the frame as it is, which it cannot with the nulls of pandas."""
+    return library_of(frame) != "pandas" or all(isinstance(a, np.dtype) for a in set(frame.dtypes))
+
+
+def null_columns(frame: Any) -> np.ndarray:
+    """Return which columns of integers or booleans hold a null."""
+    if library_of(frame) != "pandas":
+        return np.array(frame.null_count().row(0)) > 0
+    return (
+        np.zeros(frame.shape[1], bool) if has_plain_dtypes(frame) else np.array(frame.isna().any())
+    )
+
+
+def _has_gaps(name: str, frame: Any, byte: type | None) -> np.ndarray:
+    return null_columns(frame) if byte else ~np.isfinite(as_floats(name, frame)).all(axis=0)
 
 
 def column_epsilons(X: object, p: int) -> np.ndarray:

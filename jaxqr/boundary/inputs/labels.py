@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxqr.boundary.inputs.arrays import as_array
 from jaxqr.boundary.inputs.frames import (
+    Assembled,
     Labels,
     Names,
     as_column,
@@ -139,7 +140,12 @@ def in_order_of_fit(argument: str, X: Any, names: Names) -> Any:
     labels = column_labels(X := as_frame(X))
     if labels is None or as_names(labels) == names:
         return X
-    return columns_at(X, _positions(argument, labels, names))
+    positions = _positions(argument, labels, names)
+    if isinstance(X, Assembled):
+        raise ValueError(
+            f"{argument} must have the fit's columns and no others, in the same order."
+        )
+    return columns_at(X, positions)
 
 
 def _positions(argument: str, labels: Iterable[Hashable], names: tuple[str, ...]) -> list[int]:

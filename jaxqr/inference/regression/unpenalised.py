@@ -119,11 +119,7 @@ def infer(
     key: Array | int | None,
 ) -> tuple[Inference, Array | None]:
     """Return the result of `regress`, and for "auto" whether it has found many dummies."""
-    check_choice("method", method, ("auto", *METHODS))
-    if method != "bootstrap" and (n_draws is not None or key is not None):
-        raise ValueError(f'n_draws and key belong to method="bootstrap", not {method!r}.')
-    n_draws = N_DRAWS if n_draws is None else check_count("n_draws", n_draws, least=2)
-    key = as_key(key) if method == "bootstrap" else None
+    n_draws, key = checked_method(method, n_draws, key, ("auto", *METHODS))
     X = as_frame(X)
     for way in as_ways(clusters):
         warn_of_other_orders(X=X, clusters=way)
@@ -176,6 +172,17 @@ def infer(
     result = _infer(data, needed, groups, fits, draws, method)
     if_known(warn_of_doubts, data.tau, result._statuses, fits.status)
     return result, design.has_dummies
+
+
+def checked_method(
+    method: str, n_draws: int | None, key: Array | int | None, methods: tuple[str, ...]
+) -> tuple[int, Array | None]:
+    """Return the bootstrap's number of draws and its key, which is None for any other method."""
+    check_choice("method", method, methods)
+    if method != "bootstrap" and (n_draws is not None or key is not None):
+        raise ValueError(f'n_draws and key belong to method="bootstrap", not {method!r}.')
+    n_draws = N_DRAWS if n_draws is None else check_count("n_draws", n_draws, least=2)
+    return n_draws, as_key(key) if method == "bootstrap" else None
 
 
 def _clusters(numbered: Numbered | None, n: int) -> Clusters | None:

@@ -29,12 +29,15 @@ from jaxqr.boundary.inputs.labels import warn_of_other_orders
 from jaxqr.boundary.reports.text import one_line
 from jaxqr.boundary.running.devices import in_float64
 from jaxqr.inference.controls.double_selection import debiased
-from jaxqr.inference.regression.unpenalised import infer
+from jaxqr.inference.regression.panel import Panel, fit_panel
+from jaxqr.inference.regression.unpenalised import checked_method, infer
+from jaxqr.inference.result import Inference
 from jaxqr.inference.tables.table import Model, PlainRecipe, Summary, positions_of
 
 if TYPE_CHECKING:
-    from jaxqr.formula.recipe import Recipe
+    from jaxqr.formula.recipe import FormulaDesign, Recipe
 
+_PANEL_METHODS = ("auto", "ker", "bootstrap")
 _INTERCEPT = "(intercept)"
 _FORMULA = ' Or pass a formula for y, such as "y ~ a + b", which does that for you.'
 
@@ -99,7 +102,9 @@ def summary(
         raise ValueError('A formula sets its own intercept. For none, end it with "- 1".')
     if is_formula:
         caller = sys._getframe(1)
-        sample = _from_formula(X, str(y), given, ChainMap(caller.f_locals, caller.f_globals))
+        scope = ChainMap(caller.f_locals, caller.f_globals)
+        absorbs = columns is None and method in _PANEL_METHODS
+        sample = _from_formula(X, str(y), given, scope, absorbs=absorbs)
     else:
         sample = _from_columns(X, y, given, fit_intercept)
 
@@ -118,7 +123,12 @@ def summary(
         sample.ways if ways[1:] else next(iter(sample.ways), None), len(sample.y)
     )
     with in_float64():
-        if columns is None:
+        if sample.design is not None:
+            if columns is not None:
+                raise ValueError('columns cannot be used with fixed effects after "|".')
+            names, result, effects, errors = _panel(sample, tau, method, numbered, n_draws, key)
+            model = _model(sample, result.estimate, result.tau, effects)
+        elif columns is None:
             result, has_dummies = infer(
                 sample.X, sample.y, tau, method, numbered, n_draws=n_draws, key=key, **shared
             )
@@ -151,7 +161,7 @@ class _FittedRows(NamedTuple):
 
     `is_kept` marks them among the rows given. `n_blank` counts the dropped rows that were wholly
     empty, and `ways` holds the labels of each clustering variable. If the model `is_constant`,
-    X is a column of ones.
+    X is a column of ones. There is a `design` if it has factors to absorb.
     """
 
     X: MatrixLike
@@ -165,6 +175,7 @@ class _FittedRows(NamedTuple):
     n_blank: int = 0
     terms: dict[str, list[int]] | None = None
     is_constant: bool = False
+    design: FormulaDesign | None = None
 
 
 def _is_name(value: object, labels: Labels) -> bool:
@@ -206,7 +217,9 @@ def _from_columns(X: Any, y: Any, given: list, has_intercept: bool) -> _FittedRo
     return _FittedRows(X, y, weights, ways, response, has_intercept, recipe, np.ones(y.size, bool))
 
 
-def _from_formula(frame: Any, formula: str, given: list, caller: Mapping[str, Any]) -> _FittedRows:
+def _from_formula(
+    frame: Any, formula: str, given: list, caller: Mapping[str, Any], *, absorbs: bool
+) -> _FittedRows:
     from jaxqr.formula.recipe import Recipe, survey
 
     if column_labels(frame) is None:
@@ -226,14 +239,50 @@ def _from_formula(frame: Any, formula: str, given: list, caller: Mapping[str, An
         survey.check_column(name, values, is_kept, survey.Use.LABELS if k else survey.Use.NUMBERS)
     kept = {k: survey.cleaned(values[is_kept]).to_numpy() for k, values in others.items()}
     weights, *ways = (kept.get(k, each) for k, each in enumerate(given))
-    X, y, response, has_intercept, terms = recipe.design()
-    if is_constant := not X.shape[1]:
+    design = recipe.design(absorbs=absorbs)
+    (X, y, response, has_intercept, terms, *_), is_panel = design, design.effects or design.dummies
+    if design.effects and not X.shape[1]:
+        raise ValueError("The formula has only fixed effects, so the table would have no rows.")
+    if is_constant := not X.shape[1] and not is_panel:
         # A fit needs a column, so the intercept is passed as one.
         X, has_intercept = X.assign(**{_INTERCEPT: 1.0}), False
     n_blank = survey.count_blank(frame, ~is_kept)
     return _FittedRows(
-        X, y, weights, ways, response, has_intercept, recipe, is_kept, n_blank, terms, is_constant
-    )
+        X, y, weights, ways, response, has_intercept, recipe, is_kept, n_blank, terms, is_constant,
+        design if is_panel else None,
+    )  # fmt: skip
+
+
+def _panel(
+    sample: _FittedRows, tau: VectorLike, method: str, clusters: Numbered | None,
+    n_draws: int | None, key: Array | int | None,
+) -> tuple[list[str], Inference, tuple[np.ndarray, ...], str]:  # fmt: skip
+    """Absorb the factors. Return the names, the result, the effects and the title's second line."""
+    assert sample.design is not None
+    *_, names, dummies, effects = sample.design
+    n_draws, key = checked_method(method, n_draws, key, _PANEL_METHODS)
+    factors = {name: each.codes for name, each in effects.items()}
+    factors = factors if dummies is None else {dummies.label: dummies.codes}
+    by_size = dict(sorted(factors.items(), key=lambda pair: -pair[1].max()))
+    text = {"auto": "kernel errors with the estimated bias"}.get(method, f"{method} errors")
+    if key is not None and clusters is None and dummies is None:
+        clusters = number_clusters(next(iter(by_size.values())), sample.y.size)
+        text += f" by {one_line(next(iter(by_size)))}"
+    seed = None if key is None else np.asarray(jax.random.key_data(key))
+    seeds = None if seed is None else np.random.SeedSequence(seed).generate_state(n_draws)
+    X, own = np.ascontiguousarray(sample.X, float), [*map(repr, column_labels(sample.X) or [])]
+    is_scalar = levels("tau", tau, np.float64).ndim == 0
+    fit = fit_panel(Panel(X, sample.y, sample.weights, own, by_size), tau, method, clusters, seeds)
+    if dummies is not None:
+        fit, names = fit.with_dummies(dummies.position - 1), [_INTERCEPT, *names]
+    fit.warn([*map(repr, names)])
+    found = dict(zip(by_size, fit.effects, strict=True))
+    kept = tuple(found[name][0] if is_scalar else found[name] for name in effects)
+    counts = [f"{each.labels.size} of {one_line(name)}" for name, each in effects.items()]
+    if counts and (n_lone := np.sum(fit.n_rows == 1)):
+        counts[[*effects].index(next(iter(by_size)))] += f" ({n_lone} with a single row)"
+    text = f"fixed effects: {', '.join(counts)}\n" * bool(counts) + text
+    return names, fit.inference(is_scalar, has_intercept=dummies is not None), kept, text
 
 
 def _targets(columns: Any, sample: _FittedRows, p: int) -> tuple[np.ndarray, dict | None]:
@@ -251,23 +300,34 @@ def _targets(columns: Any, sample: _FittedRows, p: int) -> tuple[np.ndarray, dic
     return np.array(ids, int), terms
 
 
-def _model(sample: _FittedRows, estimate: np.ndarray, tau: np.ndarray) -> Model | None:
+def _model(
+    sample: _FittedRows, estimate: np.ndarray, tau: np.ndarray, effects: tuple[np.ndarray, ...] = ()
+) -> Model | None:
     if isinstance(sample.X, jax.Array):
         return None  # It is partly on other hosts.
     y, slopes = sample.y, estimate[..., sample.has_intercept :]
-    residuals = y - (as_matrix(sample.X).to_numpy() @ slopes.T).T
+    shifts: Any
+    X, shifts = as_matrix(sample.X, allow_empty=True).to_numpy(), 0.0
+    if (design := sample.design) is not None and design.dummies is not None:
+        _, first, codes, size = design.dummies
+        shifts = np.where(codes > 0, estimate[..., first - 1 + codes], 0)
+        slopes = np.delete(slopes, np.s_[first - 1 : first + size - 2], axis=-1)
+    for each, own in zip(effects, design.effects.values() if design else (), strict=True):
+        # A person with no weight has no effect.
+        shifts = shifts + np.nan_to_num(each[..., own.codes])
+    residuals = y - (X @ slopes.T).T - shifts
     residuals -= estimate[..., :1] * sample.has_intercept
     given = 1 if sample.weights is None else as_vector("sample_weight", sample.weights)
     weights = np.broadcast_to(np.asarray(given, float), y.shape)
     null = np.quantile(y, tau, weights=weights, method="inverted_cdf")
-    null *= sample.has_intercept or sample.is_constant
+    null *= sample.has_intercept or sample.is_constant or bool(effects)
     own, constant = (
         (each * (tau[..., None] - (each < 0))) @ weights
         for each in (residuals, y - np.asarray(null)[..., None])
     )
     by_row = np.full((*tau.shape, sample.is_kept.size), np.nan)
     by_row[..., sample.is_kept] = residuals
-    return Model(sample.recipe, by_row, 1 - own / np.where(constant > 0, constant, np.nan))
+    return Model(sample.recipe, by_row, 1 - own / np.where(constant > 0, constant, np.nan), effects)
 
 
 def _title(sample: _FittedRows, given: list, clusters: Numbered | None, method: str) -> str:

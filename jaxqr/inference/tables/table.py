@@ -54,18 +54,24 @@ class PlainRecipe(NamedTuple):
 
 
 class Model(NamedTuple):
-    """What `summary` keeps when it reports every coefficient. `recipe` builds new design rows."""
+    """What `summary` keeps when it reports every coefficient. `recipe` builds new design rows.
+
+    `effects` has an array for each factor after the formula's bar.
+    """
 
     recipe: Recipe | PlainRecipe
     residuals: np.ndarray
     goodness_of_fit: np.ndarray
+    effects: tuple[np.ndarray, ...] = ()
 
-    def rows(self, frame: Any, estimate: np.ndarray) -> np.ndarray:
+    def rows(self, frame: Any, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """Return the design of new rows, and what their offsets and effects add."""
         if isinstance(self.recipe, tuple):
-            return self.recipe.rows(frame)
+            return self.recipe.rows(frame), 0.0
         # A level whose estimates are NaN has no residuals, and a dropped row has none at any level.
         by_row = np.atleast_2d(self.residuals)
-        return self.recipe.rows(frame, estimate, by_row[:, ~np.isnan(by_row).all(axis=0)])
+        by_row, effects = by_row[:, ~np.isnan(by_row).all(axis=0)], map(np.atleast_2d, self.effects)
+        return self.recipe.rows(frame, np.atleast_2d(estimate), by_row, [*effects])
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,6 +115,21 @@ class Summary:
         """Koenker and Machado's R¹ at each level: the share of the loss that the slopes remove."""
         return self._whole("goodness_of_fit").goodness_of_fit
 
+    def fixed_effects(self) -> Frame:
+        """Return a row for each level and [fixed effect](panels.md), with its label as text.
+
+        The factor with the most labels includes the intercept. Any other starts at zero.
+        """
+        model = self._whole("fixed_effects")
+        if isinstance(model.recipe, tuple) or not model.effects:
+            raise ValueError('The table has no fixed effects. Add them as in "y ~ x | person".')
+        labels = model.recipe.levels_of_effects()
+        factors = [name for name, each in labels.items() for _ in each]
+        texts = [str(label) for each in labels.values() for label in each]
+        values = {"label": np.tile(texts, self.inference.tau.size)}
+        values["estimate"] = np.concatenate(model.effects, axis=-1)
+        return self._long(self._library, "factor", factors, values)
+
     def to_frame(self) -> Frame:
         """Return a row for each level and coefficient: in polars if X was, and else in pandas."""
         values = self._columns() | {"in_doubt": self.inference.in_doubt}
@@ -118,7 +139,8 @@ class Summary:
         """Return a frame with each level's fitted quantile for each row of `X`, and its interval.
 
         The interval is for the quantile itself, not for a new response. A row with a missing value
-        gets NaN. A row is `in_doubt` if its estimate uses a coefficient that is.
+        gets NaN. A row is `in_doubt` if its estimate uses a coefficient that is. With fixed
+        effects after a bar there is no interval, and a label that the fit did not see gives NaN.
 
         Args:
             X: New rows, with the columns that the fit read. A dict of columns will do.
@@ -129,10 +151,12 @@ class Summary:
             X = import_module(self._library).DataFrame(columns)
         frame, result = as_frame(X), self.inference
         chance = levels("level", self.level if level is None else level, np.float64, [0])
-        rows = self._whole("predict").rows(frame, np.asarray(result.estimate))
-        fitted = np.atleast_2d(result.estimate) @ rows.T
+        model = self._whole("predict")
+        rows, shifts = model.rows(frame, np.asarray(result.estimate))
+        fitted = np.atleast_2d(result.estimate) @ rows.T + shifts
         covariance = result.covariance.reshape(-1, *result.covariance.shape[-2:])
         errors = np.sqrt(np.maximum(np.sum((rows @ covariance) * rows, axis=-1), 0))
+        errors *= np.nan if model.effects else 1
         half_width = (
             t_critical(chance, np.atleast_2d(result.df).min(axis=1, keepdims=True)) * errors
         )
@@ -168,7 +192,7 @@ class Summary:
 
         def at_level(k: int) -> Summary:
             inference, model = jax.tree.map(lambda field: field[k], self.inference), self._model
-            model = model and Model(model.recipe, model.residuals[k], model.goodness_of_fit[k])
+            model = model and Model(model.recipe, *jax.tree.map(lambda a: a[k], model[1:]))
             return replace(self, inference=inference, _model=model)
 
         tau = self.inference.tau

@@ -1,8 +1,8 @@
-"""Bring ADMM close to the optimum, at any λ and τ, in some twenty interior-point steps.
+"""Solve a subproblem, at any λ and τ, in some twenty interior-point steps.
 
-From a cold start ADMM can need tens of thousands of iterations on a linear program. These steps
-need no earlier fit, and each is one matrix product and one Cholesky factorisation. So an
-accelerator can take them for every λ and τ at once. They prove nothing: ADMM goes on from them.
+The steps need no earlier fit, and each is one factorisation. As a solver of their own they suit a
+tall X whose normal equations are cheap, as with fixed effects. They also start ADMM, which from a
+cold start can need tens of thousands of iterations on a linear program.
 
 `interior.py` has the method and its notation. θ is the dual point, with an entry for each row.
 A holds the scaled columns, and M is [A; -I]
@@ -16,20 +16,24 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxqr.certificate.products import correlate
+from jaxqr.design.normal import Normal
 from jaxqr.model.subproblem import Subproblem
+from jaxqr.primitives.factorisation import positive_inverse
 from jaxqr.primitives.numerics import divide, dot, epsilon, select, while_in_blocks
 from jaxqr.primitives.reductions import count, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
-from jaxqr.solvers.base import Iterate
+from jaxqr.solvers.base import Attempt, Iterate, Request, Solver
 from jaxqr.solvers.interior import Direction, Map, NormalEquations, PrimalDual, follow_path
 from jaxqr.solvers.stopping import estimate_gap
 
-_MAX_STEPS = 40
+_MAX_STEPS, _MAX_SOLVER_STEPS = 40, 150
+# The solver aims at this share of the tolerance, or at eps to this power if that is less.
+_AIM_SHARE, _LEAST_AIM = 0.01, 0.7
 # A start whose relative gap is below this is left as it is.
 _NEAR = 1e-3
-# The steps end at a relative gap of eps to this power: 1e-6 in float32, and 5e-14 in float64.
+# ADMM's start ends at a relative gap of eps to this power: 1e-6 in float32, and 5e-14 in float64.
 _FINAL_GAP = 0.85
 # The interior point's θ is far more accurate than its coefficients. ADMM starts with this long a
 # step, which moves the coefficients and holds θ nearly still.
@@ -39,10 +43,8 @@ _ADMM_STEP = 50.0
 _OUTLIER_UNITS = 1e3
 # θ starts at zero, but is moved inwards if that is within this share of a side of its box.
 _LEAST_ROOM = 1e-3
-# The diagonal is raised by this many times eps, so that the factorisation does not break down.
-# If it still does, the ridge grows by this factor, up to this share of the diagonal.
-_RIDGE_UNITS, _RIDGE_GROWTH, _MOST_RIDGE = 4, 4, 1e-3
-# Conjugate gradients undo that ridge but for this many eps, which holds collinear columns in check.
+# Conjugate gradients undo the factorisation's ridge but for this many eps, which holds collinear
+# columns in check.
 _LEAST_RIDGE_UNITS = 0.1
 # On wide data each step also has a proximal term on the coefficients. Its weight is the gap plus
 # this many times eps. That keeps an unpenalised column's weight in AAᵀ finite.
@@ -56,13 +58,27 @@ _REFINED, _MAX_REFINEMENTS = 1e-6, 10
 _Arrays = tuple[Array, ...]
 
 
+class InteriorPoint(Solver):
+    name, tolerances = "interior", (1e-9, 1e-4)
+    takes_curvature = takes_bands = takes_neighbours = stops_at_tol = False
+    is_one_shot = True
+
+    def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
+        lam, budget = request.lams[0], jnp.minimum(request.budgets[0], _MAX_SOLVER_STEPS)
+        aim = jnp.minimum(request.tol * _AIM_SHARE, epsilon(lam.dtype) ** _LEAST_AIM)
+        coef, dual, n_steps = _interior_point(sub, lam, budget, sub.loss.y, aim)
+        end = Iterate(coef, _onto_equalities(sub, lam, dual), start.step)
+        return Attempt(coef, end, n_steps, n_steps < budget, jnp.bool_(False)).stacked()
+
+
 def improved_start(
     sub: Subproblem, lam: Scalar, start: Iterate, budget: Count
 ) -> tuple[Iterate, Count]:
     """Return a start near the optimum, and the steps taken. One that is near already takes none."""
     given = estimate_gap(sub, lam, start.coef, start.dual)
     max_steps = jnp.where(given.strict_gap < _NEAR, 0, jnp.minimum(budget, _MAX_STEPS))
-    coef, dual, n_steps = _interior_point(sub, lam, max_steps)
+    y = jnp.clip(sub.loss.y, -_OUTLIER_UNITS * sub.y_unit, _OUTLIER_UNITS * sub.y_unit)
+    coef, dual, n_steps = _interior_point(sub, lam, max_steps, y, epsilon(y.dtype) ** _FINAL_GAP)
     objective = total(sub.loss.values(sub.residual(coef))) + total(sub.penalty.values(lam, coef))
     # The slack lets a good θ through when the start's coefficients were optimal already.
     is_better = (n_steps > 0) & (objective <= given.objective * (1 + _NEAR))
@@ -70,24 +86,57 @@ def improved_start(
 
 
 class _Scaled(NamedTuple):
-    """Aᵀ; a mask of the slots (its columns) that may move; and the widths of the boxes."""
+    """A, which is the columns times their `scales`; a mask of those that may move; and the boxes.
 
-    columns: Array
+    `columns` is Aᵀ if the subproblem is dense. Otherwise `normal` holds the unscaled columns.
+    """
+
+    sub: Subproblem
+    scales: Array
+    columns: Array | None
+    normal: Normal | None
     is_on: Array
     row_widths: Array
     slot_widths: Array
-    on_cpu: bool
+
+    @classmethod
+    def of(cls, sub: Subproblem, is_on: Array, widths: Array) -> "_Scaled":
+        scales, n = divide(sub.root_weight, sub.norms), sub.loss.y.size
+        columns = sub.block and sub.columns * scales[:, None]
+        normal = None if sub.block else Normal.of(sub.pieces())
+        return cls(sub, scales, columns, normal, is_on, widths[:n], widths[n:])
+
+    def matvec(self, move: BySlot) -> ByRow:
+        if self.columns is None:
+            return self.sub.operator.matvec(self.scales * move)
+        return dot(move, self.columns)
+
+    def rmatvec(self, dual: ByRow) -> BySlot:
+        if self.columns is None:
+            return self.scales * self.sub.operator.rmatvec(dual)
+        return dot(self.columns, dual)
+
+    def inverse(self, weights: ByRow, ridge: BySlot) -> tuple[Map, BySlot]:
+        """Return the inverse of AᵀWA plus a diagonal `ridge`, and the diagonal without that."""
+        (sub, scales, columns, normal, is_on, *_), units = self, divide(1.0, self.scales)
+        if columns is None:
+            assert normal is not None
+            solve, diagonal = normal.inverse(weights, ridge * units**2, is_on, sub.on_cpu)
+            return lambda right: units * solve(units * right), is_on * diagonal * scales**2
+        gram = dot(columns * weights, columns.T) * (is_on & is_on[:, None])
+        return positive_inverse(gram + jnp.diag(ridge), sub.on_cpu), jnp.diagonal(gram)
 
 
-def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[BySlot, ByRow, Count]:
+def _interior_point(
+    sub: Subproblem, lam: Scalar, max_steps: Count, y: ByRow, final_gap: Scalar | float
+) -> tuple[BySlot, ByRow, Count]:
     """Return coefficients with exact zeros, a θ inside its box, and the number of steps."""
     loss, n, n_rows = sub.loss, sub.loss.y.size, count(sub.loss.weights > 0).astype(lam.dtype)
-    y = jnp.clip(loss.y, -_OUTLIER_UNITS * sub.y_unit, _OUTLIER_UNITS * sub.y_unit)
     # In these units a typical entry of A, of y and of the weights is one.
     scales, mean_weight = divide(sub.root_weight, sub.norms), sub.root_weight**2 / n_rows
     unit = total(loss.weights / sub.root_weight**2 * jnp.abs(y))
     # A column that is masked gets no weight, so that all λ can share one matrix A.
-    columns, is_on = sub.columns * scales[:, None], sub.penalty.zero_where_left_out(scales) > 0
+    is_on = sub.penalty.zero_where_left_out(scales) > 0
     left, right = (jnp.where(is_on, each * scales, 0) for each in sub.column_slopes(lam))
     lower = jnp.append(loss.lower, -left) / mean_weight
     widths = jnp.append(loss.upper, right) / mean_weight - lower
@@ -95,13 +144,13 @@ def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[ByS
 
     def imbalance(below: Array) -> Array:
         dual = lower + widths * below
-        return jnp.where(is_on, dot(columns, dual[:n]) - dual[n:], 0)
+        return jnp.where(is_on, scaled.rmatvec(dual[:n]) - dual[n:], 0)
 
-    scaled = _Scaled(columns, is_on, widths[:n], widths[n:], sub.on_cpu)
+    scaled = _Scaled.of(sub, is_on, widths)
     system = NormalEquations(
-        times=lambda move: widths * jnp.append(dot(move, columns), -move),
+        times=lambda move: widths * jnp.append(scaled.matvec(move), -move),
         imbalance=imbalance,
-        factorise=partial(_by_rows if scales.size > n else _by_columns, scaled),
+        factorise=partial(_by_rows if sub.block and scales.size > n else _by_columns, scaled),
     )
     # θ = 0 is feasible. Together the columns add no more to the first gap than the rows do.
     below = jnp.clip(divide(-lower, widths, otherwise=0.5), _LEAST_ROOM, 1 - _LEAST_ROOM)
@@ -111,7 +160,11 @@ def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[ByS
 
     def is_far(point: PrimalDual, gap: Scalar) -> Array:
         dual_value = total(values * (point.below - below))
-        return 2 * values.size * gap > epsilon(lam.dtype) ** _FINAL_GAP * dual_value
+        # A few outliers could make up most of that. And a perfect fit has no value at all.
+        size = jnp.clip(dual_value, epsilon(lam.dtype) * n_rows, most)
+        return 2 * values.size * gap > final_gap * size
+
+    most = _OUTLIER_UNITS * n_rows * divide(sub.y_unit, unit)
 
     end, n_steps = follow_path(system, values, first, is_far, max_steps)
     room = jnp.minimum(end.below, end.above)[n:]
@@ -120,26 +173,44 @@ def _interior_point(sub: Subproblem, lam: Scalar, max_steps: Count) -> tuple[ByS
     return coef, loss.clipped(mean_weight * (lower + widths * end.below)[:n]), n_steps
 
 
+def _onto_equalities(sub: Subproblem, lam: Scalar, dual: ByRow) -> ByRow:
+    """Meet X_jᵀθ = 0 for the unpenalised columns to rounding, which saves the audit.
+
+    Each θ_i moves in proportion to its distance from the nearer side of its box.
+    """
+    (left, right), loss = sub.column_slopes(lam), sub.loss
+    is_held = (left + right == 0) & (sub.penalty.zero_where_left_out(sub.norms) > 0)
+    if sub.block and sub.norms.size > dual.size:
+        return dual
+    scaled, room = _Scaled.of(sub, is_held, dual), loss.room(dual)
+    solve, _ = scaled.inverse(room, jnp.zeros_like(left))
+
+    def refine(_: Array, dual: ByRow) -> ByRow:
+        excess = is_held * scaled.scales * correlate(sub, dual)
+        return loss.clipped(dual - room * jnp.nan_to_num(scaled.matvec(solve(excess))))
+
+    return lax.fori_loop(0, 2, refine, dual)
+
+
 def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     """Eliminate the rise of every variable, and solve for the shift of the coefficients."""
-    (columns, is_on, *widths, on_cpu), n = scaled, scaled.row_widths.size
+    (sub, _, _, _, is_on, *widths), n = scaled, scaled.row_widths.size
     width = jnp.concatenate(widths)
     squares = weights * width**2
-    gram = dot(columns * squares[:n], columns.T) * (is_on & is_on[:, None])
-    solve = _inverse(gram + jnp.diag(squares[n:]), on_cpu)
-    ridge = _LEAST_RIDGE_UNITS * epsilon(gap.dtype) * jnp.diagonal(gram)
+    solve, diagonal = scaled.inverse(squares[:n], squares[n:])
+    ridge = _LEAST_RIDGE_UNITS * epsilon(gap.dtype) * diagonal
 
     def effects(shift: BySlot) -> tuple[_Arrays, Scalar]:
-        moves = width * jnp.append(dot(shift, columns), -shift)
+        moves = width * jnp.append(scaled.matvec(shift), -shift)
         return (shift, -weights * moves), total(weights * moves**2) + total(ridge * shift**2)
 
     def direction(right_side: Array, imbalance: Array) -> tuple[Array, Array]:
         def misfit(shift: BySlot, rise: Array) -> BySlot:
             forces = width * rise
-            return is_on * (dot(columns, forces[:n]) - forces[n:] + imbalance - ridge * shift)
+            return is_on * (scaled.rmatvec(forces[:n]) - forces[n:] + imbalance - ridge * shift)
 
         start = jnp.zeros_like(imbalance), weights * right_side
-        shift, rise = _conjugate_gradients(misfit, effects, solve, start, on_cpu)
+        shift, rise = _conjugate_gradients(misfit, effects, solve, start, sub.on_cpu)
         return shift, rise
 
     return direction
@@ -150,11 +221,13 @@ def _by_rows(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
 
     With that move written as Sz, the matrix is I + S A E Aᵀ S. S is `by_row`, and E is `by_slot`.
     """
-    (columns, is_on, row_widths, slot_widths, on_cpu), n = scaled, scaled.row_widths.size
+    (sub, _, columns, _, is_on, row_widths, slot_widths), n = scaled, scaled.row_widths.size
+    assert columns is not None
+    on_cpu = sub.on_cpu
     roots, proximal = jnp.sqrt(weights[:n]), gap + _PROXIMAL_UNITS * epsilon(gap.dtype)
     by_row, by_slot = roots * row_widths, is_on / (weights[n:] * slot_widths**2 + proximal)
     gram = dot(columns.T * by_slot, columns)
-    solve = _inverse(gram * by_row * by_row[:, None] + jnp.eye(n, dtype=gram.dtype), on_cpu)
+    solve = positive_inverse(gram * by_row * by_row[:, None] + jnp.eye(n, dtype=gram.dtype), on_cpu)
 
     def effects(z: ByRow) -> tuple[_Arrays, Scalar]:
         products = dot(columns, by_row * z)
@@ -214,23 +287,3 @@ def _conjugate_gradients(
 
     first = at(start, 0.0, jnp.zeros((), start[0].dtype), jnp.int32(0))
     return while_in_blocks(goes_on, step, step(first), on_cpu=on_cpu, size=3).point
-
-
-def _inverse(gram: Array, on_cpu: bool) -> Map:
-    """Factorise, with the least ridge at which that does not break down."""
-    diagonal = jnp.diagonal(gram)
-
-    def factorise(share: Scalar) -> tuple[Array, Scalar]:
-        ridged = gram + jnp.diag(share * diagonal + (diagonal == 0))
-        return lax.linalg.cholesky(ridged, symmetrize_input=False), share
-
-    def has_failed(last: tuple[Array, Scalar]) -> Array:
-        return jnp.isnan(last[0][-1, -1]) & jnp.isfinite(total(diagonal)) & (last[1] < _MOST_RIDGE)
-
-    first = factorise(jnp.asarray(_RIDGE_UNITS * epsilon(gram.dtype), gram.dtype))
-    lower, _ = lax.while_loop(has_failed, lambda last: factorise(_RIDGE_GROWTH * last[1]), first)
-    if on_cpu:
-        return partial(cho_solve, (lower, True))
-    # A triangular solve is a long chain of small steps, so an accelerator takes only one.
-    root = solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
-    return lambda right: dot(dot(root, right), root)
