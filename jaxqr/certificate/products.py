@@ -89,7 +89,7 @@ def updated(
         return working_set.written(fresh, both[0]), working_set.written(0 * fresh, both[1])
 
     if not working_set.is_whole:
-        correlation, drift = when(is_updated & is_harmful, refresh, (correlation, drift))
+        correlation, drift = when(is_harmful, refresh, (correlation, drift))
     return Product(dual, correlation, jnp.where(is_updated, error, least)), drift
 
 

@@ -51,6 +51,9 @@ class Concatenated(Matrix):
     def matvec(self, coef: Array) -> Array:
         return reduce(jnp.add, (part.matvec(own) for part, own in self._split(coef)))
 
+    def sparse_matvec(self, coef: Array) -> Array:
+        return reduce(jnp.add, (part.sparse_matvec(own) for part, own in self._split(coef)))
+
     def rmatvec(self, dual: Array) -> Array:
         return jnp.concatenate([part.rmatvec(dual) for part in self.parts], axis=-1)
 

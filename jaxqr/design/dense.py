@@ -16,8 +16,18 @@ from jaxqr.design.matrix import Centering, Matrix, column_centers
 from jaxqr.design.operators import Block, Operator, WithIntercept, block_entries
 from jaxqr.design.precise import Pair, dense_products
 from jaxqr.design.rows import Rows, StoredRows
-from jaxqr.primitives.numerics import aligned_zeros, argmax, cast, dot, indices, long_dot, pick
+from jaxqr.primitives.numerics import (
+    aligned_zeros,
+    argmax,
+    cast,
+    dot,
+    entry,
+    indices,
+    long_dot,
+    pick,
+)
 from jaxqr.primitives.reductions import count, total
+from jaxqr.primitives.selection import nonzeros
 
 # A wide X of more bytes than this gets no centred copy. Each product centres it instead, a block of
 # columns at a time.
@@ -25,6 +35,8 @@ COPY_BYTES = 2**25
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 LARGEST_BLOCK = 2**27
 _MIN_BLOCK_WIDTH, _COPIED_COLUMNS = 128, 64
+# Sums over the rows go a few rows at a time, if those are this long.
+_SUMMED_ROWS, _LONG_ROW = 8, 2048
 # With fewer entries than this, skipping rows of X saves less time than it takes to compile.
 _SKIPPABLE_ROWS_ENTRIES = 2**19
 # The first buffer of `Chunks` holds this many columns. Each later one multiplies the total by this.
@@ -143,11 +155,29 @@ class Dense(Matrix):
     def rmatvec(self, dual: Array) -> Array:
         if self.block is not None:
             return self.block.rmatvec(dual)[..., 1:]
+        if self._sums_by_rows(dual):
+            return self._sum_rows(dual, lambda row: row)
         return self._map_columns(lambda block: long_dot(dual, block))
+
+    def sparse_matvec(self, coef: Array) -> Array:
+        if self.block is not None or not (self.blocked and self.on_cpu):
+            return self.matvec(coef)
+        p = self.shape[1]
+        used, n_used = nonzeros(jnp.any(jnp.abs(coef) > 0, axis=tuple(range(coef.ndim - 1))))
+
+        def add_some(step: Array, sums: Array) -> Array:
+            places = step * _COPIED_COLUMNS + indices(_COPIED_COLUMNS)
+            ids = jnp.where(places < n_used, pick(used, places), p)
+            return sums + dot(pick(coef.T, ids).T, self.take(ids))
+
+        zeros = jnp.zeros((*coef.shape[:-1], self.shape[0]), jnp.result_type(coef, self.dtype))
+        return lax.fori_loop(0 * n_used, -(-n_used // _COPIED_COLUMNS), add_some, zeros)
 
     def squared_norms(self, weights: Array, scale: Array | float = 1.0) -> Array:
         if self.block is not None:
             return total((scale * self.block.values) ** 2 * weights)[1:]
+        if self._sums_by_rows(weights):
+            return self._sum_rows(weights, lambda row: (scale * row) ** 2)
         return super().squared_norms(weights, scale)
 
     def take(self, ids: Array) -> Array:
@@ -181,6 +211,29 @@ class Dense(Matrix):
     def _keeps_its_type(self, dtype: np.dtype) -> bool:
         is_byte = self.values.dtype in (np.int8, np.uint8, np.bool_)
         return is_byte and self.n_entries * dtype.itemsize > COPY_BYTES and self.shards == 1
+
+    def _sums_by_rows(self, factors: Array) -> bool:
+        """Reading X in the order of its storage is fastest. But float32 would lose digits so."""
+        is_suited = self.blocked and self.on_cpu and self.dtype == factors.dtype == np.float64
+        return is_suited and self.shape[1] >= _LONG_ROW and factors.size <= 2 * self.shape[0]
+
+    def _sum_rows(self, factors: Array, function: Callable[[Array], Array]) -> Array:
+        """Sum each centred row's `function` times its factor, for one or two sets of those."""
+        n, at_once = self.shape[0], min(self.shape[0], _SUMMED_ROWS)
+
+        def add_some(step: Array, sums: list[Array]) -> list[Array]:
+            # The last step overlaps the one before it.
+            first = jnp.minimum(step * at_once, n - at_once)
+            own = lax.dynamic_slice_in_dim(jnp.atleast_2d(factors), first, at_once, axis=1)
+            own = jnp.where(first + indices(at_once) >= step * at_once, own, 0)
+            rows = [entry(self.values, first + k) for k in range(at_once)]
+            rows = [function(self._centered(row, slice(None))) for row in rows]
+            terms = (sum(map(jnp.multiply, each, rows)) for each in own)
+            return list(map(jnp.add, sums, terms))
+
+        zeros = [jnp.zeros(self.shape[1], self.dtype)] * (factors.size // n)
+        sums = lax.fori_loop(0, -(-n // at_once), add_some, zeros)
+        return jnp.stack(sums).reshape(*factors.shape[:-1], -1)
 
     def _blocking(self) -> tuple[int, int]:
         width = _block_width(self.shape, self.on_cpu)

@@ -125,6 +125,10 @@ class Matrix(ABC):
 
     # Parts.
 
+    def sparse_matvec(self, coef: Array) -> Array:
+        """Like `matvec`, if few coefficients are not zero. It need not have a derivative."""
+        return self.matvec(coef)
+
     def submatrix(self, ids: Array, rows: Array | None, *, repeats: bool = False) -> Array:
         """Like `take`, on some rows. Set `repeats` if `ids` or `rows` may hold an index twice."""
         return self.take(ids) if rows is None else pick(self.take(ids).T, rows).T

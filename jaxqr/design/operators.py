@@ -167,6 +167,10 @@ class WithIntercept(NamedTuple):
     def matvec(self, coef: Array) -> Array:
         return coef[..., :1] * self.ones + self.operator.matvec(coef[..., 1:])
 
+    def sparse_matvec(self, coef: Array) -> Array:
+        product = getattr(self.operator, "sparse_matvec", self.operator.matvec)
+        return coef[..., :1] * self.ones + product(coef[..., 1:])
+
     def rmatvec(self, dual: Array) -> Array:
         # Not `total`, which reverse mode cannot transpose when `dual` is a tangent.
         sums = long_dot(dual, self.ones)[..., None]

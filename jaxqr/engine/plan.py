@@ -27,7 +27,7 @@ DEFAULT_MAX_ITER = 100_000
 # At the default tolerance, rounding a float64 fit's own numbers may add this much to its gap.
 _ROUNDING_TOL = 1e-6
 # The numbers of columns that working sets come in.
-_WIDTHS = (48, 200, 640, 2000)
+_WIDTHS = (48, 200, 640, 2000, 4500)
 # A lasso path on a dense X skips the narrow working sets if it has a band, or no more columns than
 # this in its widest. They would save a fifth of its time, and double its compiling.
 _ONE_WIDTH = 700

@@ -156,7 +156,7 @@ class Subproblem(NamedTuple):
         return strengths + big_m * (signs > 0), strengths + big_m * (signs < 0)
 
     def fitted(self, coef: BySlot) -> ByRow:
-        fitted = (self.block.sparse_matvec if self.block else self.operator.matvec)(coef)
+        fitted = cast(Block | WithIntercept, self.operator).sparse_matvec(coef)
         return jnp.where(self.loss.weights > 0, fitted, 0)
 
     def residual(self, coef: BySlot) -> ByRow:

@@ -22,10 +22,10 @@ from jaxqr.boundary.programs.options import program
 from jaxqr.boundary.programs.store import stored
 from jaxqr.boundary.running.memory import check_memory
 from jaxqr.boundary.running.meshes import composable
-from jaxqr.boundary.running.tracing import map_fits, raise_if
+from jaxqr.boundary.running.tracing import host_or_jax, map_fits, raise_if
 from jaxqr.boundary.running.warning import one_warning
 from jaxqr.engine.state import Start
-from jaxqr.model.fits import Fits, Status, residuals_of
+from jaxqr.model.fits import Fits, Status
 from jaxqr.model.problem import Data
 from jaxqr.penalties import ElasticNet, GroupLasso
 from jaxqr.primitives.numerics import cast, divide, dot, pinball
@@ -223,14 +223,19 @@ def _training_part(data: Data, train: Array) -> tuple[Array, Array, Array]:
     return weights, data.lams * jnp.sum(weights) / jnp.sum(data.loss.weights), ~jnp.any(weights)
 
 
-@program
-def _held_out(data: Data, fits: Fits, test: Array) -> tuple[Scores, Start]:
+@partial(program, static_argnums=(3,))
+def _scores(data: Data, fits: Fits, test: Array, needs_derivative: bool) -> tuple[Scores, Start]:
     weights, is_capped = data.loss.weights * test, fits.status == int(Status.CAPPED)
-    losses = pinball(residuals_of(fits, data.X, data.y), fits.tau[..., None])
+    product = data.X.matvec if needs_derivative else data.X.sparse_matvec
+    fitted = product(fits.coef.reshape(-1, data.X.shape[1])).reshape(*fits.lam.shape, -1)
+    losses = pinball(data.y - (fitted + fits.intercept[..., None]), fits.tau[..., None])
     weight = jnp.sum(weights)
     loss = jnp.where(is_capped & (weight > 0), jnp.inf, divide(dot(losses, weights), weight))
     scores = Scores(loss, weight, fits.converged, count(fits.coef != 0), is_capped)
     return scores, lax.stop_gradient(Start.of(fits[..., -1]))
+
+
+_held_out = host_or_jax(lambda *a: _scores(*a, False), lambda *a: _scores(*a, True))
 
 
 @stored

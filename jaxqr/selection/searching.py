@@ -20,10 +20,13 @@ from jaxqr.model.problem import Data
 # The best λ is safely behind once this many have followed it, and either the support has grown to
 # twice the best one's plus the second number, or the loss has risen by the third, as a share.
 _PATIENCE, _GROWTH, _RISE = 8, 50, 0.1
+# On very wide data each λ costs far more than the last. So the patience is halved once the support
+# is this many times what it has to be.
+_CROWDED = 1.5
 # Past the end of the grid, a λ must lower the loss by this share for the search to go on.
 _LEAST_GAIN = 1e-5
 # The most λ in a run. Starting one costs about as much as the second number of fits.
-_LONGEST_RUN, _SHORTEST_RUN = 20, 4
+_LONGEST_RUN, _SHORTEST_RUN = 20, 2
 # On an X with no more entries than this, starting a run costs so much that all are long.
 _SMALL_ENTRIES = 2**17
 
@@ -138,7 +141,11 @@ def _verdict(
     before = xp.where(places > 0, xp.roll(least, 1, axis=-1), np.inf)
     best = xp.maximum.accumulate(xp.where(loss < before, places, 0), axis=-1)
     to_wait = best + _PATIENCE - places
-    to_grow = 2 * xp.take_along_axis(sizes, best, -1) + _GROWTH - sizes
+    enough = 2 * xp.take_along_axis(sizes, best, -1) + _GROWTH
+    to_grow, to_wait = (
+        enough - sizes,
+        to_wait - (sizes >= _CROWDED * enough) * np.int32(_PATIENCE // 2),
+    )
     is_behind = (to_wait <= 0) & ((to_grow <= 0) | (loss > least * (1 + _RISE)))
     is_deep = lams <= grid.needed[..., None]
     is_flat = (places >= grid.lams.shape[-1] - 1) & ~(loss < before * (1 - _LEAST_GAIN))
@@ -150,5 +157,9 @@ def _verdict(
     rate = xp.maximum(sizes[..., now] - sizes[..., xp.maximum(now - 2, 0)], 1) / 2
     to_grow = xp.minimum(1 + to_grow[..., now] / rate, _LONGEST_RUN // 2).astype(np.int32)
     to_sink = xp.sum(~is_deep, axis=-1, dtype=np.int32) - now
-    needed = xp.maximum(xp.maximum(to_wait[..., now], to_grow), to_sink)
+    to_crowd = xp.log(_CROWDED * enough[..., now] / (1 + sizes[..., now])) / xp.log1p(
+        rate / (1 + sizes[..., now] - rate).clip(1)
+    )
+    to_crowd = xp.maximum(1 + to_crowd.astype(np.int32), to_wait[..., now] - _PATIENCE // 2)
+    needed = xp.maximum(xp.maximum(xp.minimum(to_wait[..., now], to_crowd), to_grow), to_sink)
     return xp.where(places < n_done, ends, length).min(axis=-1), needed

@@ -30,7 +30,7 @@ from jaxqr.solvers.stopping import estimate_gap
 
 _MAX_STEPS, _MAX_SOLVER_STEPS = 40, 150
 # The solver aims at this share of the tolerance, or at eps to this power if that is less.
-_AIM_SHARE, _LEAST_AIM = 0.01, 0.7
+_AIM_SHARE, _LEAST_AIM = 0.1, 0.7
 # A start whose relative gap is below this is left as it is.
 _NEAR = 1e-3
 # ADMM's start ends at a relative gap of eps to this power: 1e-6 in float32, and 5e-14 in float64.
@@ -53,7 +53,8 @@ _PROXIMAL_UNITS = 1e4
 # dual value's distance from the nearer side.
 _ZERO_SHARE = 0.01
 # Conjugate gradients stop once their squared error is down to this share, or after so many steps.
-_REFINED, _MAX_REFINEMENTS = 1e-6, 10
+# In float32, θ needs the closer pair if no ADMM follows to mend it.
+_ROUGHLY, _CLOSELY = (1e-6, 10), (1e-9, 30)
 
 _Arrays = tuple[Array, ...]
 
@@ -199,6 +200,7 @@ def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     squares = weights * width**2
     solve, diagonal = scaled.inverse(squares[:n], squares[n:])
     ridge = _LEAST_RIDGE_UNITS * epsilon(gap.dtype) * diagonal
+    limits = _CLOSELY if scaled.normal is not None and gap.dtype == jnp.float32 else _ROUGHLY
 
     def effects(shift: BySlot) -> tuple[_Arrays, Scalar]:
         moves = width * jnp.append(scaled.matvec(shift), -shift)
@@ -210,7 +212,7 @@ def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
             return is_on * (scaled.rmatvec(forces[:n]) - forces[n:] + imbalance - ridge * shift)
 
         start = jnp.zeros_like(imbalance), weights * right_side
-        shift, rise = _conjugate_gradients(misfit, effects, solve, start, sub.on_cpu)
+        shift, rise = _conjugate_gradients(misfit, effects, solve, start, sub.on_cpu, limits)
         return shift, rise
 
     return direction
@@ -263,6 +265,7 @@ def _conjugate_gradients(
     solve: Map,
     start: _Arrays,
     on_cpu: bool,
+    limits: tuple[float, int] = _ROUGHLY,
 ) -> _Arrays:
     """Solve the normal equations, which `solve` does only roughly if columns are correlated.
 
@@ -283,7 +286,7 @@ def _conjugate_gradients(
         return at(point, last.heading, last.error, last.n_steps + 1)
 
     def goes_on(last: _Search) -> Array:
-        return (last.error > _REFINED * first.error) & (last.n_steps < _MAX_REFINEMENTS)
+        return (last.error > limits[0] * first.error) & (last.n_steps < limits[1])
 
     first = at(start, 0.0, jnp.zeros((), start[0].dtype), jnp.int32(0))
     return while_in_blocks(goes_on, step, step(first), on_cpu=on_cpu, size=3).point

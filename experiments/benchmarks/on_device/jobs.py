@@ -61,6 +61,12 @@ def _sparse() -> tuple[Any, np.ndarray]:
     return sp.csr_array(X), y
 
 
+def _two_factors() -> tuple[Any, np.ndarray]:
+    rng, dummies = np.random.default_rng(0), sp.eye_array(60, dtype=np.float32).tocsr()
+    X = sp.hstack([dummies[rng.integers(60, size=3000)] for _ in range(2)], format="csr")
+    return X, (X @ rng.standard_normal(120) + rng.standard_normal(3000)).astype(np.float32)
+
+
 def _genotypes(n: int, p: int) -> tuple[np.ndarray, ...]:
     X, y = two_effects(n, p)
     return (X > 0).astype(np.int8) + (X > 1), y
@@ -198,6 +204,7 @@ JOBS = {
     "tall path": Job(_path, _sized(20_000, 30), small=_sized(5000, 10)),
     "cross-validation": Job(_cross_validation, _sized(300, 3000), numbers, small=_sized(60, 200)),
     "sparse path": Job(partial(_path, lams=_LAMS), _sparse),
+    "two factors": Job(partial(_path, lams=_LAMS[-2:], solver="interior"), _two_factors),
     "int8 path": Job(
         partial(_path, lams=_LAMS[::4]),
         partial(_genotypes, 500, 20_000),

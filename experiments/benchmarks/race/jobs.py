@@ -10,13 +10,14 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from experiments.benchmarks.race.run import Run, Unavailable
 from experiments.calls import penalty_of
 from experiments.measuring import import_jaxqr, timed
 from experiments.workloads import Workload, genotype_calls
 
-_HELD_OUT_ROWS = 2000
+_HELD_OUT_ROWS, _COVARIATES = 2000, 10
 _QUARTILES = np.array([0.25, 0.5, 0.75])
 
 # The slopes and the intercepts, with a row for each fit.
@@ -32,6 +33,20 @@ def _gaussian(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray, np.
 def _calls(rng: np.random.Generator, n: int, p: int) -> tuple[np.ndarray, np.ndarray]:
     X, k = genotype_calls(rng, n, p), min(100, p // 2)
     return X, X[:, rng.choice(p, k, replace=False)] @ rng.normal(0, 0.5, k) + rng.standard_t(4, n)
+
+
+def _panel(rng: np.random.Generator, n: int, p: int) -> tuple[Any, np.ndarray]:
+    """Ten covariates, and then a dummy for each of p persons."""
+    effects, person = rng.standard_normal(p), np.arange(n) % p
+    X = rng.standard_normal((n, _COVARIATES)) + effects[person, None] / 2
+    y = X.sum(axis=1) + effects[person] + rng.standard_t(4, n)
+    return sp.hstack([sp.csr_array(X), sp.eye_array(p).tocsr()[person]], format="csr"), y
+
+
+def _two_factors(rng: np.random.Generator, n: int, p: int) -> tuple[Any, np.ndarray]:
+    dummies = sp.eye_array(p // 2).tocsr()
+    X = sp.hstack([dummies[rng.integers(p // 2, size=n)] for _ in range(2)], format="csr")
+    return X, np.round(X @ rng.standard_normal(p) + rng.standard_normal(n))
 
 
 class Job(NamedTuple):
@@ -111,6 +126,20 @@ def _forecast(jaxqr: Any, work: Workload, dtype: type = np.float64) -> Callable[
     return lambda: ((fits := fit(X, y)).coef, fits.intercept)
 
 
+def _panel_table(jaxqr: Any, work: Workload) -> Callable[[], Model]:
+    import formulaic  # noqa: F401
+    import pandas as pd
+
+    X, person = work.X[:, :_COVARIATES].toarray(), work.X[:, _COVARIATES:].tocsr().indices
+    frame = pd.DataFrame(X).add_prefix("x").assign(person=person, y=work.y)
+
+    def call() -> Model:
+        table = jaxqr.inference.summary(frame, "y ~ . | person", work.tau, clusters="person")
+        return np.append(table.inference.estimate, table._model.effects[0]), 0.0
+
+    return call
+
+
 _FORECAST = {"tau": np.arange(1, 100) / 100, "n_series": 24}
 _SMOOTHERS = ("hdqr", "hqreg")
 
@@ -124,6 +153,11 @@ JOBS = {
     "non-crossing": Job(
         "function", (1000, 10), _non_crossing, ("HiGHS", "HiGHS, interior point"),
         model={"tau": np.arange(1, 10) / 10, "is_ordered": True},
+    ),
+    "panel": Job("function", (200_000, 20_000), _solve, ("quantreg",), "sfn", draw=_panel),
+    "two factors": Job(
+        "function", (20_000, 1000), _solve, ("warm HiGHS",), model={"tau": 0.5, "lams": np.ones(1)},
+        draw=_two_factors,
     ),
     "small fit": Job(
         "estimator", (400, 20), _lasso, ("scikit-learn", "quantreg"),
@@ -146,6 +180,9 @@ JOBS = {
     "large table": Job("formula", (100_000, 20), _table, ("quantreg",), "nid", {"tau": _QUARTILES}),
     "bootstrap table": Job(
         "formula", (3000, 10), partial(_table, method="bootstrap"), ("quantreg",), "boot"
+    ),
+    "panel table": Job(
+        "formula", (200_000, 20_000), _panel_table, ("quantreg",), "sfn", draw=_panel
     ),
     "forecast": Job("jit, vmap", (24_000, 20), _forecast, ("quantreg",), "loop", _FORECAST),
     "forecast, float32": Job(

@@ -153,11 +153,12 @@ def mpax(work: Workload) -> Run:
 
 
 def r_package(package: str, work: Workload, variant: str = "") -> Run:
-    if sp.issparse(work.X) or not work.fit_intercept:
+    is_sparse = variant == "sfn"
+    if sp.issparse(work.X) != is_sparse or not work.fit_intercept:
         raise Unavailable(
             "takes no sparse X" if sp.issparse(work.X) else "always fits an intercept"
         )
-    if package == "quantreg" and work.X.shape[1] > 1000:
+    if package == "quantreg" and work.X.shape[1] > 1000 and not is_sparse:
         raise Unavailable("not run: factorises a p × p matrix at every step")
     if not shutil.which("Rscript"):
         raise Unavailable("R is not installed")
@@ -171,7 +172,7 @@ def r_package(package: str, work: Workload, variant: str = "") -> Run:
             taus,
             work.lams,
             work.y,
-            work.X.ravel(order="F"),
+            *([work.X.indptr, work.X.indices, work.X.data] if is_sparse else [work.X.ravel("F")]),
             weights.ravel(),
         ]
         np.concatenate(arrays).tofile(file)

@@ -2,7 +2,7 @@
 # FILE holds doubles: n, p, the numbers of levels, penalties, resamples and folds; the l1 ratio, the
 # groups' size and the number of series; then the levels, the penalties, y, X and the weights, by
 # column. It is overwritten with the seconds, the peak megabytes, and each fit's intercept and
-# coefficients.
+# coefficients. For the variant "sfn", X comes in compressed rows.
 arguments <- commandArgs(trailingOnly = TRUE)
 if (!requireNamespace(arguments[1], quietly = TRUE)) stop("not installed", call. = FALSE)
 
@@ -17,7 +17,15 @@ n_series <- read(1)
 taus <- read(sizes[3])
 lams <- read(sizes[4])
 y <- read(n)
-X <- matrix(read(n * sizes[2]), n)
+if (arguments[3] %in% "sfn") {
+  starts <- as.integer(read(n + 1))
+  columns <- as.integer(read(starts[n + 1]))
+  X <- new(methods::getClass("matrix.csr", where = asNamespace("SparseM")),
+    ra = read(starts[n + 1]), ja = columns + 1L, ia = starts + 1L, dimension = as.integer(sizes[1:2])
+  )
+} else {
+  X <- matrix(read(n * sizes[2]), n)
+}
 weights <- matrix(read(n * sizes[5]), n)
 close(input)
 
@@ -96,6 +104,7 @@ jobs <- list(
     conquer_cv(penalty = "group", group = (seq_len(ncol(X)) - 1) %/% group_size + 1)
   },
   "conquer scad" = function() conquer_cv(penalty = "scad"),
+  "quantreg sfn" = function() c(0, quantreg::rq.fit.sfn(X, y, taus)$coefficients),
   "quantreg nid" = table_with("nid"),
   "quantreg boot" = table_with("boot"),
   "quantreg loop" = function() sapply(split(seq_len(n), gl(n_series, n / n_series)), function(i) {

@@ -36,6 +36,7 @@ METHODS = {
     "auto, float32": Method("auto", np.float32, 1e-4),
     "admm, float64": Method("admm", np.float64, 1e-6),
     "admm, float32": Method("admm", np.float32, 1e-4),
+    "interior, float64": Method("interior", np.float64, 1e-9),
     "smoothed, float32": Method("auto", np.float32, 1e-4, is_smoothed=True),
     # One λ at a time under `jit(vmap(...))`: from a neighbour's fit, or by an interior point.
     "vmap, float64": Method("auto", np.float64, 1e-9, is_batched=True),

@@ -72,6 +72,7 @@ class PanelFit(NamedTuple):
     means: np.ndarray
     variances: np.ndarray
     n_rows: np.ndarray
+    n_clusters: int | None
 
     def inference(self, is_scalar: bool, *, has_intercept: bool = False) -> Inference:
         rank = None if self.rank is None else np.float64(self.rank)
@@ -83,6 +84,8 @@ class PanelFit(NamedTuple):
         """Add an intercept, and before the slope at `position` a dummy for each later person."""
         (n_levels, m), d = self.variances.shape, self.slopes.shape[1]
         advice = 'Absorb the factor instead, as in "y ~ x | person".'
+        if not self.n_rows.all():
+            raise ValueError(f"A level of the factor has no row with any weight. {advice}")
         check_memory(48 * n_levels * m * (m + self.root.shape[2]), "The covariance", advice)
         units = 1 if self.rank is None else self.tau[:, None] * (1 - self.tau[:, None])
         own = np.sqrt(units * self.variances)[..., None] * np.eye(m)
@@ -92,7 +95,7 @@ class PanelFit(NamedTuple):
         sizes = np.minimum(self.n_rows, self.n_rows[0]) * 1.0
         is_few = _few_beyond(sizes, self.n_rows.sum() * 1.0, self.tau[:, None])
         doubts = np.where(is_few, Status.FEW_BEYOND, self.statuses.max(axis=1, initial=0)[:, None])
-        doubts = np.where(self.rank is None, doubts, Status.FEW_CLUSTERS).astype(np.int32)
+        doubts = np.where(self.n_clusters is None, doubts, Status.FEW_CLUSTERS).astype(np.int32)
         order = np.r_[d, np.arange(position), d + np.arange(1, m), np.arange(position, d)]
 
         def merged(of_slopes: np.ndarray, of_persons: np.ndarray) -> np.ndarray:
@@ -106,7 +109,7 @@ class PanelFit(NamedTuple):
         )
 
     def warn(self, names: list[str]) -> None:
-        facts = {"rows": self.n_rows.sum(), "clusters": self.rank and int(self.rank) + 1}
+        facts = {"rows": self.n_rows.sum(), "clusters": self.n_clusters}
         remedy = "Add a little uniform noise to y."
         warn_of(self.statuses, as_leaf(self.tau), names, remedy=remedy, **facts)
 
@@ -125,8 +128,8 @@ def fit_panel(
             f"other effects and slopes. The limit is {limit}. Merge some levels, or drop a factor."
         )
     call = _call(panel, persons, np.atleast_1d(tau))
-    given, levels = call.data.sample_weight, np.asarray(call.data.tau)
-    weights = np.ones(persons.size) if given is None else np.asarray(given) / np.max(given)
+    given, levels = jax.tree.map(np.asarray, (call.data.sample_weight, call.data.tau))
+    weights = np.ones(persons.size) if given is None else given / given.max()
     n_rows = np.bincount(persons, weights > 0).astype(int)
     # A person's only row is fitted by their effect, and says nothing about the slopes.
     is_used = (weights > 0) & (n_rows[persons] > 1)
@@ -161,15 +164,16 @@ def fit_panel(
         [np.sqrt(a.level * (1 - a.level)) * _lengths(a.influence) for a in sandwiches]
     )
     df, behind = np.full(errors.shape, is_used.sum() - size * 1.0), None
-    if ways is None:
+    if ways is None or n_clusters is None:
         root, rank = _common_root(influences), None
         root *= (errors / np.sqrt(levels * (1 - levels))[:, None] / _lengths(root))[..., None]
     else:
-        slopes = np.divide(fits.dual, weights, np.zeros_like(fits.dual), where=is_used)
-        root = _sums(influences * (slopes / np.max(1 if given is None else given))[:, None], ways)
-        rank, shares = n_clusters - 1.0, (root / _lengths(root)[..., None]) ** 2  # type: ignore[operator]
-        df = np.clip(1 / np.sum(shares**2, axis=-1), 1, rank)
-        # A person's own effect absorbs much of their score, so in a tail these errors are too small.
+        scores = np.divide(
+            fits.dual, given if given is not None else 1, where=is_used, out=0 * fits.dual
+        )
+        root, rank = _sums(influences * scores[:, None], ways), n_clusters - 1.0
+        df = np.clip(1 / np.sum((root / _lengths(root)[..., None]) ** 4, axis=-1), 1, rank)
+        # A person's own effect absorbs much of their score, which in a tail makes these too small.
         ratios = errors / _lengths(root) * (method == "auto")
         root *= np.maximum(ratios, np.sqrt(1 + 1 / rank))[..., None]
         behind = np.min([_effective(_sums(influences**2, way[None])) for way in ways], axis=0)
@@ -177,7 +181,9 @@ def fit_panel(
     if seeds is not None:
         draws = _bootstrap(call, ways, seeds)
         converged &= draws.converged.mean(axis=0)[:, 0] > 0.9
-        moves = np.moveaxis(draws.coef[:, :, 0, :d], 0, -1) * (1 if ways is None else len(ways))
+        moves = np.asarray(draws.coef)[:, :, 0, :d].transpose(1, 2, 0) * (
+            1 if ways is None else len(ways)
+        )
         root = (moves - moves.mean(axis=-1, keepdims=True)) / np.sqrt(len(seeds) - 1)
         rank = min(len(seeds) - 1.0, rank or np.inf)
 
@@ -197,7 +203,9 @@ def fit_panel(
     statuses = np.array(_statuses(levels, faults, _effective(influences**2), behind, *counts))
     means, variances = (np.stack(each) for each in zip(*(a[-2:] for a in sandwiches), strict=True))
     slopes = fits.coef[:, :d]
-    return PanelFit(levels, slopes, root, rank, df, statuses, effects, means, variances, n_rows)
+    return PanelFit(
+        levels, slopes, root, rank, df, statuses, effects, means, variances, n_rows, n_clusters
+    )
 
 
 def _call(panel: Panel, persons: np.ndarray, tau: np.ndarray) -> Call:
@@ -260,7 +268,7 @@ def _normalised(
 def _kernel(
     residuals: np.ndarray, is_used: np.ndarray, size: int, tau: float, skips_fit: bool
 ) -> tuple[np.ndarray, float, bool]:
-    """Return the densities of `density.by_kernel`, the level that they are for, and if y is tied."""
+    """Return the densities of `density.by_kernel`, their level, and whether y is tied."""
     used, n = residuals[is_used], is_used.sum()
     counted = used[np.argpartition(np.abs(used), size)[size:]] if skips_fit else used
     # Beyond one row of each person, a more extreme level gives the same fit and errors.
@@ -275,7 +283,7 @@ def _kernel(
 
 
 class _Sandwich(NamedTuple):
-    """One level's `influence` of each row on each slope, `[slopes, rows]`, per unit of its score."""
+    """One level. `influence` is each row's on each slope per unit of score, `[slopes, rows]`."""
 
     influence: np.ndarray
     level: float

@@ -127,14 +127,14 @@ def summary(
             if columns is not None:
                 raise ValueError('columns cannot be used with fixed effects after "|".')
             names, result, effects, errors = _panel(sample, tau, method, numbered, n_draws, key)
-            model = _model(sample, result.estimate, result.tau, effects)
+            model = _model(sample, result, effects)
         elif columns is None:
             result, has_dummies = infer(
                 sample.X, sample.y, tau, method, numbered, n_draws=n_draws, key=key, **shared
             )
             result = jax.tree.map(np.asarray, result)
             names = [_INTERCEPT] * sample.has_intercept + named(range(p))
-            model = _model(sample, result.estimate, result.tau)
+            model = _model(sample, result)
             errors = f"{method.replace('auto', 'nid')} errors"
             errors = "kernel errors for many dummies" if has_dummies else errors
         else:
@@ -300,11 +300,10 @@ def _targets(columns: Any, sample: _FittedRows, p: int) -> tuple[np.ndarray, dic
     return np.array(ids, int), terms
 
 
-def _model(
-    sample: _FittedRows, estimate: np.ndarray, tau: np.ndarray, effects: tuple[np.ndarray, ...] = ()
-) -> Model | None:
+def _model(sample: _FittedRows, result: Inference, effects: tuple = ()) -> Model | None:
     if isinstance(sample.X, jax.Array):
         return None  # It is partly on other hosts.
+    estimate, tau = np.asarray(result.estimate), np.asarray(result.tau)
     y, slopes = sample.y, estimate[..., sample.has_intercept :]
     shifts: Any
     X, shifts = as_matrix(sample.X, allow_empty=True).to_numpy(), 0.0
