@@ -13,6 +13,8 @@ nav:
       - Several quantiles at once: joint.md
       - From a survey to a table: survey.md
       - Standard errors and intervals: inference.md
+      - Panels and fixed effects: panels.md
+      - From a PLINK file to a model: genotypes.md
       - Coming from other packages: other-packages.md
       - Solvers and precision: solvers.md
       - Screening, and rules of your own: rules.md

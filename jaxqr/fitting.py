@@ -48,9 +48,9 @@ def solve(
     the float type of `X` and `y`, which is float32 unless JAX's x64 mode is on.
 
     Args:
-        X: The features, `[n, p]`: an array, sharded or not, a SciPy sparse matrix or a BCOO.
-            A large array of `int8`, `uint8` or `bool` is
-            [not converted whole](scale.md#genotypes-and-other-small-integers).
+        X: The features, `[n, p]`: an array, sharded or not, a SciPy sparse matrix, a BCOO or
+            `Blocks`. A large array of `int8`, `uint8` or `bool` is
+            [not converted whole](genotypes.md#blocks).
         y: The response, `[n]`.
         tau: The quantile level τ, between 0 and 1. A 1-D array of them adds a leading axis.
         lam: The penalty λ ≥ 0, against the *sum* of the losses. With an array `tau`, it may be
@@ -65,8 +65,8 @@ def solve(
         sample_weight: The $s_i \ge 0$, or one for all rows; one by default. Zero leaves a row out.
         smoothing: A width $h \ge 0$, in the units of `y`, over which to round off the loss's
             kink. It makes the coefficients move smoothly with λ and τ.
-        solver: `"simplex"`, `"admm"`, `"padmm"`, or `"auto"`. On a CPU, `"auto"` starts with the
-            simplex method for a lasso without smoothing, and otherwise uses ADMM.
+        solver: `"simplex"`, `"interior"`, `"admm"`, `"padmm"`, or `"auto"`, which
+            [chooses](solvers.md#solvers) an exact one for a lasso on a CPU, and otherwise ADMM.
         screening: `"sphere"`, `"box"`, `"none"`, or `"auto"`, which is the sphere rule with
             [working sets](method.md#working-sets). Or a boolean mask of the columns to keep, `[p]`,
             or in `path` also `[L, p]`. A mask is only a hint: if the fit needs a column outside it,

@@ -22,6 +22,8 @@ _LEAST_COLUMNS, _LEAST_ROWS_PER_COLUMN = 100, 1.5
 _LEAST_LEVELS = 5
 # The most sparse entries in a row, and the most dense columns beside them.
 _MOST_ENTRIES, _MOST_DENSE = 8, 100
+# X is read so many rows at a time, which keeps the temporary arrays in the cache.
+_CHUNK_ROWS = 2**13
 
 
 @jax.tree_util.register_dataclass
@@ -65,7 +67,7 @@ def as_factors(X: Any) -> Matrix | None:
     if not is_tall or X.nnz < n / 2 or counts.max() > _MOST_ENTRIES + _MOST_DENSE:
         return None
     runs: list[list] = []
-    for first, end in pairwise(_factor_edges(X, counts)):
+    for first, end in pairwise(_factor_edges(X)):
         is_dense = end - first < _LEAST_LEVELS
         if is_dense and runs and runs[-1][2]:
             runs[-1][1] = end
@@ -74,25 +76,33 @@ def as_factors(X: Any) -> Matrix | None:
     n_dense = sum(end - first for first, end, is_dense in runs if is_dense)
     n_factors = sum(not is_dense for *_, is_dense in runs)
     if runs[-1][1] == p and 0 < n_factors <= _MOST_ENTRIES and n_dense <= _MOST_DENSE:
-        parts = ((X[:, first:end], is_dense) for first, end, is_dense in runs)
         return side_by_side(
-            Dense(a.toarray(out=aligned_zeros(a.shape, a.dtype))) if dense else _by_rows(a)
-            for a, dense in parts
+            _dense(X, first, end) if is_dense else _by_rows(X[:, first:end])
+            for first, end, is_dense in runs
         )
     return _by_rows(X) if counts.max() <= min(_MOST_ENTRIES, 3 * counts.mean()) else None
 
 
-def _factor_edges(X: Any, counts: np.ndarray) -> list[int]:
+def _factor_edges(X: Any) -> list[int]:
     """Cut the columns into the fewest runs in which no row has two entries. Stop if too many."""
-    p, following = X.shape[1], np.roll(X.indices, -1)
-    following[X.indptr[1:][counts > 0] - 1] = p
     # A run that starts at or before a column must end by the next entry of any row that has it.
-    ends = np.full(p, p, following.dtype)
-    np.minimum.at(ends, X.indices, following)
+    ends = np.full(p := X.shape[1], p, X.indices.dtype)
+    for first in range(0, X.shape[0], _CHUNK_ROWS):
+        starts = X.indptr[first : first + _CHUNK_ROWS + 1]
+        following = np.roll(columns := X.indices[starts[0] : starts[-1]], -1)
+        following[starts[1:][np.diff(starts) > 0] - starts[0] - 1] = p
+        np.minimum.at(ends, columns, following)
     ends, edges = np.minimum.accumulate(ends[::-1])[::-1], [0]
     while edges[-1] < p and len(edges) <= _MOST_ENTRIES + _MOST_DENSE:
         edges.append(int(ends[edges[-1]]))
     return edges
+
+
+def _dense(X: Any, first: int, end: int) -> Dense:
+    values = aligned_zeros((X.shape[0], end - first), X.dtype)
+    for row in range(0, len(values), _CHUNK_ROWS):
+        X[row : row + _CHUNK_ROWS, first:end].toarray(out=values[row : row + _CHUNK_ROWS])
+    return Dense(as_leaf(values))
 
 
 def _by_rows(X: Any) -> FewPerRow:

@@ -80,7 +80,10 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_unmasked("X", X := as_frame(X))
         labels = column_labels(X)
         check_frame("X", X, reads_categories=True)
-        checked = validate_data(self, X, reset=False, **_conversion(X))
+        if not isinstance(checked := X, Assembled):
+            checked = validate_data(self, X, reset=False, **_conversion(X))
+        elif X.shape[1] != self.n_features_in_:  # type: ignore[union-attr]
+            raise ValueError(f"X must have the {self.n_features_in_} columns that it had in fit.")
         # scikit-learn compares only labels that are strings.
         if labels is not None and self._column_labels not in (None, labels):
             raise ValueError("X must have the columns that it had in fit, in the same order.")
@@ -158,6 +161,8 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         choice, sign, factors = by_name(labels, self.penalty, self.sign, self.penalty_factor)
         if _has_blocks(X):
             X, y = validate_data(self, X, skip_check_array=True), column_or_1d(y, warn=True)
+            if labels and all(isinstance(label, str) for label in labels):
+                self.feature_names_in_ = np.array(labels, object)
         else:
             X, y = validate_data(self, X, y, y_numeric=True, **_conversion(X))
         check_flag("non_crossing", self.non_crossing)

@@ -21,7 +21,7 @@ from jaxqr.certificate.products import correlate
 from jaxqr.design.normal import Normal
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.factorisation import positive_inverse
-from jaxqr.primitives.numerics import divide, dot, epsilon, select, while_in_blocks
+from jaxqr.primitives.numerics import divide, dot, epsilon, select, when, while_in_blocks
 from jaxqr.primitives.reductions import count, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request, Solver
@@ -55,6 +55,8 @@ _ZERO_SHARE = 0.01
 # Conjugate gradients stop once their squared error is down to this share, or after so many steps.
 # In float32, θ needs the closer pair if no ADMM follows to mend it.
 _ROUGHLY, _CLOSELY = (1e-6, 10), (1e-9, 30)
+# While the gap is above eps to this power, the weights are too even to spoil a factorisation.
+_TRUSTED_GAP = 0.4
 
 _Arrays = tuple[Array, ...]
 
@@ -201,6 +203,7 @@ def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     solve, diagonal = scaled.inverse(squares[:n], squares[n:])
     ridge = _LEAST_RIDGE_UNITS * epsilon(gap.dtype) * diagonal
     limits = _CLOSELY if scaled.normal is not None and gap.dtype == jnp.float32 else _ROUGHLY
+    is_trusted = None if scaled.normal is None else gap > epsilon(gap.dtype) ** _TRUSTED_GAP
 
     def effects(shift: BySlot) -> tuple[_Arrays, Scalar]:
         moves = width * jnp.append(scaled.matvec(shift), -shift)
@@ -212,7 +215,9 @@ def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
             return is_on * (scaled.rmatvec(forces[:n]) - forces[n:] + imbalance - ridge * shift)
 
         start = jnp.zeros_like(imbalance), weights * right_side
-        shift, rise = _conjugate_gradients(misfit, effects, solve, start, sub.on_cpu, limits)
+        shift, rise = _conjugate_gradients(
+            misfit, effects, solve, start, sub.on_cpu, limits, is_trusted
+        )
         return shift, rise
 
     return direction
@@ -266,11 +271,13 @@ def _conjugate_gradients(
     start: _Arrays,
     on_cpu: bool,
     limits: tuple[float, int] = _ROUGHLY,
+    is_trusted: Array | None = None,
 ) -> _Arrays:
     """Solve the normal equations, which `solve` does only roughly if columns are correlated.
 
     A point holds the unknown and some linear functions of it, which would lose digits if they were
     computed afresh. `effects` gives their changes for a change in it, and the curvature along that.
+    If `solve` `is_trusted`, its answer is not checked.
     """
 
     def at(point: _Arrays, heading: Array | float, error: Scalar, n_steps: Count) -> _Search:
@@ -283,7 +290,10 @@ def _conjugate_gradients(
         changes, curvature = effects(last.heading)
         length = divide(total(last.misfit * last.heading), curvature)
         point = tuple(a + length * change for a, change in zip(last.point, changes, strict=True))
-        return at(point, last.heading, last.error, last.n_steps + 1)
+        checked = partial(at, point, last.heading, last.error, last.n_steps + 1)
+        if is_trusted is None:
+            return checked()
+        return when(~is_trusted, lambda _: checked(), last._replace(point=point, error=0 * length))
 
     def goes_on(last: _Search) -> Array:
         return (last.error > limits[0] * first.error) & (last.n_steps < limits[1])

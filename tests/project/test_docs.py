@@ -13,6 +13,7 @@ from tests.processes import ROOT, output_of
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # Each page compiles for shapes of its own, so the others run under `make stress`.
 FIRST_PAGES = ["README.md", "docs/index.md", "docs/tutorial.md"]
+FIRST_PAGES += ["docs/genotypes.md", "docs/panels.md"]
 LATER_PAGES = [
     pytest.param(page, id=page.name, marks=[pytest.mark.devices] * (page.name == "devices.md"))
     for page in PAGES

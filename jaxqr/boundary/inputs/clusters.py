@@ -90,6 +90,9 @@ def number_labels(name: str, labels: object, n: int) -> Array:
         _, firsts, inverse = jnp.unique(values, True, True, size=n)
         ranks = jnp.cumsum(firsts[inverse] == jnp.arange(n), dtype=jnp.int32) - 1
         return ranks[firsts[inverse]]
+    if values.dtype.kind in "biu":
+        _, firsts, inverse = np.unique(values, return_index=True, return_inverse=True)
+        return as_leaf(np.argsort(np.argsort(firsts)).astype(np.int32)[inverse])
     found: dict[object, int] = {}
     try:
         numbers = [found.setdefault(label, len(found)) for label in values.tolist()]
