@@ -87,7 +87,7 @@ def check_call(
         _check_paired(lam_name, lams, levels)
     lam_shape = lams.shape[level_axes:]
     lams = lams if lam_shape else lams[..., None]
-    weights, n_rows = _weights(sample_weight, dtype, n)
+    weights, n_rows = checked_weights(sample_weight, dtype, n)
     factors = None if penalty_factor is None else as_vector("penalty_factor", penalty_factor)
     if factors is not None:
         checks.check_length("penalty_factor", factors, p, "column")
@@ -179,7 +179,7 @@ def _limit(name: str, value: VectorLike | None, least: int = 1) -> Array | None:
     return as_leaf(np.int32(min(checks.check_count(name, value, least), largest)))
 
 
-def _weights(value: VectorLike | None, dtype: np.dtype, n: int) -> tuple[Array | None, int]:
+def checked_weights(value: VectorLike | None, dtype: np.dtype, n: int) -> tuple[Array | None, int]:
     """Return the checked weights, and how many are positive. If they are traced, that is n."""
     if value is None:
         return None, n

@@ -222,9 +222,8 @@ def _moves(data: Data, solution: Fits, change: Data) -> _Moves:
     changes = jax.tree.map(_dense, (change.lams, change.penalty), given)
     penalties, imbalance = jax.jvp(penalty_terms, given, changes)[1]
     residual = jnp.broadcast_to(_dense(change.y, data.y), solution.dual.shape)
-    if (moved := _matrix_tangent(data.X, change.X)) is not None:
-        residual -= moved.matvec(solution.coef)
-        imbalance -= moved.rmatvec(solution.dual)
+    if (moved := _products_tangent(data.X, change.X, solution)) is not None:
+        residual, imbalance = residual - moved[0], imbalance - moved[1]
     return _Moves(
         level=_dense(change.tau if change.sides is None else change.sides.right, data.loss.right),
         smoothing=_dense(change.smoothing, data.tau),
@@ -273,9 +272,17 @@ def _dense(tangent: Array | SymbolicZero | None, like: Array) -> Array:
     return jnp.zeros_like(like) if tangent is None or isinstance(tangent, SymbolicZero) else tangent
 
 
-def _matrix_tangent(X: Matrix, tangent: Matrix) -> Matrix | None:
-    """Return the tangent as a matrix that keeps X's own indices, or None if it is zero."""
-    leaves = jax.tree.leaves(tangent)
-    if all(isinstance(a, SymbolicZero) or a.dtype == jax.dtypes.float0 for a in leaves):
-        return None
-    return X.tangent(jax.tree.map(_dense, tangent, X))
+def _products_tangent(X: Matrix, tangent: Matrix, fits: Fits) -> tuple[Array, Array] | None:
+    """Return the changes in X times the coefficients and in Xᵀθ, or None if X does not move."""
+    leaves, structure = jax.tree.flatten(X)
+    changes = {
+        k: each
+        for k, each in enumerate(jax.tree.leaves(tangent))
+        if not isinstance(each, SymbolicZero) and each.dtype != jax.dtypes.float0
+    }
+
+    def products(moved: dict[int, Array]) -> tuple[Array, Array]:
+        X = jax.tree.unflatten(structure, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return X.matvec(fits.coef), X.rmatvec(fits.dual)
+
+    return jax.jvp(products, ({k: leaves[k] for k in changes},), (changes,))[1] if changes else None

@@ -17,7 +17,6 @@ from jaxqr.design.matrix import Centering, Matrix
 from jaxqr.design.normal import Piece, Shapes
 from jaxqr.design.precise import Pair
 from jaxqr.design.rows import Rows
-from jaxqr.design.sparse import Sparse
 
 # A block of fewer columns is not worth keeping in a narrow type beside others.
 WIDE_BLOCK = 512
@@ -138,11 +137,6 @@ class Concatenated(Matrix):
 
     def to_numpy(self) -> np.ndarray:
         return np.hstack([part.to_numpy() for part in self.parts])
-
-    def tangent(self, changes: Matrix) -> Matrix:
-        assert isinstance(changes, Concatenated)
-        pairs = zip(self.parts, changes.parts, strict=True)
-        return Concatenated(tuple(a.tangent(b) or Sparse.zeros(a.shape, a.dtype) for a, b in pairs))
 
     def _spans(self) -> Iterator[tuple[Matrix, int, int]]:
         edges = np.cumsum([0, *(part.shape[1] for part in self.parts)]).tolist()

@@ -282,9 +282,6 @@ class Converted(Dense):
     def dtype(self) -> np.dtype:
         return self.floats
 
-    def tangent(self, changes: Matrix) -> Matrix | None:
-        return None
-
     def _floats(self, block: Array, ids: Array | slice) -> Array:
         return block.astype(self.floats)
 

@@ -48,12 +48,6 @@ class Imputed(Converted):
     def to_numpy(self) -> np.ndarray:
         return np.asarray(self.converted(np.dtype(float)))
 
-    def tangent(self, changes: Matrix) -> Matrix | None:
-        if self.values.dtype.kind != "f":
-            return None
-        assert isinstance(changes, Imputed)
-        return Dense(jnp.where(self._is_missing(self.values), changes.means, changes.values))
-
     def _keeps_its_type(self, dtype: np.dtype) -> bool:
         # JAX may have no 64-bit integers, and would then wrap them around.
         is_safe = self.values.dtype.kind == "f" or self.values.itemsize < 4

@@ -217,10 +217,6 @@ class Matrix(ABC):
         """Let the missing entries stand for other values."""
         return self
 
-    def tangent(self, changes: "Matrix") -> "Matrix | None":
-        """Return the matrix by which this one moves, given its leaves' tangents. None is zero."""
-        return jax.tree.map(lambda a, own: a if a.dtype.kind == "f" else own, changes, self)
-
     def padded(self, shape: tuple[int, int], round_up: Callable[[int], int]) -> "Matrix":
         """Add zeros to a matrix on the host, if it `can_pad`. `round_up` is for any other size."""
         raise TypeError(f"A {type(self).__name__} cannot be padded.")
@@ -230,7 +226,7 @@ class Matrix(ABC):
         return self
 
     def to_numpy(self) -> np.ndarray:
-        return np.asarray(self.take(indices(self.shape[1]))).T
+        return np.asarray(jax.device_put(self).take(indices(self.shape[1]))).T
 
     def _batches(self) -> Array:
         p, width = self.shape[1], min(self.shape[1], _BATCH)

@@ -20,6 +20,8 @@ from jaxqr.primitives.numerics import divide, dot, indices, pick, spread
 # The most columns in the reduced system, and the most pairs of one with an absorbed level.
 MOST_REDUCED, MOST_PAIRS = 4200, 2**27
 _LEAST_ROWS = 256
+# By the dtype's bytes: how much more ridge than usual keeps collinear dummies from drifting apart.
+_RIDGE_FACTOR = {4: 1, 8: 16}
 
 Sums = TypeVar("Sums")
 _Part = Callable[..., Array]
@@ -107,7 +109,7 @@ class Normal(NamedTuple):
             gram = jnp.block([[gram, side.T], [side, square - dot(cross[:m].T, shares)]])
             means = jnp.hstack([means, shares])
         gram = jnp.where(is_on[m:] & is_on[m:, None], gram, 0) + jnp.diag(ridge[m:])
-        reduced = positive_inverse(gram, on_cpu, diagonal)
+        reduced = positive_inverse(gram, on_cpu, diagonal * _RIDGE_FACTOR[gram.dtype.itemsize])
 
         def solve(right: Array) -> Array:
             right = right[self.order]

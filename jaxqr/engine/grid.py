@@ -16,9 +16,9 @@ from jaxqr.primitives.reductions import least, total
 from jaxqr.primitives.shapes import ByLam, ByRow, Scalar
 from jaxqr.screening.base import tight_lambda_max
 
-# At λ_max itself, fits with and without the first feature tie, and ADMM may return either. So with
-# a non-linear penalty and unpenalised columns, the grid starts higher by this factor.
-_CLEAR_OF_TIE = 1.01
+# At λ_max itself, fits with and without the first feature tie, and a solver may return either. So
+# with unpenalised columns the grid starts higher: for a curved penalty, and for a linear one.
+_CLEAR_OF_TIE = 1.01, 1.001
 # The grid serves this many of the largest columns, or one for every two rows. Smaller ones would
 # enter only a fit that is crowded already.
 _MOST_SERVED = 500
@@ -66,8 +66,8 @@ def grid_of(data: Data, unpenalised_dual: Array | None, shares: Array) -> Grid:
 def _top(problem: Problem, unpenalised_dual: ByRow | None) -> Scalar:
     """Return the grid's largest λ. If λ_max = 0, every λ gives the same fit, so return one."""
     top, penalty = tight_lambda_max(problem, unpenalised_dual), problem.penalty
-    if not penalty.is_linear:
-        top = jnp.where(jnp.all(penalty.is_penalised), top, _CLEAR_OF_TIE * top)
+    if unpenalised_dual is not None:
+        top = jnp.where(jnp.all(penalty.is_penalised), top, _CLEAR_OF_TIE[penalty.is_linear] * top)
     return jnp.where(top == 0, 1, top)
 
 

@@ -82,7 +82,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
         check_frame("X", X, reads_categories=True)
         if not isinstance(checked := X, Assembled):
             checked = validate_data(self, X, reset=False, **_conversion(X))
-        elif X.shape[1] != self.n_features_in_:  # type: ignore[union-attr]
+        elif X.shape[1] != self.n_features_in_:
             raise ValueError(f"X must have the {self.n_features_in_} columns that it had in fit.")
         # scikit-learn compares only labels that are strings.
         if labels is not None and self._column_labels not in (None, labels):
@@ -190,7 +190,7 @@ class QuantileModel(RegressorMixin, BaseEstimator):
 
     def _fitted(self, X: Any) -> np.ndarray:
         coef, intercept = self.coef_, np.asarray(self.intercept_)
-        if _has_blocks(X):
+        if _has_blocks(X) or self._fills is not None:
             with fitting():
                 tau, fills = jax.tree.map(np.asarray, (self.quantile_, self._fills))
                 found = predictions(coef, as_leaf(intercept), tau, fills, as_matrix(X), False)

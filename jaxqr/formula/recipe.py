@@ -31,6 +31,8 @@ from jaxqr.formula.variables import Dummies, Encoded, Variable, encode  # noqa: 
 
 # A rebuilt design must give back the stored residuals, to this share of their terms.
 _REPRODUCED = 1e-6
+# The fit determines the sum of a row's effects if their tags cancel to within this.
+_IDENTIFIED = 1e-8
 
 
 class FormulaDesign(NamedTuple):
@@ -158,9 +160,14 @@ class Recipe:
         return {name: each.labels.tolist() for name, each in _Fitted.of(self).effects.items()}
 
     def rows(
-        self, frame: Frame, estimate: np.ndarray, residuals: np.ndarray, effects: list[np.ndarray]
+        self,
+        frame: Frame,
+        estimate: np.ndarray,
+        residuals: np.ndarray,
+        effects: list[np.ndarray],
+        tags: tuple[np.ndarray, ...],
     ) -> NewRows:
-        """Encode new rows. The arrays have an axis for the levels.
+        """Encode new rows. All the arrays but the effects' `tags` have an axis for the levels.
 
         The `estimate` and the `residuals` of the fitted rows show whether the formula still means
         what it did at the fit.
@@ -177,10 +184,15 @@ class Recipe:
             for name in read
         }
         design, shifts = fitted.design_of(pd.DataFrame(given, range(frame.shape[0])))
-        for (each, own), names in zip(pairs, fitted.parsed.effects.values(), strict=True):
+        drift = np.zeros(len(design))
+        for (each, own), tag, names in zip(
+            pairs, tags, fitted.parsed.effects.values(), strict=True
+        ):
             new = [survey.column(frame, name, "The formula") for name in names]
             codes = own.of_new_rows(fitted.rows, new)
             shifts = shifts + np.where(codes < 0, np.nan, each[:, codes])
+            drift += tag[codes]
+        shifts = shifts + np.where(np.abs(drift) > _IDENTIFIED, np.nan, 0)
         return NewRows(design[:, int(bool(pairs)) :], shifts)
 
     def restored(self) -> pd.DataFrame:
@@ -243,7 +255,8 @@ class _Fitted(NamedTuple):
         X = self.encoded
         if len(X.names) != estimate.shape[1]:
             raise _has_changed()
-        sizes = np.abs(self.y) + X._replace(compact=np.abs(X.compact)).times(np.abs(estimate))
+        sizes = np.abs(self.y) + np.abs(residuals).mean(axis=1, keepdims=True)
+        sizes += X._replace(compact=np.abs(X.compact)).times(np.abs(estimate))
         if np.any(np.abs(self.y - X.times(estimate) - residuals) > _REPRODUCED * sizes):
             raise _has_changed()
 

@@ -46,6 +46,8 @@ _LEAST_ROOM = 1e-3
 # Conjugate gradients undo the factorisation's ridge but for this many eps, which holds collinear
 # columns in check.
 _LEAST_RIDGE_UNITS = 0.1
+# Dummies are often exactly collinear, and would then drift far apart. This is by the dtype's bytes.
+_SPARSE_RIDGE_UNITS = {4: 0.1, 8: 16.0}
 # On wide data each step also has a proximal term on the coefficients. Its weight is the gap plus
 # this many times eps. That keeps an unpenalised column's weight in AAᵀ finite.
 _PROXIMAL_UNITS = 1e4
@@ -201,7 +203,8 @@ def _by_columns(scaled: _Scaled, weights: Array, gap: Scalar) -> Direction:
     width = jnp.concatenate(widths)
     squares = weights * width**2
     solve, diagonal = scaled.inverse(squares[:n], squares[n:])
-    ridge = _LEAST_RIDGE_UNITS * epsilon(gap.dtype) * diagonal
+    units = _LEAST_RIDGE_UNITS if scaled.normal is None else _SPARSE_RIDGE_UNITS[gap.dtype.itemsize]
+    ridge = units * epsilon(gap.dtype) * diagonal
     limits = _CLOSELY if scaled.normal is not None and gap.dtype == jnp.float32 else _ROUGHLY
     is_trusted = None if scaled.normal is None else gap > epsilon(gap.dtype) ** _TRUSTED_GAP
 

@@ -218,3 +218,22 @@ def test_other_small_integers_are_not_taken_for_codes():
 def test_bad_blocks_are_named(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_mistakes_in_a_cohort_are_named():
+    covariates, calls, y, _ = _cohort((60, 40))
+    people, raw = pd.DataFrame(covariates, columns=["age", "pc"]), np.hstack([covariates, calls])
+    X, row = Blocks(covariates, calls, missing=-127), raw[(calls < 0).any(axis=1)][:1]
+    for fit in jaxqr.solve(X, y, 0.5, 1.0), QuantileLasso().fit(X, y):
+        with pytest.raises(ValueError, match="also hold -127"):
+            fit.predict(row)
+    with pytest.warns(UserWarning, match="different orders"):
+        jaxqr.solve(Blocks(people, calls, missing=-127), pd.Series(y)[::-1], 0.5, 1.0)
+    for block, message in (
+        (people.assign(sex="F"), "'sex'"),
+        (people.mask(people < 0), "'pc'"),
+        (np.where(calls < 0, np.nan, calls), "missing=np.nan"),
+        (calls.astype(np.uint8), "also hold 129"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            Blocks(block, calls, missing=-127)

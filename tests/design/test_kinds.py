@@ -74,3 +74,36 @@ def test_the_default_products_are_precise(is_joined):
     )(halves if is_joined else Steps(x, thresholds))
     for pair, expected in zip(found, (A @ coef, dual @ A), strict=True):
         assert np.abs(np.longdouble(pair.high) + np.asarray(pair.low) - expected).max() < 1e-16
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LowRank(Matrix):
+    left: jax.Array
+    right: jax.Array
+    shape = property(lambda self: (len(self.left), self.right.shape[1]))
+    dtype = property(lambda self: self.left.dtype)
+
+    def matvec(self, coef):
+        return coef @ self.right.T @ self.left.T
+
+    def rmatvec(self, dual):
+        return dual @ self.left @ self.right
+
+    def take(self, ids):
+        return self.right.T.at[ids].get(mode="fill", fill_value=0) @ self.left.T
+
+
+def test_the_gradient_of_a_kind_that_is_not_linear_in_its_arrays():
+    rng = np.random.default_rng(0)
+    factors, y = (
+        (rng.standard_normal((24, 4)), rng.standard_normal((4, 9))),
+        rng.standard_normal(24),
+    )
+    found, expected = (
+        jax.grad(lambda a, b, make=make: jaxqr.solve(make(a, b), y, 0.3, 1.0).objective, (0, 1))(
+            *factors
+        )
+        for make in (LowRank, jnp.matmul)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-9), found, expected)

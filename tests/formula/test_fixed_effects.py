@@ -1,11 +1,13 @@
 """Fixed effects after a bar, a factor of many levels, and offsets."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from maketables import ETable
 
 from experiments.checks.panels import outcomes
 from jaxqr.inference import InferenceWarning, Status, summary
@@ -166,3 +168,34 @@ def test_a_callers_own_offset_is_an_ordinary_function():
     table = summary(FRAME, "y ~ offset(z)")
     assert table.names[1:] == ["offset(z)"]
     np.testing.assert_allclose(table.predict(FRAME).estimate, FRAME.y - table.residuals)
+
+
+@quietly
+def test_nested_and_disconnected_factors():
+    frame = FRAME.assign(period=FRAME.year + 100 * FRAME.sex)
+    table = summary(frame, "y ~ a | id + sex + period", 0.4)
+    assert table.fixed_effects().estimate.abs().max() < 2 * frame.y.max()
+    new = {"a": [0] * 3, "id": [6] * 3, "sex": [0, 1, 0], "period": [2001, 2001, 2101]}
+    assert table.predict(new).estimate.isna().tolist() == [False, True, True]
+    np.testing.assert_allclose(table.predict(frame).estimate, frame.y - table.residuals)
+
+
+def test_neither_the_order_nor_rows_without_weight_change_the_errors():
+    frame = FRAME.assign(w=FRAME.w * (FRAME.id != 9) * (np.arange(len(FRAME)) % 31 > 0))
+    first, *others = (
+        summary(each, "y ~ a + b | person + year", sample_weight="w").inference.standard_error
+        for each in (frame, frame.sort_values("year"), frame[frame.w > 0])
+    )
+    np.testing.assert_allclose(others, [first, first], rtol=1e-4)
+
+
+@quietly
+def test_predict_with_slopes_of_zero():
+    frame = FRAME.assign(y=np.maximum(FRAME.y - FRAME.y.quantile(0.8), 0))
+    table = summary(frame, "y ~ a + b | person + year", 0.25)
+    np.testing.assert_allclose(table.predict(frame).estimate, frame.y - table.residuals, atol=1e-9)
+
+
+def test_a_table_for_a_paper_shows_the_effects():
+    tables = [summary(FRAME, formula) for formula in ("y ~ a | person + year", "y ~ a | person")]
+    assert re.search(r"year & x & -", ETable(tables).make("tex"))

@@ -143,3 +143,15 @@ def test_what_it_cannot_do_is_refused():
         jaxqr.solve(X, y, 0.5, 1.0, solver="interior", smoothing=0.1)
     with pytest.raises(ValueError, match="at most 4200 columns"):
         jaxqr.solve(sp.eye_array(5000), np.ones(5000), 0.5, 1.0, solver="interior")
+
+
+def test_collinear_dummies_stay_small_and_a_path_starts_empty():
+    X, y = _panel()
+    nested = sp.hstack(
+        [X, X[:, 2 : 2 + PERSONS] @ sp.csr_array(np.eye(10)[np.arange(PERSONS) % 10])]
+    )
+    fit = jaxqr.solve(nested, y, 0.25, 0.0)
+    assert_optimal(nested, y, 0.25, 0.0, fit)
+    assert np.abs(fit.coef).max() < 1000
+    factors = np.repeat([0, 1, 0], [2, PERSONS, YEARS])
+    assert not jaxqr.path(X, y, 0.3, penalty_factor=factors).coef[0, factors > 0].any()

@@ -214,6 +214,7 @@ JOBS = {
         _missing_calls,
         partial(_genotypes, 500, 20_000),
         _within_tol,
+        "jit",
         small=partial(_genotypes, 100, 90_000),
     ),
     "elastic net": Job(

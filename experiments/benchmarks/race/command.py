@@ -43,6 +43,11 @@ _RIVALS = {
     **dict.fromkeys(("ordered tall", "ordered wide"), ("HiGHS", "HiGHS, interior point")),
 }
 _EXACT = 1e-5
+_LEGEND = (
+    "A first call compiles, a stored one loads the programs in a new process, and a later one is "
+    "in the same process. Each × is the peer's time over jaxqr's, so above 1 jaxqr is faster. MB "
+    "is the peak, compiling included. The excess is how much higher the peer's loss is, as a share."
+)
 
 
 class Heat(NamedTuple):
@@ -149,22 +154,47 @@ def _rows(name: str, results: dict[str, dict[str, Any]]) -> list[list[Any]]:
 
 def _job_row(name: str, results: dict[str, dict[str, Any]]) -> list[Any]:
     """Set jaxqr beside the fastest peer that finished."""
-    own, facts = results["jaxqr"], [name, JOBS[name].interface, results["jaxqr"].get("seed")]
+    own, facts = (
+        results["jaxqr"],
+        [
+            name,
+            "{} × {}".format(*JOBS[name].shape),
+            JOBS[name].interface,
+            results["jaxqr"].get("seed"),
+        ],
+    )
     times = {method: each["seconds"] for method, each in results.items() if "seconds" in each}
     rival = min(times.keys() - {"jaxqr"}, key=times.__getitem__, default=None)
     peer = results.get(rival or "", {})
     calls = [own.get(key, np.nan) for key in ("first", "stored seconds", "seconds")]
-    ratios = [peer.get("seconds", np.nan) / each for each in calls]
+    theirs = (peer.get(key, np.nan) for key in ("first", "first", "seconds"))
+    ratios = [each / own for each, own in zip(theirs, calls, strict=True)]
     rest = own.get("peak"), peer.get("peak"), peer.get("excess")
     return [*facts, *calls, rival, peer.get("seconds"), *ratios, *rest]
 
 
 def report_jobs(results: dict[str, Any], folder: Path) -> None:
-    header = ["job", "interface", "seed", "first call, s", "stored, s", "later, s", "fastest peer"]
+    header = [
+        "job",
+        "size",
+        "interface",
+        "seed",
+        "first call, s",
+        "stored, s",
+        "later, s",
+        "fastest peer",
+    ]
     header += ["its s", "× first", "× stored", "× later", "jaxqr, MB", "peer, MB", "peer's excess"]
     rows = [_job_row(name, results[name]) for name in JOBS if name in results]
     rows.sort(key=lambda row: np.nan_to_num(row[header.index("× later")], nan=np.inf))
-    reporting.publish(reporting.table(header, rows), folder / "whole-jobs.md")
+    absent = [
+        f"{method} on {name}: {each['note']}."
+        for name in JOBS
+        for method, each in results.get(name, {}).items()
+        if "note" in each
+    ]
+    text = "\n\n".join([reporting.table(header, rows), _LEGEND, *absent])
+    reporting.publish(text, folder / "whole-jobs.md")
 
 
 def report(results: dict[str, Any], folder: Path) -> None:
@@ -179,9 +209,17 @@ def report(results: dict[str, Any], folder: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     parser = reporting.parser(__doc__)
-    parser.add_argument("--workloads", nargs="+", choices=[*JOBS, *workloads.NAMES])
+    parser.add_argument(
+        "--workloads",
+        nargs="+",
+        choices=(names := [*JOBS, *workloads.NAMES]),
+        metavar="NAME",
+        help=f"whole jobs or workloads: {str(names)[1:-1]}",
+    )
     parser.add_argument("--whole", action="store_true", help="race all the whole jobs, and no more")
-    parser.add_argument("--seed", type=int, default=secrets.randbelow(10**6), help="of their data")
+    parser.add_argument(
+        "--seed", type=int, default=secrets.randbelow(10**6), help="random by default"
+    )
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), help="besides jaxqr")
     parser.add_argument("--turns", type=int, default=3, help="after the first call")
     arguments = parser.parse_args(argv)

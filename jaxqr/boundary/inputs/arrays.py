@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxqr.array_types import MatrixLike, VectorLike, as_leaf
-from jaxqr.boundary.inputs.calls import check_codes, imputed
+from jaxqr.boundary.inputs.calls import check_codes, check_new_codes, imputed
 from jaxqr.boundary.inputs.frames import (
     Assembled,
     Labels,
@@ -98,12 +98,14 @@ def as_matrix(
         return _from_scipy(X) if from_scipy else _from_bcoo(X)
     if missing is not False:
         check_codes(name, X, missing)
-    return Dense(X) if missing is None or missing is False else imputed(X, missing)
+    return Dense(X) if missing is None or missing is False else imputed(name, X, missing)
 
 
 def _run(name: str, frame: Any, byte: type | None, missing: float | None) -> Matrix:
     """Convert neighbouring columns of a frame. Given a code for missing calls, nulls count too."""
     if byte is None:
+        advice = " If they are missing calls, wrap them in Blocks(calls, missing=np.nan)."
+        check_frame(name, frame, advice, reads_categories=True, allows_gaps=missing != missing)
         values = as_array(name, frame) if has_plain_dtypes(frame) else as_floats(name, frame)
         return as_matrix(values, name=name, missing=missing)
     if null_columns(frame).any():
@@ -154,9 +156,12 @@ def _sparse(values: Any, rows: Array, cols: Array, shape: tuple[int, int], uniqu
 
 def check_fills(name: str, X: Matrix, fills: Array | None) -> None:
     """New rows may have missing entries only where the fit has a mean for them."""
-    if X.fills is None or is_traced((X.fills, fills)):
+    if is_traced((X.fills, fills)):
         return
-    if fills is None or np.any((fills != fills) & (X.fills == X.fills)):
+    if X.fills is None:
+        if fills is not None:
+            check_new_codes(name, X, np.asarray(fills)[(0,) * (fills.ndim - 1)])
+    elif fills is None or np.any((fills != fills) & (X.fills == X.fills)):
         raise ValueError(
             f"{name} declares missing values in columns where the fit did not, so the fit has no "
             "means for them. Give the fitted X the same `missing`."
@@ -220,7 +225,7 @@ def check_finite(name: str, given: Matrix | Array) -> None:
         if not is_traced(values) and values.dtype.kind == "f" and not _is_finite(values):
             raise ValueError(
                 f"{name} contains NaN or infinity, or a value too large for {values.dtype}."
-                + " To read NaN as its column's mean, see jaxqr.Blocks." * (values.ndim == 2)
+                + " For missing calls, see jaxqr.Blocks." * (values.ndim == 2)
             )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqr.array_types import MatrixLike
 from jaxqr.boundary.inputs.arrays import as_matrix
-from jaxqr.boundary.inputs.frames import Assembled, as_frame, column_labels, library_of
+from jaxqr.boundary.inputs.frames import Assembled, as_frame, check_frame, column_labels, library_of
 from jaxqr.boundary.inputs.labels import warn_of_other_orders
 from jaxqr.design import side_by_side
 
@@ -48,6 +48,10 @@ class Blocks(Assembled):
             raise ValueError("Blocks needs at least one matrix.")
         named = {f"blocks[{k}]": as_frame(each) for k, each in enumerate(blocks)}
         warn_of_other_orders(**named)
+        for name, each in named.items() if missing is None or missing is False else ():
+            check_frame(name, each, reads_categories=True)
+        frames = (a._indexed if isinstance(a, Blocks) else a for a in named.values())
+        self._indexed = next((each for each in frames if library_of(each) == "pandas"), None)
         parts = [as_matrix(each, name=name, missing=missing) for name, each in named.items()]
         if len({part.shape[0] for part in parts}) > 1:
             shapes = ", ".join(str(part.shape) for part in parts)

@@ -17,9 +17,10 @@ from jaxqr.design.imputed import Imputed
 _CODES = (-128, -127, -99, -9)
 # These could also be measurements. They count as codes only in an X of at least this many bytes,
 # which has nothing else beside 0, 1 and 2, and has them in less than this share of its entries.
-_LIKELY_CODES, _LEAST_ENTRIES, _MOST_MISSING = (-1, 9, 99, 127, 255), 1000, 0.15
+_LIKELY_CODES, _LEAST_ENTRIES, _MOST_MISSING = (-1, 9, 99, 127, 129, 247, 255), 1000, 0.15
 # X is read this many entries at a time. Of a type wider than a byte, only so many are searched.
 _CHUNK_ENTRIES = 2**20
+_FEW_ROWS = 64
 
 
 def check_codes(name: str, X: Array, declared: float | None = None) -> None:
@@ -44,6 +45,14 @@ def check_codes(name: str, X: Array, declared: float | None = None) -> None:
                 raise _undeclared(name, code)
 
 
+def check_new_codes(name: str, X: Matrix, fills: np.ndarray) -> None:
+    """A few rows cannot show that a column holds calls. But the means of a fit to others can."""
+    if X.shape[0] <= _FEW_ROWS and not is_traced(X):
+        calls = X.to_numpy()[:, (fills >= 0) & (fills <= 2)]
+        for code in set(_CODES).intersection(calls[calls < 0].tolist()):
+            raise _undeclared(name, code)
+
+
 def _searched(X: Array) -> np.ndarray | None:
     """Return the rows to search, or None if they are traced or not on a CPU."""
     is_near = isinstance(X, np.ndarray) or (
@@ -62,7 +71,7 @@ def _undeclared(name: str, code: float) -> ValueError:
     )
 
 
-def imputed(X: Array, code: float) -> Matrix:
+def imputed(name: str, X: Array, code: float) -> Matrix:
     """Let `code` stand for its column's mean, or for zero in a column with nothing else."""
     is_nan = math.isnan(code)
     if X.dtype.kind != "f" and (is_nan or not _can_hold(X.dtype, code)):
@@ -71,6 +80,11 @@ def imputed(X: Array, code: float) -> Matrix:
         step = _chunk_rows(X)
         parts = (_sums(np, X[first : first + step], code) for first in range(0, len(X), step))
         sums, counts = sum(parts, np.zeros((2, X.shape[1])))
+        if not is_nan and (gaps := np.flatnonzero(np.isnan(sums))).size:
+            raise ValueError(
+                f"{name} has NaN in its column {gaps[0]}, but missing is {code:g}. If NaN marks a "
+                "missing call, wrap that block in Blocks(calls, missing=np.nan)."
+            )
         means = as_leaf(sums / np.maximum(counts, 1))
     else:
         sums, counts = _sums(jnp, X, code).astype(float)

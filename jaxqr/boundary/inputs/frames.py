@@ -28,6 +28,8 @@ class Assembled:
 
     _matrix: Matrix
     _labels: tuple[Hashable, ...] | None
+    # The first of its blocks that has a pandas index, for the check of the rows' order.
+    _indexed: Any = None
 
 
 def library_of(data: object) -> str | None:
@@ -78,7 +80,12 @@ def no_such_column(user: str, name: Hashable, labels: list[Hashable], frame: str
 
 
 def check_frame(
-    name: str, data: object, advice: str = "", *, reads_categories: bool = False
+    name: str,
+    data: object,
+    advice: str = "",
+    *,
+    reads_categories: bool = False,
+    allows_gaps: bool = False,
 ) -> None:
     """Reject a frame or series with missing values, or with anything but numbers and booleans.
 
@@ -92,8 +99,10 @@ def check_frame(
     if others := [f"{a!r} ({b})" for a, b in zip(labels, dtypes, strict=True) if b in unusable]:
         raise ValueError(
             f"{name} has columns that are not numbers: {listed(others)}. "
-            f"Encode or drop them.{advice}"
+            f"Encode or drop them.{advice * (not reads_categories)}"
         )
+    if allows_gaps:
+        return
     runs = byte_runs(frame) or [(0, len(labels), None)]
     gaps = [
         repr(labels[first + j])

@@ -30,7 +30,8 @@ from jaxqr.boundary.running.warning import warn
 
 def warn_of_other_orders(**arguments: Any) -> None:
     """Rows are paired by position, as in scikit-learn, which a pandas user may not expect."""
-    indexes = {name: a.index for name, a in arguments.items() if library_of(a) == "pandas"}
+    given = {name: a._indexed if isinstance(a, Assembled) else a for name, a in arguments.items()}
+    indexes = {name: a.index for name, a in given.items() if library_of(a) == "pandas"}
     for (first, one), (second, other) in combinations(indexes.items(), 2):
         is_shuffled = len(one) == len(other) and not one.equals(other) and set(one) == set(other)
         if is_shuffled:
@@ -143,7 +144,7 @@ def in_order_of_fit(argument: str, X: Any, names: Names) -> Any:
     positions = _positions(argument, labels, names)
     if isinstance(X, Assembled):
         raise ValueError(
-            f"{argument} must have the fit's columns and no others, in the same order."
+            f"{argument} is Blocks, so it must have the fit's columns alone, in order."
         )
     return columns_at(X, positions)
 

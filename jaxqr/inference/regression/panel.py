@@ -15,7 +15,7 @@ from jax import Array
 from scipy.special import entr
 
 from jaxqr.array_types import VectorLike, as_leaf
-from jaxqr.boundary.arguments import check_call
+from jaxqr.boundary.arguments import check_call, checked_weights
 from jaxqr.boundary.call import Call
 from jaxqr.boundary.inputs.clusters import Numbered, without_nested
 from jaxqr.boundary.inputs.frames import listed
@@ -27,6 +27,7 @@ from jaxqr.boundary.running.tracing import map_fits
 from jaxqr.design import Dense, normal, side_by_side
 from jaxqr.design.factors import FewPerRow
 from jaxqr.inference import density, limits
+from jaxqr.inference.regression.ties import Ties
 from jaxqr.inference.result import Inference, from_root
 from jaxqr.inference.status import Status, highest, message, warn_of
 from jaxqr.model.fits import Fits
@@ -36,6 +37,8 @@ from jaxqr.model.problem import Data
 _DEPENDENT = 1e-7
 # A person can be split into halves that both inform the slopes if they have this many rows.
 _SPLITTABLE = 4
+# The bias is averaged over as many splits as make this many rows, but no more than the second.
+_SPLIT_ROWS, _MOST_SPLITS = 150_000, 10
 
 
 class Panel(NamedTuple):
@@ -60,6 +63,7 @@ class PanelFit(NamedTuple):
         means: Each person's mean covariates, weighted by the density.
         variances: Of each person's effect if the slopes were known, over τ(1 - τ).
         n_rows: Each person's rows with any weight. It has no axis for the levels.
+        tags: As in `Ties`.
     """
 
     tau: np.ndarray
@@ -73,6 +77,7 @@ class PanelFit(NamedTuple):
     variances: np.ndarray
     n_rows: np.ndarray
     n_clusters: int | None
+    tags: list[np.ndarray]
 
     def inference(self, is_scalar: bool, *, has_intercept: bool = False) -> Inference:
         rank = None if self.rank is None else np.float64(self.rank)
@@ -127,17 +132,21 @@ def fit_panel(
             f"Beside the {m} effects of {next(iter(panel.factors))} there are {d + sum(widths)} "
             f"other effects and slopes. The limit is {limit}. Merge some levels, or drop a factor."
         )
-    call = _call(panel, persons, np.atleast_1d(tau))
-    given, levels = jax.tree.map(np.asarray, (call.data.sample_weight, call.data.tau))
+    given = jax.tree.map(
+        np.asarray, checked_weights(panel.weights, np.dtype(float), persons.size)[0]
+    )
     weights = np.ones(persons.size) if given is None else given / given.max()
     n_rows = np.bincount(persons, weights > 0).astype(int)
     # A person's only row is fitted by their effect, and says nothing about the slopes.
     is_used = (weights > 0) & (n_rows[persons] > 1)
-    size = d + np.sum(n_rows > 1) + sum(np.unique(a[is_used]).size - 1 for a in others)
+    ties = Ties.of([persons, *others], weights > 0)
+    call = _call(panel, persons, ties, np.atleast_1d(tau))
+    levels = np.asarray(call.data.tau)
+    size = d + np.sum(n_rows > 1) + sum(int(each.sum()) for each in ties.is_free[1:])
     if is_used.sum() < size + d + 2:
         raise ValueError(
-            f"Too few rows: {is_used.sum()} share their {next(iter(panel.factors))} with another, "
-            f"for {size} slopes and effects."
+            f"Too few rows: {next(iter(panel.factors))} has {m} labels on {persons.size} rows, "
+            "which leaves too little variation for the slopes. Are its values labels?"
         )
     demeaned = partial(_demeaned, call.data, as_leaf(panel.X))
     _check_rank(panel, weights, np.asarray(demeaned(weights**2)))
@@ -189,8 +198,7 @@ def fit_panel(
 
     is_splittable = np.mean(n_rows[persons[is_used]] >= _SPLITTABLE) > 0.5
     if method == "auto" and is_splittable and d:
-        halves = _call(panel, persons + m * _halves(persons, weights), levels).fit()
-        biases = np.asarray(halves.coef)[:, 0, :d] - fits.coef[:, :d]
+        biases = _biases(panel, weights, ties, fits)
         biases /= np.sqrt(levels * (1 - levels))[:, None] if rank is None else 1
         root = np.concatenate([root, biases[..., None]], axis=-1)
     faults = {
@@ -204,18 +212,21 @@ def fit_panel(
     means, variances = (np.stack(each) for each in zip(*(a[-2:] for a in sandwiches), strict=True))
     slopes = fits.coef[:, :d]
     return PanelFit(
-        levels, slopes, root, rank, df, statuses, effects, means, variances, n_rows, n_clusters
-    )
+        levels, slopes, root, rank, df, statuses, effects, means, variances, n_rows, n_clusters,
+        ties.tags,
+    )  # fmt: skip
 
 
-def _call(panel: Panel, persons: np.ndarray, tau: np.ndarray) -> Call:
+def _call(panel: Panel, persons: np.ndarray, ties: Ties, tau: np.ndarray) -> Call:
     """There are columns for twice the persons, so that the fit to their halves compiles nothing."""
     first, *others = panel.factors.values()
     widths = 2 * (first.max() + 1), *(each.max() + 1 for each in others)
-    ones = np.ones((1, persons.size))
-    factors = zip([persons, *others], widths, strict=True)
+    entries = (1.0 * own[a] for own, a in zip(ties.is_free, [first, *others], strict=True))
+    factors = zip([persons, *others], entries, widths, strict=True)
     parts = [Dense(as_leaf(panel.X))] * bool(panel.names)
-    X = side_by_side([*parts, *(FewPerRow.of(a[None], ones, int(width)) for a, width in factors)])
+    X = side_by_side(
+        [*parts, *(FewPerRow.of(a[None], b[None], int(width)) for a, b, width in factors)]
+    )
     options: dict[str, Any] = {"sample_weight": panel.weights, "solver": "interior"}
     return check_call(X, panel.y, tau, prefers_host=True, **options).placed()
 
@@ -316,15 +327,26 @@ def _common_root(influences: np.ndarray) -> np.ndarray:
     )
 
 
-def _halves(persons: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Deal each person's rows into two halves, in a fixed random order.
+def _biases(panel: Panel, weights: np.ndarray, ties: Ties, fits: Fits) -> np.ndarray:
+    """Return how far the slopes move when each person's rows are dealt into two random halves.
 
-    Earlier and later halves would leave no variation in a treatment that starts between them.
+    Earlier and later halves would leave no variation in a treatment that starts between them. The
+    rows are sorted first, so that their given order does not matter.
     """
-    keys = 2 * persons + (weights == 0) + np.random.default_rng(0).random(persons.size)
-    halves = np.empty(persons.size, np.int32)
-    halves[np.argsort(keys)] = np.arange(persons.size) % 2
-    return halves
+    persons, *others = panel.factors.values()
+    rows, rng = np.flatnonzero(weights > 0), np.random.default_rng(0)
+    keys = *(panel.X[rows].T if _has_repeats(panel.y) else ()), panel.y[rows]
+    rows, slopes = rows[np.lexsort((*keys, *(a[rows] for a in others), persons[rows]))], []
+    for _ in range(np.clip(_SPLIT_ROWS // rows.size, 1, _MOST_SPLITS)):
+        halves = persons.copy()
+        halves[rows[np.argsort(persons[rows] + rng.random(rows.size))][::2]] += persons.max() + 1
+        found = _call(panel, halves, ties, np.asarray(fits.tau)).fit()
+        slopes.append(np.asarray(found.coef)[:, 0, : len(panel.names)])
+    return np.mean(slopes, axis=0) - np.asarray(fits.coef)[:, : len(panel.names)]
+
+
+def _has_repeats(values: np.ndarray) -> bool:
+    return bool(np.any(np.diff(np.sort(values)) == 0))
 
 
 def _bootstrap(call: Call, ways: np.ndarray | None, seeds: np.ndarray) -> Fits:

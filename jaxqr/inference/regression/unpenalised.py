@@ -119,7 +119,7 @@ def infer(
     key: Array | int | None,
 ) -> tuple[Inference, Array | None]:
     """Return the result of `regress`, and for "auto" whether it has found many dummies."""
-    n_draws, key = checked_method(method, n_draws, key, ("auto", *METHODS))
+    n_draws, key = checked_method(method, n_draws, key)
     X = as_frame(X)
     for way in as_ways(clusters):
         warn_of_other_orders(X=X, clusters=way)
@@ -175,10 +175,10 @@ def infer(
 
 
 def checked_method(
-    method: str, n_draws: int | None, key: Array | int | None, methods: tuple[str, ...]
+    method: str, n_draws: int | None, key: Array | int | None
 ) -> tuple[int, Array | None]:
     """Return the bootstrap's number of draws and its key, which is None for any other method."""
-    check_choice("method", method, methods)
+    check_choice("method", method, ("auto", *METHODS))
     if method != "bootstrap" and (n_draws is not None or key is not None):
         raise ValueError(f'n_draws and key belong to method="bootstrap", not {method!r}.')
     n_draws = N_DRAWS if n_draws is None else check_count("n_draws", n_draws, least=2)

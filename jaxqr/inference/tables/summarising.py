@@ -126,8 +126,8 @@ def summary(
         if sample.design is not None:
             if columns is not None:
                 raise ValueError('columns cannot be used with fixed effects after "|".')
-            names, result, effects, errors = _panel(sample, tau, method, numbered, n_draws, key)
-            model = _model(sample, result, effects)
+            names, result, absorbed, errors = _panel(sample, tau, method, numbered, n_draws, key)
+            model = _model(sample, result, *absorbed)
         elif columns is None:
             result, has_dummies = infer(
                 sample.X, sample.y, tau, method, numbered, n_draws=n_draws, key=key, **shared
@@ -152,6 +152,7 @@ def summary(
         "_model": model,
         "_response": response,
         "_n_rows": sample.y.size,
+        "_factors": tuple(map(one_line, sample.design.effects if sample.design else ())),
     }
     return Summary(names, result, level, title, library, **facts)
 
@@ -256,11 +257,13 @@ def _from_formula(
 def _panel(
     sample: _FittedRows, tau: VectorLike, method: str, clusters: Numbered | None,
     n_draws: int | None, key: Array | int | None,
-) -> tuple[list[str], Inference, tuple[np.ndarray, ...], str]:  # fmt: skip
-    """Absorb the factors. Return the names, the result, the effects and the title's second line."""
+) -> tuple[list[str], Inference, tuple[tuple, tuple], str]:  # fmt: skip
+    """Absorb the factors. Return the names, the result, the effects with their tags, and a text."""
     assert sample.design is not None
     *_, names, dummies, effects = sample.design
-    n_draws, key = checked_method(method, n_draws, key, _PANEL_METHODS)
+    if method in ("nid", "iid"):
+        raise ValueError(f'With fixed effects after "|", method must be one of {_PANEL_METHODS}.')
+    n_draws, key = checked_method(method, n_draws, key)
     factors = {name: each.codes for name, each in effects.items()}
     factors = factors if dummies is None else {dummies.label: dummies.codes}
     by_size = dict(sorted(factors.items(), key=lambda pair: -pair[1].max()))
@@ -276,8 +279,9 @@ def _panel(
     if dummies is not None:
         fit, names = fit.with_dummies(dummies.position - 1), [_INTERCEPT, *names]
     fit.warn([*map(repr, names)])
-    found = dict(zip(by_size, fit.effects, strict=True))
-    kept = tuple(found[name][0] if is_scalar else found[name] for name in effects)
+    places = [[*by_size].index(name) for name in effects]
+    found = tuple(fit.effects[k][0] if is_scalar else fit.effects[k] for k in places)
+    kept = found, tuple(fit.tags[k] for k in places)
     counts = [f"{each.labels.size} of {one_line(name)}" for name, each in effects.items()]
     if counts and (n_lone := np.sum(fit.n_rows == 1)):
         counts[[*effects].index(next(iter(by_size)))] += f" ({n_lone} with a single row)"
@@ -300,7 +304,9 @@ def _targets(columns: Any, sample: _FittedRows, p: int) -> tuple[np.ndarray, dic
     return np.array(ids, int), terms
 
 
-def _model(sample: _FittedRows, result: Inference, effects: tuple = ()) -> Model | None:
+def _model(
+    sample: _FittedRows, result: Inference, effects: tuple = (), tags: tuple = ()
+) -> Model | None:
     if isinstance(sample.X, jax.Array):
         return None  # It is partly on other hosts.
     estimate, tau = np.asarray(result.estimate), np.asarray(result.tau)
@@ -326,7 +332,9 @@ def _model(sample: _FittedRows, result: Inference, effects: tuple = ()) -> Model
     )
     by_row = np.full((*tau.shape, sample.is_kept.size), np.nan)
     by_row[..., sample.is_kept] = residuals
-    return Model(sample.recipe, by_row, 1 - own / np.where(constant > 0, constant, np.nan), effects)
+    return Model(
+        sample.recipe, by_row, 1 - own / np.where(constant > 0, constant, np.nan), effects, tags
+    )
 
 
 def _title(sample: _FittedRows, given: list, clusters: Numbered | None, method: str) -> str:

@@ -56,13 +56,14 @@ class PlainRecipe(NamedTuple):
 class Model(NamedTuple):
     """What `summary` keeps when it reports every coefficient. `recipe` builds new design rows.
 
-    `effects` has an array for each factor after the formula's bar.
+    `effects`, and the `tags` of `Ties`, have an array for each factor after the formula's bar.
     """
 
     recipe: Recipe | PlainRecipe
     residuals: np.ndarray
     goodness_of_fit: np.ndarray
     effects: tuple[np.ndarray, ...] = ()
+    tags: tuple[np.ndarray, ...] = ()
 
     def rows(self, frame: Any, estimate: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
         """Return the design of new rows, and what their offsets and effects add."""
@@ -71,7 +72,7 @@ class Model(NamedTuple):
         # A level whose estimates are NaN has no residuals, and a dropped row has none at any level.
         by_row = np.atleast_2d(self.residuals)
         by_row, effects = by_row[:, ~np.isnan(by_row).all(axis=0)], map(np.atleast_2d, self.effects)
-        return self.recipe.rows(frame, np.atleast_2d(estimate), by_row, [*effects])
+        return self.recipe.rows(frame, np.atleast_2d(estimate), by_row, [*effects], self.tags)
 
 
 @dataclass(frozen=True, repr=False)
@@ -98,6 +99,7 @@ class Summary:
     _model: Model | None = field(default=None, kw_only=True)
     _response: str | None = field(default=None, kw_only=True)
     _n_rows: int | None = field(default=None, kw_only=True)
+    _factors: tuple[str, ...] = field(default=(), kw_only=True)
 
     def __setstate__(self, state: dict) -> None:
         # Older pickles hold the response and the number of rows only in the title.
@@ -112,7 +114,7 @@ class Summary:
 
     @property
     def goodness_of_fit(self) -> np.ndarray:
-        """Koenker and Machado's R¹ at each level: the share of the loss that the slopes remove."""
+        """Koenker and Machado's R¹: the share of the loss that the slopes and effects remove."""
         return self._whole("goodness_of_fit").goodness_of_fit
 
     def fixed_effects(self) -> Frame:
@@ -122,7 +124,7 @@ class Summary:
         """
         model = self._whole("fixed_effects")
         if isinstance(model.recipe, tuple) or not model.effects:
-            raise ValueError('The table has no fixed effects. Add them as in "y ~ x | person".')
+            raise ValueError('This needs effects after a bar, as in "y ~ x | person".')
         labels = model.recipe.levels_of_effects()
         factors = [name for name, each in labels.items() for _ in each]
         texts = [str(label) for each in labels.values() for label in each]
@@ -140,7 +142,8 @@ class Summary:
 
         The interval is for the quantile itself, not for a new response. A row with a missing value
         gets NaN. A row is `in_doubt` if its estimate uses a coefficient that is. With fixed
-        effects after a bar there is no interval, and a label that the fit did not see gives NaN.
+        effects after a bar there is no interval, and a row whose effects the fit has not determined
+        gets NaN.
 
         Args:
             X: New rows, with the columns that the fit read. A dict of columns will do.
@@ -192,7 +195,9 @@ class Summary:
 
         def at_level(k: int) -> Summary:
             inference, model = jax.tree.map(lambda field: field[k], self.inference), self._model
-            model = model and Model(model.recipe, *jax.tree.map(lambda a: a[k], model[1:]))
+            if model is not None:
+                residuals, goodness, effects = jax.tree.map(lambda a: a[k], model[1:4])
+                model = Model(model.recipe, residuals, goodness, effects, model.tags)
             return replace(self, inference=inference, _model=model)
 
         tau = self.inference.tau
@@ -215,6 +220,12 @@ class Summary:
     @property
     def __maketables_var_labels__(self) -> dict[str, str]:
         return publishing.labels_of(self._row_names())
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return (
+            "+".join(publishing.as_text(name).replace("+", " ") for name in self._factors) or None
+        )
 
     @property
     def __maketables_depvar__(self) -> str:
