@@ -20,14 +20,15 @@ from experiments.calls import jaxqr_call
 from experiments.measuring import fresh_process, import_jaxqr, peak_megabytes, timed
 
 _ROOT = Path(__file__).resolve().parents[2]
-FIRST_CALLS = ("README", "QuantileLasso", *JITTED)
+_SCRIPTS = ("README", "QuantileLasso", "summary", *JITTED)
+FIRST_CALLS = (*_SCRIPTS, "tall groups", "rows", "large")
 # A cold ADMM solve at one low λ, on each of these data sets and in each dtype.
 COLD_ADMM = {
     f"cold ADMM, {data}, {dtype}": (data, dtype)
     for data in ("100 × 2000", "riboflavin")
     for dtype in ("float64", "float32")
 }
-LATER_CALLS = (*workloads.NAMES, *COLD_ADMM)
+LATER_CALLS = (*_SCRIPTS[:3], *workloads.NAMES, *COLD_ADMM)
 # Later calls take turns for this long.
 _SECONDS = 8
 
@@ -48,7 +49,7 @@ def _call(source: str, name: str) -> Callable[[], Any]:
     assert Path(import_jaxqr().__file__).is_relative_to(source)
     if name in COLD_ADMM:
         return _cold_admm(*COLD_ADMM[name])
-    return job(name) if name in FIRST_CALLS else jaxqr_call(workloads.named(name))
+    return job(name) if name in _SCRIPTS else jaxqr_call(workloads.named(name))
 
 
 def _cold_admm(data: str, dtype: str) -> Callable[[], Any]:
