@@ -32,6 +32,8 @@ from jaxqr.primitives.selection import nonzeros
 # A wide X of more bytes than this gets no centred copy. Each product centres it instead, a block of
 # columns at a time.
 COPY_BYTES = 2**25
+# With up to this many columns the limit is higher, since a working set would copy them all.
+_NARROW_COLUMNS = 1100
 # No dense working set has more entries than this, unless the simplex solver is asked for.
 LARGEST_BLOCK = 2**27
 _MIN_BLOCK_WIDTH, _COPIED_COLUMNS = 128, 64
@@ -206,7 +208,8 @@ class Dense(Matrix):
 
     def _is_large(self, dtype: np.dtype, on_cpu: bool) -> bool:
         is_wide = self.shape[1] > 4 * _block_width(self.shape, on_cpu)
-        return self.n_entries * dtype.itemsize > COPY_BYTES and is_wide
+        is_narrow = self.shape[1] <= _NARROW_COLUMNS
+        return self.n_entries * dtype.itemsize > COPY_BYTES * (8 if is_narrow else 1) and is_wide
 
     def _keeps_its_type(self, dtype: np.dtype) -> bool:
         is_byte = self.values.dtype in (np.int8, np.uint8, np.bool_)

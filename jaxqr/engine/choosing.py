@@ -189,7 +189,7 @@ def _columns(
             whole(problem) if keep is None else kept_columns(problem, is_offered, pack=size.packed)
         )
 
-    ids = None
+    ids = None if held is None else indices(p)
     if size.columns < p:
         priority = divide(violations, problem.norms, otherwise=-jnp.inf)
         priority = jnp.where(is_used, jnp.inf, jnp.where(is_offered, priority, -jnp.inf))

@@ -29,8 +29,9 @@ _ROUNDING_TOL = 1e-6
 # The numbers of columns that working sets come in.
 _WIDTHS = (48, 200, 640, 2000, 4500)
 # A lasso path on a dense X skips the narrow working sets if it has a band, or no more columns than
-# this in its widest. They would save a fifth of its time, and double its compiling.
-_ONE_WIDTH = 700
+# the first of these in its widest. They would save a fifth of its time, and double its compiling.
+# In a working set of more entries than the second, they would save half.
+_ONE_WIDTH, _ONE_WIDTH_ENTRIES = 700, 2**23
 # A working set is outgrown when this share of its columns have non-zero coefficients.
 FULL_SHARE = 0.8
 # If the widest working set has at most this many entries, summed over the levels, then narrower
@@ -382,6 +383,7 @@ def _widths(data: Data, widest: int) -> list[int]:
         if 1.5 * likely < widest:
             return [*(width for width in _WIDTHS if least <= width < likely / 2), likely, widest]
     is_cheap = widest <= _ONE_WIDTH or _band(data, _WIDTHS[2]) is not None
+    is_cheap &= n * min(widest, _WIDTHS[2]) <= _ONE_WIDTH_ENTRIES
     if data.lams.shape[-1] > 1 and X.is_explicit and data.is_linear and is_cheap:
         least = _WIDTHS[2]
     return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]

@@ -89,11 +89,7 @@ def _room_to_hold(problem: Problem, size: Size) -> HeldColumns | None:
     """If X is stored only by rows, a column is slow to read. So keep each round's for the next."""
     design, width = problem.design, size.columns
     is_by_rows = design.block is None and design.by_rows(problem.fit_intercept) is not None
-    return (
-        HeldColumns.empty(problem, width)
-        if is_by_rows and width and width < design.shape[1]
-        else None
-    )
+    return HeldColumns.empty(problem, width) if is_by_rows and width else None
 
 
 def _round(
