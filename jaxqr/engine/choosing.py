@@ -39,6 +39,8 @@ _LONG_SHOT_ITERATIONS = 128
 _LEAST_RETRY_ITERATIONS = 64
 # For an exact solver, each later pass multiplies the perturbation of y by this.
 _PERTURBATION_DECAY = 0.03
+# A start is extrapolated by at most this many times the path's last step.
+_FARTHEST = 2.0
 # With a band, columns of a sparse or a stacked X are made dense only up to this many entries.
 _LARGEST_COPY = 2**23
 
@@ -70,6 +72,8 @@ def choose(task: Task, size: Size, state: State, held: HeldColumns | None) -> Ro
     problem, solver, n_tries = task.problem, size.solver, state.tries.n_all
     lam_ids, request, is_final = _next_lams(task, size, state)
     lam, start = request.lams[0], _start(state, lam_ids[0])
+    if solver.follows_path:
+        start = _extrapolated(problem, state, lam_ids[0], start)
     is_null = (request.lams >= task.null_lam) & (state.n_passes + n_tries == 0)
     if solver.stops_at_tol:
         # Under `vmap`, a λ that is finished still runs beside the others, and must not delay them.
@@ -139,6 +143,23 @@ def _start(state: State, index: Count) -> Iterate:
     is_reopened = (state.n_passes > 0) & (state.tries.n_all == 0)
     recorded = Iterate(record.centered_at(index), record.at(index).dual, jnp.ones_like(start.step))
     return select(is_reopened | jnp.isnan(state.tries.last_gap), recorded, start)
+
+
+def _extrapolated(problem: Problem, state: State, index: Count, start: Iterate) -> Iterate:
+    """At a new λ, continue the line through the last two fits.
+
+    That is exact for θ while the same rows and columns stay in a lasso's fit.
+    """
+    record, earlier = state.record, [jnp.maximum(index - k, 0) for k in (1, 2)]
+    last, before = (record.at(each) for each in earlier)
+    share = divide(last.lam - entry(record.solution.lam, index), before.lam - last.lam)
+    is_new = (state.n_passes + state.tries.n_all == 0) & (before.gap + last.gap < _LOOSE_AIM)
+    is_new &= (share > 0) & (share <= _FARTHEST)
+    coef, dual = record.centered_at(earlier[0]), last.dual
+    moved = coef + share * (coef - record.centered_at(earlier[1]))
+    coef = jnp.where(moved * coef > 0, moved, coef)
+    dual = problem.loss.clipped(dual + share * (dual - before.dual))
+    return select(is_new, Iterate(coef, dual, start.step), start)
 
 
 def _screened(task: Task, state: State, index: Count) -> Bool[Array, "columns"] | None:

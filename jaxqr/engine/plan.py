@@ -56,6 +56,8 @@ _MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
 _INTERIOR_COLUMNS, _INTERIOR_ROWS = 128, 600
 # Outside lockstep, ADMM has an interior start only if X has at most this many rows per column.
 _TALLEST_FOR_INTERIOR = 5
+# With this many λ, each fit is taken to be near the last.
+_LEAST_PATH = 8
 # Each fit in lockstep is allowed this many matrices of min(n, p) × (n + p) numbers, and this many
 # vectors of n + p. `make accelerators` prints what the compilers need.
 _LOCKSTEP_MATRICES, _LOCKSTEP_VECTORS = 2, 100
@@ -206,7 +208,9 @@ def _plan(
             sizes += _iterative_sizes(data, ITERATIVE, screening, min(data.X.shape))[-1:]
     elif not solver.needs_dense_columns:
         is_inside = solver.can_start_inside and screening == "auto" and _suits_interior_start(data)
-        sizes = _iterative_sizes(data, replace(solver, interior_start=is_inside), screening)
+        is_path = data.lams.shape[-1] >= _LEAST_PATH
+        solver = replace(solver, interior_start=is_inside, follows_path=is_path)
+        sizes = _iterative_sizes(data, solver, screening)
     else:
         sizes = _dense_sizes(data, solver, options)
         # A basis has at most min(n, p) columns. If pivoting stops short of that, ADMM takes over.

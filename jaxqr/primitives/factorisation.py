@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from jaxqr.primitives.numerics import divide, dot, epsilon
+from jaxqr.primitives.numerics import divide, dot, epsilon, when
 from jaxqr.primitives.reductions import total
 
 # The diagonal is raised by this many times eps, so that the factorisation does not break down.
@@ -16,6 +16,8 @@ _RIDGE_UNITS, _RIDGE_GROWTH, _MOST_RIDGE = 4, 4, 1e-3
 
 # All but the last pass of Cholesky QR raise the diagonal by this many times eps times the trace.
 _SHIFT_UNITS, _PASSES = 4, 3
+# The squared singular values of a basis may together lack eps to this power.
+_SHORTFALL = 0.5
 
 
 def thin_qr(tall: Array, *, on_cpu: bool) -> tuple[Array, Array]:
@@ -35,6 +37,27 @@ def thin_qr(tall: Array, *, on_cpu: bool) -> tuple[Array, Array]:
         lower = jnp.linalg.cholesky(gram)
         columns, upper = solve_triangular(lower, columns, lower=True), dot(lower.T, upper)
     return columns.T, upper
+
+
+def orthonormal_basis(columns: Array, *, on_cpu: bool) -> Array:
+    """Like `thin_qr`'s Q of `columns.T`, but its squared singular values may be a little below one.
+
+    One pass of Cholesky QR is enough for most matrices, at a third of the cost of Householder's.
+    """
+
+    def accurate(_: Array | None) -> Array:
+        return thin_qr(columns.T, on_cpu=on_cpu)[0]
+
+    if not on_cpu:
+        return accurate(None)
+    tall, eps = lax.optimization_barrier(columns.T), epsilon(columns.dtype)
+    gram = dot(columns, tall)
+    shifts = _SHIFT_UNITS * len(gram) * eps * jnp.diagonal(gram)
+    lower = lax.linalg.cholesky(gram + jnp.diag(shifts), symmetrize_input=False)
+    root = solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
+    shortfall = total(dot(root**2, shifts))
+    basis = dot(tall, lax.optimization_barrier(root.T))
+    return when(~(shortfall <= eps**_SHORTFALL), accurate, basis)
 
 
 def positive_inverse(

@@ -42,7 +42,15 @@ from jaxqr.primitives.shapes import ByRow, BySlot, Count, Flag, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request, Stepped, SteppingSolver
 from jaxqr.solvers.interior_point import improved_start
 from jaxqr.solvers.metric import Metric, build_metric
-from jaxqr.solvers.newton import MAX_NEWTON_STEPS, NewtonSchedule, Root, finish_cost, proximal_step
+from jaxqr.solvers.newton import (
+    MAX_NEWTON_STEPS,
+    DualMaps,
+    NewtonSchedule,
+    Root,
+    finish_cost,
+    primal_dual_steps,
+    proximal_step,
+)
 from jaxqr.solvers.stopping import check_iterate
 
 _CHECK_EVERY = 32
@@ -68,7 +76,7 @@ class Admm(SteppingSolver):
         lam, budget, n_steps = request.lams[0], request.budgets[0], jnp.int32(0)
         if self.interior_start:
             start, n_steps = improved_start(sub, lam, start, budget - 1)
-        attempt = _solve(sub, lam, start, request.tol, budget - n_steps)
+        attempt = _solve(sub, lam, start, request.tol, budget - n_steps, self.follows_path)
         return attempt._replace(n_iter=attempt.n_iter + n_steps).stacked()
 
     def set_up(
@@ -148,15 +156,6 @@ class _AdmmOperator(NamedTuple):
         """The factors that turn u into θ for the rows, and into -Xᵀθ for the slots."""
         return self.metric.scales * self.sub.root_weight**2
 
-    @property
-    def curvatures(self) -> Array | float:
-        """The smoothing bandwidth in units of y for each row, and zero for each slot."""
-        loss = self.sub.loss
-        if loss.smoothing is None:
-            return 0.0
-        by_row = jnp.full_like(loss.y, loss.smoothing)
-        return jnp.pad(by_row, (0, self.sub.norms.size)) / self.sub.y_unit
-
     def begin(self, coef: BySlot, dual: ByRow, step: Scalar, remainder: Array) -> _Epoch:
         """Start an epoch at the θ `dual`, and at the z of `coef` plus `remainder`."""
         sub, loss = self.sub, self.sub.loss
@@ -174,34 +173,44 @@ class _AdmmOperator(NamedTuple):
             step=step,
         )
 
-    def _to_kinks(self, epoch: _Epoch, point: _Move) -> tuple[Array, Array]:
-        """Return the scaled moves of θ and of Xᵀθ that would put each variable on its kink."""
-        distances = epoch.kinks - point.primal + epoch.step * point.dual
-        moves = distances * (1 / (epoch.step + self.curvatures))
-        return moves[: epoch.dual.size], -moves[epoch.dual.size :]
+    def _row_moves(self, epoch: _Epoch, shift: ByRow) -> ByRow:
+        """Return the scaled move of θ that would put each row on its kink, at z - γu = `shift`."""
+        smoothing = self.sub.loss.smoothing
+        curvature = 0.0 if smoothing is None else smoothing / self.sub.y_unit
+        return (epoch.kinks[: shift.size] - shift) * (1 / (epoch.step + curvature))
 
-    def _allowed(self, epoch: _Epoch, by_column: BySlot) -> Array:
-        """Return as much of a move of Xᵀθ as the penalty's prox allows."""
-        scales = self.dual_scales[epoch.dual.size :]
-        steps = divide(epoch.step * self.sub.y_unit, self.metric.scales[epoch.dual.size :])
-        return self.sub.penalty.proximal_move(self.lam, by_column, epoch.correlation, scales, steps)
+    def _slot_moves(self, epoch: _Epoch, shift: BySlot) -> BySlot:
+        """Return the same for Xᵀθ and the slots."""
+        return (shift - epoch.kinks[-shift.size :]) * (1 / epoch.step)
 
-    def proximal_dual(self, epoch: _Epoch, point: _Move) -> Array:
-        """Return the s for which z + γ(s - u) is the prox of γf at z - γu."""
-        by_row, by_column = self._to_kinks(epoch, point)
-        by_row = jnp.clip(by_row, epoch.lower, epoch.upper)
-        return jnp.concatenate([by_row, -self._allowed(epoch, by_column)])
+    def row_dual(self, epoch: _Epoch, shift: ByRow) -> ByRow:
+        """Return the rows' part of the s for which `shift` + γs is the prox of γf at `shift`."""
+        return jnp.clip(self._row_moves(epoch, shift), epoch.lower, epoch.upper)
+
+    def slot_dual(self, epoch: _Epoch, shift: BySlot) -> BySlot:
+        moves, scales = self._slot_moves(epoch, shift), self.dual_scales[-shift.size :]
+        steps = divide(epoch.step * self.sub.y_unit, self.metric.scales[-shift.size :])
+        return -self.sub.penalty.proximal_move(self.lam, moves, epoch.correlation, scales, steps)
+
+    def dual_maps(self, epoch: _Epoch) -> DualMaps:
+        return (
+            lambda step, shift: self.row_dual(epoch._replace(step=step), shift),
+            lambda step, shift: self.slot_dual(epoch._replace(step=step), shift),
+        )
 
     def apply(self, epoch: _Epoch, point: _Move, extrapolation: Array | int = 2) -> _Move:
         """Return T(point). With an `extrapolation` of one, N gets z⁺ in place of 2z⁺ - z."""
-        move = epoch.step * (self.proximal_dual(epoch, point) - point.dual)
+        shift, n = point.primal - epoch.step * point.dual, epoch.dual.size
+        dual = jnp.concatenate([self.row_dual(epoch, shift[:n]), self.slot_dual(epoch, shift[n:])])
+        move = epoch.step * (dual - point.dual)
         correction = self.metric.normal(self.sub, point.primal + extrapolation * move)
         return _Move(point.primal + move, point.dual + correction / epoch.step)
 
     def candidate(self, epoch: _Epoch, point: _Move, image: _Move) -> _Candidate:
         """Turn `image`, which is T(point), into coefficients with exact zeros, and a θ."""
         loss, n = self.sub.loss, epoch.dual.size
-        by_row, by_column = self._to_kinks(epoch, point)
+        shift = point.primal - epoch.step * point.dual
+        by_row, by_column = self._row_moves(epoch, shift[:n]), self._slot_moves(epoch, shift[n:])
         primal = image.primal
         if self.metric.basis is not None:
             # The prox tells which coefficients are zero, but is a poor guide to those that have
@@ -277,9 +286,15 @@ class _AdmmState(NamedTuple):
     n_noisy: Array
 
 
-def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: Count) -> Attempt:
+def _solve(
+    sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: Count, is_near: bool
+) -> Attempt:
     admm = _AdmmOperator(sub, build_metric(sub, lam), lam)
     cost, default_tol = finish_cost(sub, admm.metric), Admm.tolerances[lam.dtype == jnp.float32]
+    run, n_steps, is_solved = _first_run(admm, start), jnp.int32(0), jnp.bool_(False)
+    if is_near and admm.metric.basis is not None:
+        run, n_steps, is_solved = _near_solution(admm, run, max_iter - 1)
+        max_iter -= n_steps
 
     def block(state: _AdmmState) -> _AdmmState:
         schedule, n_iter = state.schedule, state.best.n_iter
@@ -287,7 +302,8 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
         # inner loop, for which they would have to wait.
         is_running = ~state.best.is_finished
         sigma = schedule.sigma * is_running
-        run, fit, root, size, is_idle = _advance(admm, state.run, sigma, n_iter, max_iter)
+        most = jnp.where(is_solved & (n_iter == 0), 1, max_iter)
+        run, fit, root, size, is_idle = _advance(admm, state.run, sigma, n_iter, most)
         n_iter += size
         is_stalled = (state.n_idle >= _MAX_IDLE_CHECKS) | (state.n_noisy >= _MAX_NOISY_CHECKS)
         is_last = (n_iter >= max_iter) | is_stalled
@@ -310,10 +326,25 @@ def _solve(sub: Subproblem, lam: Scalar, start: Iterate, tol: Scalar, max_iter: 
         n_idle, n_noisy = state.n_idle + is_idle, state.n_noisy + (is_coarse & (gap <= 0))
         return _AdmmState(run, schedule, best, best_objective, n_idle, n_noisy)
 
-    zero, run = jnp.zeros_like(lam), _first_run(admm, start)
+    zero = jnp.zeros_like(lam)
     schedule, untried = NewtonSchedule.initial(zero, cost, _CHECK_EVERY), Attempt.untried(start)
     first = _AdmmState(run, schedule, untried, zero + jnp.inf, jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda state: ~state.best.is_finished, block, first).best
+    best = lax.while_loop(lambda state: ~state.best.is_finished, block, first).best
+    return best._replace(n_iter=best.n_iter + n_steps)
+
+
+def _near_solution(admm: _AdmmOperator, run: _Run, budget: Count) -> tuple[_Run, Count, Flag]:
+    """Move a run's first point by `primal_dual_steps`. Their travel tunes γ, as an epoch's does."""
+    epoch = run.epoch
+    end, n_steps, is_solved = primal_dual_steps(
+        admm.sub, admm.metric, admm.dual_maps(epoch), epoch.step, budget
+    )
+    point, noise = _Move(*end), admm.rounding(epoch.coef, epoch.dual)
+    # The slots are left out: an unpenalised one's u mostly shows how infeasible the start was.
+    travel = length(point.primal), length(point.dual[: epoch.dual.size])
+    step = _updated_step(epoch.step, travel, noise)
+    epoch = epoch._replace(anchor=point, step=jnp.where(n_steps > 1, step, epoch.step))
+    return run._replace(epoch=epoch, point=point), n_steps, is_solved
 
 
 def _first_run(admm: _AdmmOperator, start: Iterate) -> _Run:
@@ -338,16 +369,14 @@ def _advance(
     def iterate(k: Array, point: _Move) -> _Move:
         return _halpern(epoch.anchor, point, admm.apply(epoch, point), run.length + k)
 
-    def proximal_dual(step: Scalar, primal: Array, dual: Array) -> Array:
-        return admm.proximal_dual(epoch._replace(step=step), _Move(primal, dual))
-
     point = repeat(iterate, size - 1, run.point, most=_CHECK_EVERY - 1, on_cpu=sub.on_cpu)
     last = run._replace(point=point, length=run.length + size - 1)
     is_solved, root = jnp.bool_(False), None
     if metric.basis is not None:
         # On ADMM's turn the budget is zero, so no root is found and `last` stays as it is.
         budget = is_newton * jnp.clip(max_iter - n_iter, 1, MAX_NEWTON_STEPS)
-        step, end, root = proximal_step(sub, metric, proximal_dual, epoch.step, sigma, budget)
+        duals = admm.dual_maps(epoch)
+        step, end, root = proximal_step(sub, metric, duals, epoch.step, sigma, budget)
         is_solved, size = root.is_found, jnp.maximum(size, root.n_steps)
         step, point = select(is_solved, (step, _Move(*end)), (epoch.step, point))
         last = last._replace(epoch=epoch._replace(step=step), point=point)

@@ -64,10 +64,11 @@ class Solver(ABC):
 
     It is hashable, since it is a static argument of the engine's programs. One that
     `can_start_inside` may be asked for an `interior_start`, which first nears the optimum by
-    interior-point steps.
+    interior-point steps. One that `follows_path` is given starts that are near their solutions.
     """
 
     interior_start: bool = False
+    follows_path: bool = False
 
     name: ClassVar[str]
     # The default tolerance: in float64, in float32.

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxqr.design.dense import dense_columns
 from jaxqr.design.operators import squared_norm
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.factorisation import thin_qr
+from jaxqr.primitives.factorisation import orthonormal_basis
 from jaxqr.primitives.numerics import divide, dot, epsilon
 from jaxqr.primitives.reductions import count, length, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Scalar
@@ -100,7 +100,7 @@ def _by_columns(
     Projecting with an orthonormal basis keeps the rounding from growing with the number of rows.
     """
     scaled = columns * divide(1.0, spreads)[:, None] * by_row
-    basis = thin_qr(jnp.concatenate([scaled, jnp.diag(roots)], axis=1).T, on_cpu=on_cpu)[0]
+    basis = orthonormal_basis(jnp.concatenate([scaled, jnp.diag(roots)], axis=1), on_cpu=on_cpu)
     return Metric(jnp.concatenate([by_row, spreads * roots]), basis)
 
 

@@ -18,6 +18,9 @@ the two subspaces, which has the orthonormal basis B. That leaves the equation
 where F is a proximal map, with a generalised Jacobian J between 0 and I. Since g is the gradient
 of a strongly convex function, Newton steps along -(BᵀJB + κI)⁻¹ g with a line search converge.
 
+Along a path each start is near its solution, and `primal_dual_steps` usually gets there before ADMM
+has begun. It takes one such Newton step for each proximal step, and searches no line.
+
 References:
     Rockafellar (1976), "Augmented Lagrangians and applications of the proximal point algorithm in
         convex programming", Mathematics of Operations Research 1: the outer method.
@@ -28,17 +31,18 @@ References:
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_factor, cho_solve
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import dot, epsilon, first_true, pick, while_in_blocks
-from jaxqr.primitives.reductions import some, total
+from jaxqr.primitives.numerics import dot, epsilon, first_true, pick, select, while_in_blocks
+from jaxqr.primitives.reductions import length, some, total
 from jaxqr.primitives.shapes import Count, Flag, Scalar
 from jaxqr.solvers.metric import Metric
 
@@ -56,12 +60,32 @@ _FUTILE_STEP_COST = 10
 _RELATIVE_ERROR = 0.3
 # A line search ends when the slope is down to this share of its first size, or after so many tries.
 _FLAT, _MAX_TRIALS = 0.03, 40
+# The primal-dual steps aim at this residual, in float64 and in float32, and take at most so many.
+_FIXED_POINT, _MAX_PRIMAL_DUAL_STEPS = (1e-8, 1e-5), 40
+# Their σ is this multiple of √(√n / residual), but at least the second number. Whenever the
+# residual rises, the multiple shrinks by the third.
+_BOLDNESS, _LEAST_SIGMA, _CAUTION = 0.6, 15.0, 0.9
 # An accelerator gathers the rows for a Hessian that would take this many multiplications.
 _LEAST_GATHERED = 2**28
 
 Orthonormal = Float[Array, "variables size"]
 Map = Callable[[Array], Array]
-DualMap = Callable[[Scalar, Array, Array], Array]
+# Takes t and z to the s for which z + ts is the prox of tf at z. A pair is for rows, then slots.
+DualMap = Callable[[Scalar, Array], Array]
+DualMaps = tuple[DualMap, DualMap]
+
+
+class Proximal(NamedTuple):
+    """The map F. It acts on each row separately, and on each slot too if it `is_separable`."""
+
+    on_rows: Map
+    on_slots: Map
+    n_rows: int
+    is_separable: bool
+
+    def __call__(self, point: Array) -> Array:
+        n = self.n_rows
+        return jnp.concatenate([self.on_rows(point[:n]), self.on_slots(point[n:])])
 
 
 class Root(NamedTuple):
@@ -125,7 +149,7 @@ class NewtonSchedule(NamedTuple):
         ADMM takes over again if σ gets too small, the budget is spent, or the largest σ fails to
         halve the gap. A step `is_futile` if it gains next to nothing while rounding exceeds `tol`.
         """
-        largest = (_LEAST_RIDGE * epsilon(gap.dtype)) ** -0.5
+        largest = _largest_sigma(gap)
         growth = first_true((root.n_steps <= _EASY, 10), (root.n_steps <= _FAIR, 3), otherwise=1)
         sigma = self.sigma * jnp.where(root.is_found, growth.astype(gap.dtype), 0.1)
         is_stalled = (self.sigma >= largest) & ~((gap > 0) & (gap < self.least_gap / 2))
@@ -145,13 +169,80 @@ def finish_cost(sub: Subproblem, metric: Metric) -> float:
     return 0.6 * size**1.5 * n_active / n_variables
 
 
+def _eliminated(sub: Subproblem, is_wide: bool, duals: DualMaps, step: Scalar) -> Proximal:
+    """F is the prox of tf if the subproblem is wide, and else the identity less that prox."""
+
+    def proximal(dual_at: DualMap, shift: Array) -> Array:
+        move = step * dual_at(step, shift)
+        return shift + move if is_wide else -move
+
+    on_rows, on_slots = (partial(proximal, each) for each in duals)
+    return Proximal(on_rows, on_slots, sub.loss.y.size, sub.penalty.is_separable)
+
+
+def _largest_sigma(like: Array) -> float:
+    return (_LEAST_RIDGE * epsilon(like.dtype)) ** -0.5
+
+
+class _Pair(NamedTuple):
+    """z and u, each in its subspace. `dual` is the s at z - γu, and `residual` is ‖s - u‖."""
+
+    primal: Array
+    multipliers: Array
+    dual: Array
+    residual: Scalar
+
+
+def primal_dual_steps(
+    sub: Subproblem, metric: Metric, duals: DualMaps, gamma: Scalar, budget: Count
+) -> tuple[tuple[Array, Array], Count, Flag]:
+    """Seek ADMM's fixed point from a start that is near it, by full Newton steps on z and u.
+
+    Each is the first Newton step of a new proximal step, with F linearised where ADMM's own prox
+    lands. σ grows as the residual falls. Nothing makes them converge, but with no line search
+    they cross many kinks at once, and cut across the curved boundary of a group's dual ball.
+
+    Return the (z, u) of least residual, the number of steps, and whether that residual is tiny.
+    """
+    basis, is_wide, n = metric.basis, metric.is_wide(sub), sub.loss.y.size
+    assert basis is not None
+    solve = _newton_solver(basis, n, sub.penalty.is_separable, sub.on_cpu)
+    aim = _FIXED_POINT[gamma.dtype != jnp.float64]
+
+    def measured(primal: Array, multipliers: Array) -> _Pair:
+        shift = primal - gamma * multipliers
+        dual = jnp.concatenate([duals[0](gamma, shift[:n]), duals[1](gamma, shift[n:])])
+        return _Pair(primal, multipliers, dual, length(dual - multipliers))
+
+    def step(state: tuple[_Pair, _Pair, Scalar, Count]) -> tuple[_Pair, _Pair, Scalar, Count]:
+        (z, u, s, residual), best, boldness, n_steps = state
+        sigma = jnp.clip(boldness / jnp.sqrt(residual), _LEAST_SIGMA, _largest_sigma(gamma))
+        t, ridge = gamma * (sigma if is_wide else 1 / sigma), sigma**-2
+        proximal, landing = _eliminated(sub, is_wide, duals, t), z + gamma * (s - u)
+        point = landing - t * s
+        jacobian = jax.linearize(cast(Map, proximal), point)[1]
+        image = (landing if is_wide else -t * s) + jacobian((t - gamma) * (s - u))
+        move = -dot(basis, solve(proximal, point, ridge, dot(image, basis)))
+        image += jacobian(move) + ridge * move
+        new = measured(*((image, u - move / t) if is_wide else (z + move, -image / t)))
+        boldness *= jnp.where(new.residual > residual, _CAUTION, 1)
+        return new, select(new.residual < best.residual, new, best), boldness, n_steps + 1
+
+    first = measured(*[jnp.zeros_like(metric.scales)] * 2)
+    start = first, first, jnp.full_like(gamma, _BOLDNESS * sub.n_all_rows**0.25), jnp.int32(0)
+    most = jnp.minimum(budget, _MAX_PRIMAL_DUAL_STEPS)
+    _, best, _, n_steps = lax.while_loop(
+        lambda state: (state[0].residual > aim) & (state[3] < most), step, start
+    )
+    return best[:2], n_steps, best.residual <= aim
+
+
 def proximal_step(
-    sub: Subproblem, metric: Metric, dual_at: DualMap, gamma: Scalar, sigma: Scalar, budget: Count
+    sub: Subproblem, metric: Metric, duals: DualMaps, gamma: Scalar, sigma: Scalar, budget: Count
 ) -> tuple[Scalar, tuple[Array, Array], Root]:
     """Solve for one proximal step, in at most `budget` Newton steps.
 
     (z₀, u₀) is the fit at ADMM's last restart, and all points are differences from it.
-    `dual_at(t, z, u)` is the s for which z + t(s - u) is the prox of tf at z - tu.
 
     Return a step size t, a point (z, u), and the root. The point has u alone if the subproblem is
     wide, and else z alone. One ADMM step of size t from it, not extrapolated, supplies the other.
@@ -159,37 +250,28 @@ def proximal_step(
     basis, is_wide, zeros = metric.basis, metric.is_wide(sub), jnp.zeros_like(metric.scales)
     assert basis is not None
     step = gamma * (sigma if is_wide else 1 / sigma)
-
-    def proximal(shift: Array) -> Array:
-        """F is the prox of tf if the subproblem is wide, and else the identity less that prox."""
-        move = step * dual_at(step, shift, zeros)
-        return shift + move if is_wide else -move
-
-    n_alone = zeros.size if sub.penalty.is_separable else sub.loss.y.size
-    root = find_root(basis, proximal, n_alone, sigma**-2, budget, on_cpu=sub.on_cpu)
+    proximal = _eliminated(sub, is_wide, duals, step)
+    root = find_root(basis, proximal, sigma**-2, budget, on_cpu=sub.on_cpu)
     return step, (zeros, -root.point / step) if is_wide else (root.point, zeros), root
 
 
 def find_root(
-    basis: Orthonormal, proximal: Map, n_alone: int, ridge: Scalar, budget: Count, *, on_cpu: bool
+    basis: Orthonormal, proximal: Proximal, ridge: Scalar, budget: Count, *, on_cpu: bool
 ) -> Root:
-    """Solve g(x) = 0 by Newton steps from x = 0, where F is `proximal` and κ is `ridge`.
-
-    F must act on each of the first `n_alone` variables separately. It may couple the others.
-    """
+    """Solve g(x) = 0 by Newton steps from x = 0, where F is `proximal` and κ is `ridge`."""
+    solve = _newton_solver(basis, proximal.n_rows, proximal.is_separable, on_cpu)
 
     def slopes(point: Array) -> Array:
         return proximal(point) + ridge * point
 
     def step(state: tuple[Root, Array, Flag]) -> tuple[Root, Array, Flag]:
         (point, n_steps, _), gradient, _ = state
-        hessian = _hessian(basis, jax.linearize(proximal, point)[1], n_alone, ridge, on_cpu)
-        solved = cho_solve(cho_factor(hessian, lower=True), gradient)
+        solved = solve(proximal, point, ridge, gradient)
         direction, descent = -dot(basis, solved), dot(solved, gradient)
-        length = _line_search(
+        stride = _line_search(
             lambda t: total(direction * slopes(point + t * direction)), descent, on_cpu
         )
-        point += length * direction
+        point += stride * direction
         gradient = dot(slopes(point), basis)
         # The squared Newton decrement and ‖g‖² / κ both measure how far the minimum still is.
         # If rounding breaks the Cholesky factorisation, they are NaN, and the loop ends unsolved.
@@ -202,33 +284,53 @@ def find_root(
     return lax.while_loop(lambda state: state[2] & (state[0].n_steps < budget), step, start)[0]
 
 
-def _hessian(
-    basis: Orthonormal, jacobian: Map, n_alone: int, ridge: Scalar, on_cpu: bool
-) -> Float[Array, "size size"]:
-    """Return BᵀJB + κI.
+def _newton_solver(
+    basis: Orthonormal, n_rows: int, is_separable: bool, on_cpu: bool
+) -> Callable[[Proximal, Array, Scalar, Array], Array]:
+    """Return the function that takes F, a point, κ and g to (BᵀJB + κI)⁻¹ g."""
+    # This transpose is made once, outside the loop of steps.
+    tied = None if is_separable else lax.optimization_barrier(basis[n_rows:].T)
 
-    On the first `n_alone` variables J is diagonal, and mostly zero. So a CPU gathers only the rows
+    def solve(proximal: Proximal, point: Array, ridge: Scalar, gradient: Array) -> Array:
+        hessian = _hessian(basis, tied, proximal, point, ridge, on_cpu)
+        return cho_solve((lax.linalg.cholesky(hessian, symmetrize_input=False), True), gradient)
+
+    return solve
+
+
+def _hessian(
+    basis: Orthonormal,
+    tied: Array | None,
+    proximal: Proximal,
+    point: Array,
+    ridge: Scalar,
+    on_cpu: bool,
+) -> Float[Array, "size size"]:
+    """Return BᵀJB + κI. `tied` is Bᵀ on the slots, if F couples them.
+
+    On the other variables J is diagonal, and mostly zero. So a CPU gathers only the rows
     of B where it is not negligible, in batches of a fixed size. So does an accelerator, unless
     one product with all the rows is quick.
     """
-    n_variables, size = basis.shape
+    (n_alone, size), alone = basis.shape, cast(Map, proximal)
     hessian = ridge * jnp.eye(size, dtype=basis.dtype)
-    if n_alone < n_variables:
-        tied = basis[n_alone:]
-        images = jax.vmap(lambda part: jacobian(jnp.pad(part, (n_alone, 0)))[n_alone:])(tied.T)
-        hessian += dot(images, tied)
-    diagonal = jacobian(jnp.ones(n_variables, basis.dtype))[:n_alone]
+    if tied is not None:
+        n_alone, alone = proximal.n_rows, proximal.on_rows
+        jacobian = jax.linearize(proximal.on_slots, point[n_alone:])[1]
+        hessian += dot(jax.vmap(jacobian)(tied), basis[n_alone:])
+    diagonal = jax.jvp(alone, (point[:n_alone],), (jnp.ones(n_alone, basis.dtype),))[1]
     if not on_cpu and n_alone * size**2 < _LEAST_GATHERED:
         return hessian + dot(basis[:n_alone].T * diagonal, basis[:n_alone])
-    batch = min(n_alone, max(size + size // 8, n_alone // 8))
+    batch = min(n_alone, -(-max(size, n_alone // 8) // 8) * 8)
 
     def add_batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
         hessian, waiting = state
         # `waiting` is a mask in float32, the only type with a fast top_k on a CPU.
         found, ids = lax.top_k(waiting, batch)
         rows = pick(basis, ids)
-        weighted = rows.T * jnp.where(found > 0, pick(diagonal, ids), 0)
-        return hessian + dot(weighted, rows), waiting.at[ids].set(0)
+        weighted = rows * jnp.where(found > 0, pick(diagonal, ids), 0)[:, None]
+        # XLA would fold the transpose into a kind of product that takes ten times as long.
+        return hessian + dot(lax.optimization_barrier(weighted.T), rows), waiting.at[ids].set(0)
 
     start = hessian, (diagonal > ridge / 1000).astype(jnp.float32)
     return lax.while_loop(lambda state: some(state[1] > 0), add_batch, start)[0]
@@ -241,13 +343,13 @@ def _line_search(slope_at: Map, descent: Scalar, on_cpu: bool) -> Scalar:
     """
 
     def trial(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        length, low, high, n_left = state
-        slope, curvature = jax.jvp(slope_at, (length,), (jnp.ones_like(length),))
-        low, high = jnp.where(slope < 0, length, low), jnp.where(slope < 0, high, length)
-        guess = length - slope / curvature
+        stride, low, high, n_left = state
+        slope, curvature = jax.jvp(slope_at, (stride,), (jnp.ones_like(stride),))
+        low, high = jnp.where(slope < 0, stride, low), jnp.where(slope < 0, high, stride)
+        guess = stride - slope / curvature
         guess = jnp.where((low < guess) & (guess < high), guess, jnp.sqrt(low * high))
         goes_on = jnp.abs(slope) > _FLAT * descent
-        return jnp.where(goes_on, guess, length), low, high, goes_on * (n_left - 1)
+        return jnp.where(goes_on, guess, stride), low, high, goes_on * (n_left - 1)
 
     one, eps = jnp.ones_like(descent), epsilon(descent.dtype)
     start: tuple[Array, ...] = one, one * eps, one / eps, jnp.int32(_MAX_TRIALS)

@@ -27,12 +27,12 @@ def sample():
 
 def design(frame, formula, **caller):
     recipe, is_kept = Recipe.of(formula, frame, [], caller)
-    return recipe, recipe.design(), is_kept
+    return recipe, recipe.design(absorbs=False), is_kept
 
 
 def new_rows(recipe, new):
     """Pass a fit whose coefficients are zero, so that its residuals are the response."""
-    fitted = recipe.design()
+    fitted = recipe.design(absorbs=False)
     return recipe.rows(new, np.zeros(fitted.X.shape[1] + 1), fitted.y)[:, 1:]
 
 

@@ -28,6 +28,7 @@ print(jaxqr.__file__, compile_program.call_count, sep="\\n")
 """
 PROLOGUE = """
 from unittest import mock
+import jaxqr
 from jaxqr.boundary.programs import store
 store._built = compile_program = mock.Mock(wraps=store._built)
 """

@@ -12,7 +12,7 @@ from jaxqr.model.problem import prepare
 from jaxqr.model.subproblem import working_set
 from jaxqr.solvers.admm import Admm
 from jaxqr.solvers.base import Iterate, Request
-from jaxqr.solvers.newton import find_root
+from jaxqr.solvers.newton import Proximal, find_root
 from jaxqr.solvers.padmm import ProximalAdmm
 from jaxqr.solvers.simplex import Simplex
 from tests.oracle import dual_violation, highs, objective
@@ -134,14 +134,19 @@ def test_newton_steps_find_the_root_of_a_proximal_map(n_alone, on_cpu):
     rng = np.random.default_rng(0)
     basis, shift = np.linalg.qr(rng.standard_normal((40, 6)))[0], rng.standard_normal(40)
 
-    def proximal(point):
-        alone, tied = jnp.split(point + shift, [n_alone])
-        return jnp.append(jnp.clip(alone, -0.1, 0.3), tied / jnp.sqrt(1 + jnp.sum(tied**2)))
+    def on_slots(point):
+        tied = point + shift[n_alone:]
+        return tied / jnp.sqrt(1 + jnp.sum(tied**2))
+
+    def on_rows(point):
+        return jnp.clip(point + shift[:n_alone], -0.1, 0.3)
+
+    proximal = Proximal(on_rows, on_slots, n_alone, is_separable=n_alone == 40)
 
     def slopes(point):
         return np.linalg.norm(basis.T @ (proximal(point) + 1e-4 * point))
 
-    system = jnp.asarray(basis), proximal, n_alone, jnp.asarray(1e-4)
+    system = jnp.asarray(basis), proximal, jnp.asarray(1e-4)
     find = jax.jit(partial(find_root, *system, on_cpu=on_cpu))
     root = find(jnp.int32(50))
     assert root.is_found

@@ -159,7 +159,7 @@ def check_fills(name: str, X: Matrix, fills: Array | None) -> None:
     if is_traced((X.fills, fills)):
         return
     if X.fills is None:
-        if fills is not None:
+        if fills is not None and not is_traced(X):
             check_new_codes(name, X, np.asarray(fills)[(0,) * (fills.ndim - 1)])
     elif fills is None or np.any((fills != fills) & (X.fills == X.fills)):
         raise ValueError(

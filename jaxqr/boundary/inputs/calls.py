@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqr.array_types import as_leaf
-from jaxqr.boundary.running.tracing import is_traced
+from jaxqr.boundary.running.tracing import is_in_host_memory
 from jaxqr.design import Dense, Matrix
 from jaxqr.design.imputed import Imputed
 
@@ -47,7 +47,7 @@ def check_codes(name: str, X: Array, declared: float | None = None) -> None:
 
 def check_new_codes(name: str, X: Matrix, fills: np.ndarray) -> None:
     """A few rows cannot show that a column holds calls. But the means of a fit to others can."""
-    if X.shape[0] <= _FEW_ROWS and not is_traced(X):
+    if X.shape[0] <= _FEW_ROWS:
         calls = X.to_numpy()[:, (fills >= 0) & (fills <= 2)]
         for code in set(_CODES).intersection(calls[calls < 0].tolist()):
             raise _undeclared(name, code)
@@ -55,10 +55,7 @@ def check_new_codes(name: str, X: Matrix, fills: np.ndarray) -> None:
 
 def _searched(X: Array) -> np.ndarray | None:
     """Return the rows to search, or None if they are traced or not on a CPU."""
-    is_near = isinstance(X, np.ndarray) or (
-        not is_traced(X) and [each.platform for each in X.devices()] == ["cpu"]
-    )
-    if not is_near:
+    if not is_in_host_memory(X):
         return None
     return np.asarray(X)[: None if X.dtype.itemsize == 1 else _chunk_rows(X)]
 

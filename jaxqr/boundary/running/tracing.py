@@ -50,6 +50,13 @@ def on_host(tree: Tree) -> Tree | None:
     return jax.tree.map(np.asarray, tree)
 
 
+def is_in_host_memory(array: Array) -> bool:
+    """Whether NumPy can read the array without a copy."""
+    return isinstance(array, np.ndarray) or (
+        not is_traced(array) and [each.platform for each in array.devices()] == ["cpu"]
+    )
+
+
 def is_movable(tree: object) -> bool:
     """Whether this is a direct call, and no array is committed to a particular device."""
     leaves = jax.tree.leaves(tree)
