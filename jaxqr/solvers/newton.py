@@ -184,7 +184,7 @@ def _largest_sigma(like: Array) -> float:
     return (_LEAST_RIDGE * epsilon(like.dtype)) ** -0.5
 
 
-class _Pair(NamedTuple):
+class _Guess(NamedTuple):
     """z and u, each in its subspace. `dual` is the s at z - γu, and `residual` is ‖s - u‖."""
 
     primal: Array
@@ -209,12 +209,12 @@ def primal_dual_steps(
     solve = _newton_solver(basis, n, sub.penalty.is_separable, sub.on_cpu)
     aim = _FIXED_POINT[gamma.dtype != jnp.float64]
 
-    def measured(primal: Array, multipliers: Array) -> _Pair:
+    def measured(primal: Array, multipliers: Array) -> _Guess:
         shift = primal - gamma * multipliers
         dual = jnp.concatenate([duals[0](gamma, shift[:n]), duals[1](gamma, shift[n:])])
-        return _Pair(primal, multipliers, dual, length(dual - multipliers))
+        return _Guess(primal, multipliers, dual, length(dual - multipliers))
 
-    def step(state: tuple[_Pair, _Pair, Scalar, Count]) -> tuple[_Pair, _Pair, Scalar, Count]:
+    def step(state: tuple[_Guess, _Guess, Scalar, Count]) -> tuple[_Guess, _Guess, Scalar, Count]:
         (z, u, s, residual), best, boldness, n_steps = state
         sigma = jnp.clip(boldness / jnp.sqrt(residual), _LEAST_SIGMA, _largest_sigma(gamma))
         t, ridge = gamma * (sigma if is_wide else 1 / sigma), sigma**-2

@@ -33,7 +33,8 @@ def design(frame, formula, **caller):
 def new_rows(recipe, new):
     """Pass a fit whose coefficients are zero, so that its residuals are the response."""
     fitted = recipe.design(absorbs=False)
-    return recipe.rows(new, np.zeros(fitted.X.shape[1] + 1), fitted.y)[:, 1:]
+    estimate = np.zeros((1, fitted.X.shape[1] + 1))
+    return recipe.rows(new, estimate, np.atleast_2d(fitted.y), [], ())[0][:, 1:]
 
 
 def assert_columns(found, *columns):
@@ -159,11 +160,11 @@ def test_no_level_is_taken_for_the_base():
 def test_a_function_that_has_changed_is_noticed():
     offset = [1.0]
     recipe, fitted, _ = design(D, "y ~ shifted(x)", shifted=lambda v: v + offset[0])
-    estimate, residuals = np.array([0.0, 1]), fitted.y - D.x - 1
-    assert_columns(recipe.rows(D, estimate, residuals)[:, 1:], D.x + 1)
+    estimate, residuals = np.array([0.0, 1]), np.asarray(fitted.y - D.x - 1)
+    assert_columns(recipe.rows(D, estimate[None], residuals[None], [], ())[0][:, 1:], D.x + 1)
     offset[0] = 2
     with pytest.raises(ValueError, match="no longer gives the columns"):
-        recipe.rows(D, estimate, residuals)
+        recipe.rows(D, estimate[None], residuals[None], [], ())
 
 
 GAPS = D.assign(
@@ -369,7 +370,6 @@ def test_dates_are_compared_and_made_factors():
 @pytest.mark.parametrize(
     ("wrong", "advice", "right"),
     [
-        ("y ~ x | g", r"x \+ C\(g\)", "y ~ x + C(g)"),
         (
             "y ~ ns(x, df=3)",
             r'cr\(x, df=3, constraints="center"\)',

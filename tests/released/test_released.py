@@ -25,12 +25,18 @@ def _opened(release):
     return stored, expected, np.array(expected["X"]), np.array(expected["y"])
 
 
+def _as_saved(found, saved):
+    """Leave out the fields that a class has gained since. One that it has lost is a KeyError."""
+    if not isinstance(saved, dict):
+        return found
+    return {name: _as_saved(found[name], value) for name, value in saved.items()}
+
+
 def test_pickles_open_whole(release):
     stored, expected, X, y = _opened(release)
     assert set(stored) == set(expected["contents"])
     for name, fields in expected["contents"].items():
-        found = record.contents(stored[name])
-        np.testing.assert_equal({field: found[field] for field in fields}, fields)
+        np.testing.assert_equal(_as_saved(record.contents(stored[name]), fields), fields)
     for name, predictions in expected["predictions"].items():
         found = record.predictions(name, stored[name], X, y)
         np.testing.assert_allclose(found, predictions, atol=1e-12)

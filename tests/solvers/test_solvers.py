@@ -150,7 +150,7 @@ def test_newton_steps_find_the_root_of_a_proximal_map(n_alone, on_cpu):
     find = jax.jit(partial(find_root, *system, on_cpu=on_cpu))
     root = find(jnp.int32(50))
     assert root.is_found
-    assert slopes(root.point) < 0.3 * slopes(np.zeros(40))
+    assert slopes(root.point) < 0.3 * slopes(jnp.zeros(40))
     np.testing.assert_allclose(basis @ (basis.T @ root.point), root.point, atol=1e-12)
     assert not find(jnp.int32(0)).is_found
 

@@ -123,7 +123,9 @@ def test_a_program_that_xla_finds_too_large_is_not_run(call):
 @pytest.mark.usefixtures("two_gigabytes")
 def test_a_factor_with_too_many_levels_is_refused_before_its_dummies_are_made():
     frame = pd.DataFrame({"y": np.arange(30_000.0), "firm": np.arange(30_000) // 3})
-    _assert_refused(lambda: inference.summary(frame, "y ~ C(firm)"), r"C\(firm\) has about 10000")
+    _assert_refused(lambda: inference.summary(frame, "y ~ C(firm)"), "Absorb the factor")
+    frame["x"] = frame.y % 7
+    _assert_refused(lambda: inference.summary(frame, "y ~ x:C(firm)"), "has about 10000")
 
 
 @linux
