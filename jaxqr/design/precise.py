@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxqr.design.operators import block_entries
 from jaxqr.design.sharding import shard_count
 from jaxqr.primitives.numerics import epsilon, indices, pick
-from jaxqr.primitives.reductions import leading_digits, total, totals
+from jaxqr.primitives.reductions import leading_digits, total
 
 # A column's products with θ are summed in runs of at most this many rows.
 _LONGEST_SUM = 1024
@@ -67,10 +67,19 @@ def precise_dot(a: Array, b: Array, axis: int = -1) -> Pair:
 
 
 def precise_sum(terms: Pair, axis: int) -> Pair:
-    high, low = (jnp.moveaxis(part, axis, -1) for part in terms)
-    leading = leading_digits(high, total(jnp.abs(high))[..., None])
-    exact, *rest = totals(leading, high - leading, low)
-    return Pair(exact, rest[0] + rest[1])
+    add_up = total if terms.high.ndim == 1 else partial(_sums, axis=axis)
+    leading = leading_digits(terms.high, jnp.expand_dims(add_up(jnp.abs(terms.high)), axis))
+    return Pair(add_up(leading), add_up(terms.high - leading + terms.low))
+
+
+def _sums(terms: Array, axis: int) -> Array:
+    """On a CPU a product with ones is three times as fast as a sum. XLA must not see through it."""
+
+    def by_product(terms: Array) -> Array:
+        ones = lax.optimization_barrier(jnp.ones(terms.shape[axis], terms.dtype))
+        return jnp.tensordot(terms, ones, (axis, 0), precision=lax.Precision.DEFAULT)
+
+    return lax.platform_dependent(terms, cpu=by_product, default=partial(jnp.sum, axis=axis))
 
 
 def dense_products(
@@ -104,16 +113,21 @@ def _block_products(block: Array, ones: Array, coef: Array, dual: Array) -> tupl
         fitted = precise_dot(block, coef[1:]).plus(Pair(coef[0] * ones, 0 * ones))
         parts = zip(*(_column_sums(each, dual) for each in (ones[:, None], block)), strict=True)
         return fitted, Pair(*map(jnp.concatenate, parts))
-    block = jnp.concatenate([ones[:, None], block], axis=1)
-    return precise_dot(block, coef), _column_sums(block, dual)
+    if len(block) <= coef.size:
+        block = jnp.concatenate([ones[:, None], block], axis=1)
+        return precise_dot(block, coef), _column_sums(block, dual)
+    # Vector instructions need the longer axis to come last.
+    block = lax.optimization_barrier(jnp.concatenate([ones[None], block.T]))
+    return precise_sum(exact_product(block, coef[:, None]), axis=0), _column_sums(block, dual, axis=1)
 
 
-def _column_sums(block: Array, dual: Array) -> Pair:
-    terms = exact_product(block, dual[:, None])
-    if len(block) > _LONGEST_SUM:
-        runs = Pair(*(values.reshape(-1, _LONGEST_SUM, block.shape[1]) for values in terms))
-        terms = precise_sum(runs, axis=1)
-    return precise_sum(terms, axis=0)
+def _column_sums(block: Array, dual: Array, axis: int = 0) -> Pair:
+    """The rows of X lie along `axis`."""
+    terms = exact_product(block, jnp.expand_dims(dual, 1 - axis))
+    if dual.size > _LONGEST_SUM:
+        shape = *block.shape[:axis], -1, _LONGEST_SUM, *block.shape[axis + 1 :]
+        terms = precise_sum(Pair(*(values.reshape(shape) for values in terms)), axis + 1)
+    return precise_sum(terms, axis)
 
 
 def segment_sums(terms: Pair, segments: Array, size: int) -> Pair:
