@@ -118,6 +118,7 @@ class QuantileLassoCV(QuantileModel):
         with fitting():
             size = int(self.alphas) if isinstance(self.alphas, Integral) else np.size(self.alphas)
             call, scheme = self._checked(X, y, sample_weight, is_path=True, n_lams=size)
+            scheme = scheme._replace(skips_repeats=isinstance(self.alphas, Integral))
             splits = self._splits(X, y, groups, call.given.n)
             if not any(np.asarray(call.data.sample_weight)[test].any() for _, test in splits):
                 raise ValueError("cv holds out no row with a positive sample_weight.")

@@ -163,6 +163,7 @@ def cross_validate(
     warn_of_other_orders(X=X, folds=folds)
     masks = _masks(folds, call.data)
     scheme = Reweighting.checked(call, penalty, concavity, None, standardize)
+    scheme = scheme._replace(skips_repeats=lams is None)
 
     def fit_folds(lams: Array, starts: Start | None) -> tuple[Scores, Start]:
         def fit_fold(train: Array, test: Array, start: Start | None) -> tuple[Scores, Start]:
@@ -210,11 +211,11 @@ def _masks(folds: Any, data: Data) -> tuple[Array, Array]:
 def score_fold(
     call: Call, scheme: Reweighting, lams: Array, train: Array, test: Array
 ) -> tuple[Scores, Start, Fits]:
-    """Return a fold's scores, its last fit as a start for smaller λ, and all its fits."""
+    """Return a fold's scores, its last lasso as a start for smaller λ, and all its fits."""
     weights, lams, is_empty = _training_part(replace(call.data, lams=lams), train)
     raise_if(is_empty, "One of the folds has no training row with a positive sample_weight.")
-    fits = scheme.fit(call.with_data(sample_weight=weights, lams=lams))
-    return *_held_out(call.data, fits, test), fits
+    lasso, fits = scheme.lasso_and_fit(call.with_data(sample_weight=weights, lams=lams))
+    return *_held_out(call.data, lasso, fits, test), fits
 
 
 @program
@@ -223,8 +224,8 @@ def _training_part(data: Data, train: Array) -> tuple[Array, Array, Array]:
     return weights, data.lams * jnp.sum(weights) / jnp.sum(data.loss.weights), ~jnp.any(weights)
 
 
-@partial(program, static_argnums=(3,))
-def _scores(data: Data, fits: Fits, test: Array, needs_derivative: bool) -> tuple[Scores, Start]:
+@partial(program, static_argnums=(4,))
+def _scores(data: Data, lasso: Fits, fits: Fits, test: Array, needs_derivative: bool) -> tuple[Scores, Start]:
     weights, is_capped = data.loss.weights * test, fits.status == int(Status.CAPPED)
     product = data.X.matvec if needs_derivative else data.X.sparse_matvec
     fitted = product(fits.coef.reshape(-1, data.X.shape[1])).reshape(*fits.lam.shape, -1)
@@ -232,7 +233,7 @@ def _scores(data: Data, fits: Fits, test: Array, needs_derivative: bool) -> tupl
     weight = jnp.sum(weights)
     loss = jnp.where(is_capped & (weight > 0), jnp.inf, divide(dot(losses, weights), weight))
     scores = Scores(loss, weight, fits.converged, count(fits.coef != 0), is_capped)
-    return scores, lax.stop_gradient(Start.of(fits[..., -1]))
+    return scores, lax.stop_gradient(Start.of(lasso[..., -1]))
 
 
 _held_out = host_or_jax(lambda *a: _scores(*a, False), lambda *a: _scores(*a, True))

@@ -32,7 +32,7 @@ from jaxqr.model.fits import Fits, Status, residuals_of
 from jaxqr.model.loss import effective_rows
 from jaxqr.model.penalty import Penalty
 from jaxqr.model.problem import Data, Spreads, prepare
-from jaxqr.primitives.numerics import divide
+from jaxqr.primitives.numerics import divide, select
 from jaxqr.primitives.reductions import first_crossing
 from jaxqr.solvers import named
 
@@ -50,6 +50,8 @@ _FAMILIES = {
 }
 # The median absolute value of a standard normal variable.
 _NORMAL_MEDIAN = 0.6745
+# Two λ are neighbours if they differ by less than this share.
+_NEAR = 0.15
 PENALTIES = ("lasso", *_FAMILIES)
 
 
@@ -132,6 +134,7 @@ class Reweighting(NamedTuple):
     """How the penalty factors are set: by standardising, and then from each fit in turn.
 
     If it `is_unit_free`, SCAD and MCP act as if the columns and the noise had unit variance.
+    If it `skips_repeats`, a λ that equals the one before it is mere padding, and keeps its lasso.
     """
 
     name: str
@@ -139,6 +142,7 @@ class Reweighting(NamedTuple):
     n_steps: int
     standardize: bool
     is_unit_free: bool = False
+    skips_repeats: bool = False
 
     @classmethod
     def checked(
@@ -181,13 +185,16 @@ class Reweighting(NamedTuple):
         return call.with_data(penalty=_standardized(call.data))
 
     def fit(self, call: Call) -> Fits:
-        if self.name == "lasso":
-            return self.first_fit(call).fit()
+        return self.lasso_and_fit(call)[1]
+
+    def lasso_and_fit(self, call: Call) -> tuple[Fits, Fits]:
         with one_warning():
             lasso, static = self.first_fit(call).fit(), self._replace(concavity=None)
+            if self.name == "lasso":
+                return lasso, lasso
             fits, refits = _reweight(call.data, call.options, static, self.concavity, lasso)
             call.report(refits)
-        return call.within_cap(fits)
+        return lasso, call.within_cap(fits)
 
 
 @stored
@@ -221,26 +228,38 @@ def _reweight(
         slope = (concavity - t) / (concavity - 1 if penalty.name == "scad" else concavity)
         return jnp.clip(slope, 0, 1)
 
-    def step(y_unit: Array | float, _: Array, fit: Fits) -> Fits:
+    def step(y_unit: Array | float, fit: Fits, neighbour: Start) -> tuple[Fits, Start]:
         scaled = data.penalty.weighted(units).weighted(multipliers(fit, y_unit))
         problem = replace(data, tau=fit.tau, lams=fit.lam[None], penalty=scaled)
-        return _after(fit, fit_one(problem, options, Start.of(fit)))
+        # The same step at the last λ is nearer than the last step at this one.
+        is_near = (neighbour.tau == fit.tau) & (jnp.abs(neighbour.lam - fit.lam) < _NEAR * fit.lam)
+        fit = _after(fit, fit_one(problem, options, select(is_near, neighbour, Start.of(fit))))
+        return fit, lax.stop_gradient(Start.of(fit)._replace(lam=fit.lam * fit.converged))
 
-    def refit(first: Fits) -> Fits:
-        blank = replace(first, status=0 * first.status, n_iter=0 * first.n_iter)
+    def refit(neighbours: Start, first: Fits) -> tuple[Start, Fits]:
         y_unit = noise(first) / _NORMAL_MEDIAN if penalty.is_unit_free else 1.0
-        if options.max_size is None:
-            return lax.fori_loop(0, penalty.n_steps, partial(step, y_unit), blank)
-        # A capped λ is not wanted, so refit the largest in its place, which is quick.
+        blank = replace(first, status=0 * first.status, n_iter=0 * first.n_iter)
         is_capped = first.status == int(Status.CAPPED)
+        is_repeat = (neighbours.tau[0] == first.tau) & (neighbours.lam[0] == first.lam)
+        # In lockstep a fit cannot be skipped. So refit the largest λ instead, which is quick.
         blank = replace(blank, lam=jnp.where(is_capped, lasso.lam.max(), first.lam))
-        last = lax.fori_loop(0, penalty.n_steps, partial(step, y_unit), blank)
-        return replace(last, lam=first.lam, status=jnp.where(is_capped, first.status, last.status))
+        steps = partial(lax.scan, partial(step, y_unit), blank, neighbours)
+        if n_at_once is None and (penalty.skips_repeats or options.max_size is not None):
+            is_skipped = is_capped | (is_repeat & penalty.skips_repeats)
+            steps = partial(lax.cond, is_skipped, lambda: (blank, neighbours), steps)
+        last, neighbours = steps()
+        status = jnp.where(is_capped, first.status, last.status)
+        return neighbours, replace(last, lam=first.lam, status=status)
 
-    leading = lasso.lam.shape
+    leading, n_at_once = lasso.lam.shape, make_plan(data, options).n_in_lockstep(data.tau.size)
     flat = jax.tree.map(lambda field: field.reshape(-1, *field.shape[len(leading) :]), lasso)
-    n_at_once = make_plan(data, options).n_in_lockstep(data.tau.size)
-    refits = lax.map(refit, flat, batch_size=n_at_once)
+    none = jax.tree.map(
+        lambda field: jnp.zeros((penalty.n_steps, *field.shape[1:]), field.dtype), Start.of(flat)
+    )
+    if n_at_once is None:
+        refits = lax.scan(refit, none, flat)[1]
+    else:
+        refits = lax.map(lambda first: refit(none, first)[1], flat, batch_size=n_at_once)
     refits = jax.tree.map(lambda field: field.reshape(*leading, *field.shape[1:]), refits)
     return _after(lasso, refits), refits
 
