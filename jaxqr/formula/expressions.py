@@ -70,14 +70,18 @@ class Evaluated(NamedTuple):
 
 
 def evaluate(
-    expression: Expression, columns: pd.DataFrame, scope: Mapping[str, Any], memory: Memory
+    expression: Expression,
+    columns: Mapping[Any, pd.Series],
+    n: int,
+    scope: Mapping[str, Any],
+    memory: Memory,
 ) -> Evaluated:
     """`memory` is read where it has an entry, and else is written.
 
     `scope` has the other names. In a call, an entry such as "scale()" comes before "scale".
     """
     names = {key: _ByRow(columns[name]) for key, name in expression.columns.items()}
-    evaluation = _Evaluation({**scope, **names}, memory, np.zeros(len(columns), bool))
+    evaluation = _Evaluation({**scope, **names}, memory, np.zeros(n, bool))
     try:
         with np.errstate(all="ignore"):
             result = evaluation.value(expression.tree)

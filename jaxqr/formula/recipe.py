@@ -95,8 +95,11 @@ class Recipe:
         if not frame.shape[0]:
             raise ValueError("The frame has no rows.")
         labels, names = column_labels(frame) or [], ["offset"] * callable(caller.get("offset"))
-        borrowed, scope = _from_caller(parse(formula, labels, labels, names), frame, caller)
-        expressions = parse(formula, [*labels, *borrowed], labels, names).expressions
+        parsed = parse(formula, labels, labels, names)
+        borrowed, scope = _from_caller(parsed, frame, caller)
+        if borrowed:
+            parsed = parse(formula, [*labels, *borrowed], labels, names)
+        expressions = parsed.expressions
         given = {
             name: borrowed[name] if name in borrowed else survey.column(frame, name, "The formula")
             for expression in expressions

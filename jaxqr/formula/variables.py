@@ -47,9 +47,8 @@ class Variable(NamedTuple):
         cls, expression: Expression, rows: pd.DataFrame, names: Mapping[str, Any], memory: Memory
     ) -> Self:
         label, factor = expression.label, None
-        read = rows[list(dict.fromkeys(expression.columns.values()))]
-        plain = {name: with_plain_dtype(column) for name, column in read.items()}
-        values, is_undefined = evaluate(expression, pd.DataFrame(plain, rows.index), names, memory)
+        plain = {name: with_plain_dtype(rows[name]) for name in expression.columns.values()}
+        values, is_undefined = evaluate(expression, plain, len(rows), names, memory)
         while isinstance(values, Factor):
             factor, values = factor or values, values.labels
         values = as_columns(values)
@@ -101,7 +100,8 @@ class Variable(NamedTuple):
         return np.allclose(first, second, rtol=0, atol=_AGREEMENT * sizes, equal_nan=True)
 
     def check_finite(self) -> None:
-        is_bad = self.table.isna() if self.factor is not None else ~np.isfinite(self.table)
+        values = self.table.to_numpy()
+        is_bad = pd.isna(values) if self.factor is not None else ~np.isfinite(values)
         if n_bad := int(is_bad.any(axis=1).sum()):
             raise ValueError(
                 f"{self.label} is infinite or undefined on {n_bad} rows, as the logarithm of zero "

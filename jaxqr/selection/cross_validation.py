@@ -225,7 +225,9 @@ def _training_part(data: Data, train: Array) -> tuple[Array, Array, Array]:
 
 
 @partial(program, static_argnums=(4,))
-def _scores(data: Data, lasso: Fits, fits: Fits, test: Array, needs_derivative: bool) -> tuple[Scores, Start]:
+def _scores(
+    data: Data, lasso: Fits, fits: Fits, test: Array, needs_derivative: bool
+) -> tuple[Scores, Start]:
     weights, is_capped = data.loss.weights * test, fits.status == int(Status.CAPPED)
     product = data.X.matvec if needs_derivative else data.X.sparse_matvec
     fitted = product(fits.coef.reshape(-1, data.X.shape[1])).reshape(*fits.lam.shape, -1)

@@ -100,7 +100,7 @@ def search(fit_folds: FitFolds, data: Data, grid: Grid, n_folds: int) -> Searche
         is_new, own = places >= state.n_done, xp.clip(places - state.n_done, 0, width - 1)
         scores = _by_lam(lambda old, new: xp.where(is_new, new[..., own], old), state.scores, found)
         n_done = state.n_done + state.n_next
-        ends, n_needed = _verdict(xp, scores, lams, grid, n_done)
+        ends, n_needed = _verdict(xp, scores, lams, grid, n_done, p)
         ends = xp.minimum(state.ends, ends)
         n_next = xp.clip(xp.max(xp.where(ends == places.size, n_needed, 0)), shortest, width)
         sources = xp.where(is_new, state.n_runs * width + own, state.sources)
@@ -131,7 +131,7 @@ def _by_lam(function: Callable[..., Array], *scores: Scores) -> Scores:
 
 
 def _verdict(
-    xp: ModuleType, scores: Scores, lams: Array, grid: Grid, n_done: Array
+    xp: ModuleType, scores: Scores, lams: Array, grid: Grid, n_done: Array, p: int
 ) -> tuple[Array, Array]:
     """Return each level's end as in `_Progress`, and how many more λ it is likely to need."""
     places = np.arange(length := lams.shape[-1], dtype=np.int32)
@@ -156,6 +156,7 @@ def _verdict(
     now = xp.minimum(n_done, length) - 1
     rate = xp.maximum(sizes[..., now] - sizes[..., xp.maximum(now - 2, 0)], 1) / 2
     to_grow = xp.minimum(1 + to_grow[..., now] / rate, _LONGEST_RUN // 2).astype(np.int32)
+    to_grow = xp.where(enough[..., now] > p, _LONGEST_RUN, to_grow)
     to_sink = xp.sum(~is_deep, axis=-1, dtype=np.int32) - now
     to_crowd = xp.log(_CROWDED * enough[..., now] / (1 + sizes[..., now])) / xp.log1p(
         rate / (1 + sizes[..., now] - rate).clip(1)

@@ -41,8 +41,16 @@ from jax.scipy.linalg import cho_solve
 from jaxtyping import Float
 
 from jaxqr.model.subproblem import Subproblem
-from jaxqr.primitives.numerics import dot, epsilon, first_true, pick, select, while_in_blocks
-from jaxqr.primitives.reductions import length, some, total
+from jaxqr.primitives.numerics import (
+    dot,
+    epsilon,
+    first_true,
+    indices,
+    pick,
+    select,
+    while_in_blocks,
+)
+from jaxqr.primitives.reductions import largest, length, some, total
 from jaxqr.primitives.shapes import Count, Flag, Scalar
 from jaxqr.solvers.metric import Metric
 
@@ -67,6 +75,7 @@ _FIXED_POINT, _MAX_PRIMAL_DUAL_STEPS = (1e-8, 1e-5), 40
 _BOLDNESS, _LEAST_SIGMA, _CAUTION = 0.6, 15.0, 0.9
 # An accelerator gathers the rows for a Hessian that would take this many multiplications.
 _LEAST_GATHERED = 2**28
+_SLOTS_AT_ONCE = 64
 
 Orthonormal = Float[Array, "variables size"]
 Map = Callable[[Array], Array]
@@ -149,12 +158,12 @@ class NewtonSchedule(NamedTuple):
         ADMM takes over again if σ gets too small, the budget is spent, or the largest σ fails to
         halve the gap. A step `is_futile` if it gains next to nothing while rounding exceeds `tol`.
         """
-        largest = _largest_sigma(gap)
+        most = _largest_sigma(gap)
         growth = first_true((root.n_steps <= _EASY, 10), (root.n_steps <= _FAIR, 3), otherwise=1)
         sigma = self.sigma * jnp.where(root.is_found, growth.astype(gap.dtype), 0.1)
-        is_stalled = (self.sigma >= largest) & ~((gap > 0) & (gap < self.least_gap / 2))
+        is_stalled = (self.sigma >= most) & ~((gap > 0) & (gap < self.least_gap / 2))
         goes_on = (sigma > 2) & (self.n_left > 0) & ~is_stalled
-        sigma = jnp.where(goes_on, jnp.minimum(sigma, largest), 0)
+        sigma = jnp.where(goes_on, jnp.minimum(sigma, most), 0)
         n_left = self.n_left - first_true((is_futile, _FUTILE_STEP_COST), otherwise=1)
         return self._replace(sigma=sigma, n_left=n_left, next_try=2 * n_iter + 1000, least_gap=gap)
 
@@ -317,7 +326,8 @@ def _hessian(
     if tied is not None:
         n_alone, alone = proximal.n_rows, proximal.on_rows
         jacobian = jax.linearize(proximal.on_slots, point[n_alone:])[1]
-        hessian += dot(jax.vmap(jacobian)(tied), basis[n_alone:])
+        is_used = jnp.abs(jacobian(jnp.ones_like(tied[0]))) > ridge / 1000
+        hessian += _leading_product(jax.vmap(jacobian)(tied), basis[n_alone:], is_used, on_cpu)
     diagonal = jax.jvp(alone, (point[:n_alone],), (jnp.ones(n_alone, basis.dtype),))[1]
     if not on_cpu and n_alone * size**2 < _LEAST_GATHERED:
         return hessian + dot(basis[:n_alone].T * diagonal, basis[:n_alone])
@@ -334,6 +344,22 @@ def _hessian(
 
     start = hessian, (diagonal > ridge / 1000).astype(jnp.float32)
     return lax.while_loop(lambda state: some(state[1] > 0), add_batch, start)[0]
+
+
+def _leading_product(left: Array, right: Array, is_used: Array, on_cpu: bool) -> Array:
+    """Multiply, but only up to the last slot that `is_used`. A working set has those first."""
+    if not on_cpu or is_used.size < 2 * _SLOTS_AT_ONCE:
+        return dot(left, right)
+
+    def add(k: Count, product: Array) -> Array:
+        # The last part overlaps the one before it.
+        first = jnp.minimum(k * _SLOTS_AT_ONCE, is_used.size - _SLOTS_AT_ONCE)
+        part = partial(lax.dynamic_slice_in_dim, start_index=first, slice_size=_SLOTS_AT_ONCE)
+        is_new = first + indices(_SLOTS_AT_ONCE) >= k * _SLOTS_AT_ONCE
+        return product + dot(part(left, axis=1) * is_new, part(right))
+
+    n_parts = 1 + largest(is_used * indices(is_used.size)) // _SLOTS_AT_ONCE
+    return lax.fori_loop(jnp.int32(0), n_parts, add, jnp.zeros((len(left),) * 2, left.dtype))
 
 
 def _line_search(slope_at: Map, descent: Scalar, on_cpu: bool) -> Scalar:
