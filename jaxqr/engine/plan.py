@@ -57,7 +57,7 @@ _INTERIOR_COLUMNS, _INTERIOR_ROWS = 128, 600
 # Outside lockstep, ADMM has an interior start only if X has at most this many rows per column.
 _TALLEST_FOR_INTERIOR = 5
 # With this many λ, each fit is taken to be near the last.
-_LEAST_PATH = 8
+_LEAST_PATH = 16
 # Each fit in lockstep is allowed this many matrices of min(n, p) × (n + p) numbers, and this many
 # vectors of n + p. `make accelerators` prints what the compilers need.
 _LOCKSTEP_MATRICES, _LOCKSTEP_VECTORS = 2, 100

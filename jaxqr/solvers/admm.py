@@ -54,6 +54,8 @@ from jaxqr.solvers.newton import (
 from jaxqr.solvers.stopping import check_iterate
 
 _CHECK_EVERY = 32
+# The range of γ along a path. With ties, z or u can rest for many λ, and γ would run away.
+_PATH_STEPS = 0.01, 20.0
 # Restart when the fixed-point residual is down to this share of the epoch's first ...
 _SUFFICIENT_DECAY = 0.2
 # ... or to this share, and is rising again ...
@@ -342,8 +344,8 @@ def _near_solution(admm: _AdmmOperator, run: _Run, budget: Count) -> tuple[_Run,
     point, noise = _Move(*end), admm.rounding(epoch.coef, epoch.dual)
     # The slots are left out: an unpenalised one's u mostly shows how infeasible the start was.
     travel = length(point.primal), length(point.dual[: epoch.dual.size])
-    step = _updated_step(epoch.step, travel, noise)
-    epoch = epoch._replace(anchor=point, step=jnp.where(n_steps > 1, step, epoch.step))
+    step = jnp.where(n_steps > 1, _updated_step(epoch.step, travel, noise), epoch.step)
+    epoch = epoch._replace(anchor=point, step=jnp.clip(step, *_PATH_STEPS))
     return run._replace(epoch=epoch, point=point), n_steps, is_solved
 
 

@@ -69,7 +69,7 @@ _RELATIVE_ERROR = 0.3
 # A line search ends when the slope is down to this share of its first size, or after so many tries.
 _FLAT, _MAX_TRIALS = 0.03, 40
 # The primal-dual steps aim at this residual, in float64 and in float32, and take at most so many.
-_FIXED_POINT, _MAX_PRIMAL_DUAL_STEPS = (1e-8, 1e-5), 40
+_FIXED_POINT, _MAX_PRIMAL_DUAL_STEPS = (1e-8, 3e-6), 40
 # Their σ is this multiple of √(√n / residual), but at least the second number. Whenever the
 # residual rises, the multiple shrinks by the third.
 _BOLDNESS, _LEAST_SIGMA, _CAUTION = 0.6, 15.0, 0.9
