@@ -66,6 +66,26 @@ def test_awkward_problems_match_the_conic_solver(name, shape, seed):
     _assert_optimal(X, y, tau, 10 * share, fit, **options)
 
 
+@pytest.mark.parametrize(
+    ("shape", "has_ties"),
+    [((600, 40), False), ((600, 40), True), pytest.param((40, 120), False, marks=slow)],
+)
+def test_a_long_group_path_takes_few_steps_at_every_penalty(shape, has_ties):
+    """With ties the fit rests at one vertex for many λ, which must not derail ADMM's step."""
+    for seed in range(4):
+        rng, penalty = np.random.default_rng(seed), GroupLasso(np.arange(shape[1]) // 4)
+        X = rng.standard_normal(shape)
+        X = 1.0 * (X + 0.7 * np.roll(X, 1, axis=1) > 1) if has_ties else X
+        y = X[:, :8].sum(axis=1) + rng.standard_t(3, shape[0])
+        y = np.round(y) if has_ties else y
+        fits = jaxqr.path(X, y, 0.3, penalty=penalty)
+        assert fits.converged.all()
+        # ADMM alone takes over thirty iterations at each.
+        assert fits.n_iter.mean() < 25
+        for place in (20, 40):
+            _assert_optimal(X, y, 0.3, fits.lam[place], pick(fits, place), penalty=penalty)
+
+
 @slow
 @pytest.mark.parametrize("name", ["groups", "net", "signs", "all"])
 def test_a_path_starts_at_lambda_max_and_no_rule_discards_what_it_uses(name):

@@ -22,6 +22,7 @@ _METHODS = Method("auto", np.float64, 1e-6), Method("auto", np.float32, 1e-4)
 _DUST = 1e-7
 # Nor do its coefficients count if another fit is better by this share of their penalty.
 _OUTDONE = 1e-4
+_OTHER_LAMS = 12
 
 
 def check_model(
@@ -79,7 +80,11 @@ def _fits(
     with jax.enable_x64(case.dtype == np.float64), warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxqr.ConvergenceWarning)
         if not model.joint:
-            return jax.tree.map(np.asarray, jaxqr.path(**arguments, lams=case.lams))
+            # The λ are among others, since ADMM treats a long path differently.
+            lams = np.append(case.lams, case.lams.max() * np.geomspace(0.9, 0.1, _OTHER_LAMS))
+            order = np.argsort(-lams, kind="stable")
+            fits = jax.tree.map(np.asarray, jaxqr.path(**arguments, lams=lams[order]))
+            return fits[np.argsort(order)[: case.lams.size]]
         del arguments["tau"], arguments["fit_intercept"]
         fit = getattr(jaxqr.joint, model.joint)
         fits = [fit(**arguments, taus=taus, lam=lam) for lam in case.lams]
