@@ -120,6 +120,20 @@ def test_a_cap_reaches_reweighting_and_given_penalties():
     assert result.converged[result.best_index()] > result.converged[-1]
 
 
+@pytest.mark.parametrize("small", [2**17, 0])
+def test_a_search_scores_scad_as_lone_fits_do(small, monkeypatch):
+    """Its steps start from those at the last λ, and it skips the λ that pad a run."""
+    X, y = _sparse(5)
+    monkeypatch.setattr("jaxqr.selection.searching._SMALL_ENTRIES", small)
+    is_test = np.arange(100) % 4 == 0
+    result = cross_validate(X, y, 0.5, folds=(~is_test[None], is_test[None]), penalty="scad")
+    assert 20 < result.lam.size < 100
+    for place in (10, 19, 20, -1):
+        fit = reweighted(X, y, 0.5, 0.75 * result.lam[place], sample_weight=1.0 * ~is_test)
+        loss = np.abs(y - fit.predict(X))[is_test].mean() / 2
+        assert result.loss[place] == pytest.approx(loss, rel=1e-8)
+
+
 def test_the_default_criterion_finds_strong_effects_and_no_others():
     for n_true, seed in [(5, 0), (5, 1), (5, 2), (0, 3), (0, 4)]:
         X, y = _sparse(n_true, seed)
