@@ -94,8 +94,9 @@ def reweighted(
 
     The objective, the dual and the gap are those of the last weighted lasso. If any step has
     failed, the status is that failure, and the gap at least that step's. SCAD and MCP are not
-    convex, so no gap can certify their global optimum. Arguments not listed here are those
-    of `solve`.
+    convex, so no gap can certify their global optimum. If the first lasso's optimum is not
+    unique, as with all the dummies of a factor, the result can depend on the other λ in `lam`.
+    Arguments not listed here are those of `solve`.
 
     Args:
         lam: One penalty, or a 1-D array of them, which adds an axis as in `path`.

@@ -154,15 +154,8 @@ def _rows(name: str, results: dict[str, dict[str, Any]]) -> list[list[Any]]:
 
 def _job_row(name: str, results: dict[str, dict[str, Any]]) -> list[Any]:
     """Set jaxqr beside the fastest peer that finished."""
-    own, facts = (
-        results["jaxqr"],
-        [
-            name,
-            "{} × {}".format(*JOBS[name].shape),
-            JOBS[name].interface,
-            results["jaxqr"].get("seed"),
-        ],
-    )
+    own, job = results["jaxqr"], JOBS[name]
+    facts = [name, "{} × {}".format(*job.shape), job.interface, own.get("seed")]
     times = {method: each["seconds"] for method, each in results.items() if "seconds" in each}
     rival = min(times.keys() - {"jaxqr"}, key=times.__getitem__, default=None)
     peer = results.get(rival or "", {})
@@ -170,21 +163,13 @@ def _job_row(name: str, results: dict[str, dict[str, Any]]) -> list[Any]:
     theirs = (peer.get(key, np.nan) for key in ("first", "first", "seconds"))
     ratios = [each / own for each, own in zip(theirs, calls, strict=True)]
     rest = own.get("peak"), peer.get("peak"), peer.get("excess")
-    return [*facts, *calls, rival, peer.get("seconds"), *ratios, *rest]
+    return [*facts, *calls, rival, peer.get("first"), peer.get("seconds"), *ratios, *rest]
 
 
 def report_jobs(results: dict[str, Any], folder: Path) -> None:
-    header = [
-        "job",
-        "size",
-        "interface",
-        "seed",
-        "first call, s",
-        "stored, s",
-        "later, s",
-        "fastest peer",
-    ]
-    header += ["its s", "× first", "× stored", "× later", "jaxqr, MB", "peer, MB", "peer's excess"]
+    header = ["job", "size", "interface", "data's seed", "first call, s", "stored, s", "later, s"]
+    header += ["fastest peer", "peer's first, s", "peer's later, s", "× first", "× stored"]
+    header += ["× later", "jaxqr, MB", "peer, MB", "peer's excess"]
     rows = [_job_row(name, results[name]) for name in JOBS if name in results]
     rows.sort(key=lambda row: np.nan_to_num(row[header.index("× later")], nan=np.inf))
     absent = [
@@ -212,16 +197,25 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument(
         "--workloads",
         nargs="+",
-        choices=(names := [*JOBS, *workloads.NAMES]),
+        choices=[*JOBS, *workloads.NAMES],
         metavar="NAME",
-        help=f"whole jobs or workloads: {str(names)[1:-1]}",
+        help=f"whole jobs, with each package's defaults: {str([*JOBS])[1:-1]}. "
+        f"Or workloads, which give all the same penalties: {str([*workloads.NAMES])[1:-1]}",
     )
     parser.add_argument("--whole", action="store_true", help="race all the whole jobs, and no more")
     parser.add_argument(
         "--seed", type=int, default=secrets.randbelow(10**6), help="random by default"
     )
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), help="besides jaxqr")
-    parser.add_argument("--turns", type=int, default=3, help="after the first call")
+    parser.add_argument(
+        "--methods",
+        nargs="+",
+        choices=list(METHODS),
+        metavar="NAME",
+        help=f"the peers to race, in place of the usual ones: {str([*METHODS])[1:-1]}",
+    )
+    parser.add_argument(
+        "--turns", type=int, default=3, help="timings after the first call; 3 by default"
+    )
     arguments = parser.parse_args(argv)
     file = arguments.out / ("benchmark-quick.json" if arguments.quick else "benchmark.json")
     file.parent.mkdir(parents=True, exist_ok=True)
