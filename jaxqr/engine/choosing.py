@@ -29,6 +29,8 @@ from jaxqr.solvers.base import Iterate, Request
 # An inexact solver aims at this share of the tolerance. Each later pass multiplies its aim by the
 # second number.
 _FIRST_AIM, _TIGHTENING = 0.8, 0.6
+# For an interior point, each further digit costs less than one step.
+_ONE_SHOT_TIGHTENING = 0.005
 # A working set or a band may lack something, and solving it exactly would then be wasted. So the
 # first try aims only at this gap, and each later one at about the square of the last.
 _LOOSE_AIM = 1e-3
@@ -122,7 +124,8 @@ def _next_lams(task: Task, size: Size, state: State) -> tuple[Int[Array, "ahead"
         lams, n_lams = take(task.lams, lam_ids), jnp.minimum(n_open, state.n_ahead)
     spent = take(record.solution.n_iter, lam_ids)
     budgets = size.solver.limited(limits.max_iter - spent, min(n, size.columns or p))
-    tol = aim = limits.tol * _FIRST_AIM * _TIGHTENING ** state.n_passes.astype(lams.dtype)
+    tightening = _ONE_SHOT_TIGHTENING if size.solver.is_one_shot else _TIGHTENING
+    tol = aim = limits.tol * _FIRST_AIM * tightening ** state.n_passes.astype(lams.dtype)
     if size.is_lockstep:
         usual = jnp.maximum(spent // jnp.maximum(state.n_passes, 1), _LEAST_RETRY_ITERATIONS)
         budgets = jnp.where(state.n_passes > 0, jnp.minimum(budgets, usual), budgets)

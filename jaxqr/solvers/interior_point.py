@@ -22,15 +22,15 @@ from jaxqr.design.normal import Normal
 from jaxqr.model.subproblem import Subproblem
 from jaxqr.primitives.factorisation import positive_inverse
 from jaxqr.primitives.numerics import divide, dot, epsilon, select, when, while_in_blocks
-from jaxqr.primitives.reductions import count, total
+from jaxqr.primitives.reductions import count, some, total
 from jaxqr.primitives.shapes import ByRow, BySlot, Count, Scalar
 from jaxqr.solvers.base import Attempt, Iterate, Request, Solver
 from jaxqr.solvers.interior import Direction, Map, NormalEquations, PrimalDual, follow_path
 from jaxqr.solvers.stopping import estimate_gap
 
 _MAX_STEPS, _MAX_SOLVER_STEPS = 40, 150
-# The solver aims at this share of the tolerance, or at eps to this power if that is less.
-_AIM_SHARE, _LEAST_AIM = 0.1, 0.7
+# The solver aims at this share of the tolerance, but between eps to these two powers.
+_AIM_SHARE, _MOST_AIM, _LEAST_AIM = 0.1, 0.7, 0.92
 # A start whose relative gap is below this is left as it is.
 _NEAR = 1e-3
 # ADMM's start ends at a relative gap of eps to this power: 1e-6 in float32, and 5e-14 in float64.
@@ -70,9 +70,21 @@ class InteriorPoint(Solver):
 
     def solve(self, sub: Subproblem, request: Request, start: Iterate) -> Attempt:
         lam, budget = request.lams[0], jnp.minimum(request.budgets[0], _MAX_SOLVER_STEPS)
-        aim = jnp.minimum(request.tol * _AIM_SHARE, epsilon(lam.dtype) ** _LEAST_AIM)
-        coef, dual, n_steps = _interior_point(sub, lam, budget, sub.loss.y, aim)
-        end = Iterate(coef, _onto_equalities(sub, lam, dual), start.step)
+        aim = jnp.minimum(request.tol * _AIM_SHARE, epsilon(lam.dtype) ** _MOST_AIM)
+        aim, y = jnp.maximum(aim, epsilon(lam.dtype) ** _LEAST_AIM), sub.loss.y
+
+        def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            """Clip the outliers of y. If the fit then comes near one, the next attempt does not."""
+            bound, spent = state[0], state[-1]
+            clipped = jnp.clip(y, -bound, bound)
+            coef, dual, n_steps = _interior_point(sub, lam, budget - spent, clipped, aim)
+            is_near = jnp.sign(y) * sub.operator.matvec(coef) > bound / 2
+            is_wrong = some(is_near & (clipped != y) & (sub.loss.weights > 0))
+            return jnp.where(is_wrong, jnp.inf, 0 * aim), coef, dual, spent + n_steps
+
+        first: tuple[Array, ...] = _OUTLIER_UNITS * sub.y_unit, start.coef, start.dual, 0 * budget
+        _, coef, dual, n_steps = lax.while_loop(lambda state: state[0] > 0, attempt, first)
+        end = Iterate(coef, _onto_equalities(sub, lam, coef, dual), start.step)
         return Attempt(coef, end, n_steps, n_steps < budget, jnp.bool_(False)).stacked()
 
 
@@ -178,20 +190,22 @@ def _interior_point(
     return coef, loss.clipped(mean_weight * (lower + widths * end.below)[:n]), n_steps
 
 
-def _onto_equalities(sub: Subproblem, lam: Scalar, dual: ByRow) -> ByRow:
-    """Meet X_jᵀθ = 0 for the unpenalised columns to rounding, which saves the audit.
+def _onto_equalities(sub: Subproblem, lam: Scalar, coef: BySlot, dual: ByRow) -> ByRow:
+    """Meet the equalities of the unpenalised and the selected columns, which saves the audit.
 
     Each θ_i moves in proportion to its distance from the nearer side of its box.
     """
     (left, right), loss = sub.column_slopes(lam), sub.loss
-    is_held = (left + right == 0) & (sub.penalty.zero_where_left_out(sub.norms) > 0)
+    is_held = (left + right == 0) | (coef != 0)
+    is_held &= sub.penalty.zero_where_left_out(sub.norms) > 0
+    slopes = jnp.where(coef > 0, right, -left)
     if sub.block and sub.norms.size > dual.size:
         return dual
     scaled, room = _Scaled.of(sub, is_held, dual), loss.room(dual)
     solve, _ = scaled.inverse(room, jnp.zeros_like(left))
 
     def refine(_: Array, dual: ByRow) -> ByRow:
-        excess = is_held * scaled.scales * correlate(sub, dual)
+        excess = is_held * scaled.scales * (correlate(sub, dual) - slopes)
         return loss.clipped(dual - room * jnp.nan_to_num(scaled.matvec(solve(excess))))
 
     return lax.fori_loop(0, 2, refine, dual)

@@ -155,3 +155,18 @@ def test_collinear_dummies_stay_small_and_a_path_starts_empty():
     assert np.abs(fit.coef).max() < 1000
     factors = np.repeat([0, 1, 0], [2, PERSONS, YEARS])
     assert not jaxqr.path(X, y, 0.3, penalty_factor=factors).coef[0, factors > 0].any()
+
+
+@pytest.mark.parametrize("size", [1e5, 1e9])
+def test_a_huge_outlier_costs_the_other_rows_no_digits(size):
+    """Row 0 is its person's only one, so the fit must reach it. Row 500 only has to stay above."""
+    (X, y), is_outlier = _panel(), np.arange(N) == 500
+    near, far = (
+        jaxqr.solve(X, y + a * is_outlier, 0.3, 0.3, solver="interior") for a in (300, size)
+    )
+    assert far.converged
+    np.testing.assert_allclose(far.coef[:2], near.coef[:2], rtol=1e-7)
+    y = y + 1e6 * (np.arange(N) == 0)
+    fit = jaxqr.solve(X, y, 0.3, 0.1, solver="interior")
+    assert fit.converged
+    assert fit.predict(X)[0] == pytest.approx(y[0])
