@@ -118,7 +118,7 @@ def test_sparse_columns_and_rows_turn_over_together(monkeypatch, sizes_used, cop
     # The two sizes differ, so that the cases share no program.
     monkeypatch.setattr(plan, "_SPARSE_BAND_PER_ROOT", 22 + copies)
     monkeypatch.setattr(choosing, "_LARGEST_COPY", np.inf if copies else 0)
-    monkeypatch.setattr(plan, "_WIDTHS", (48,))
+    monkeypatch.setattr(plan, "_WIDTHS", (48, 200, 640))
     rng = np.random.default_rng(0)
     X = sp.random(4000, 200, 0.01, "csr", random_state=rng, data_rvs=rng.standard_normal)
     y = X[:, 100:112] @ np.full(12, 3.0) + rng.standard_t(3, 4000)
