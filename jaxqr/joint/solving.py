@@ -23,7 +23,7 @@ from jaxqr.joint import interior
 from jaxqr.joint.stacking import Stack, constants, stack, stacked_coef
 from jaxqr.joint.unstacking import parallel_where_close, unstack
 from jaxqr.model.fits import Fits
-from jaxqr.model.loss import Sides
+from jaxqr.model.loss import Loss, Sides
 from jaxqr.model.problem import Data, prepare
 from jaxqr.primitives.numerics import divide, select
 
@@ -125,17 +125,23 @@ def _as_fit(data: Data, coef: Array, dual: Array, *findings: Array) -> Fits:
     return Fits(*(field[None] for field in fields))
 
 
+def _softened(loss: Loss, dual: Array) -> Loss:
+    """Make the penalty on each crossing twice its multiplier: a low one magnifies rounding less.
+
+    Any penalty that exceeds the multipliers gives a lower bound on the optimum.
+    """
+    left = jnp.where(loss.right == 0, 2 * divide(dual, loss.weights), loss.left)
+    return loss._replace(by_row=Sides(left, loss.right))
+
+
 @program
 def _by_interior_point(data: Data, state: _Try, limits: Limits) -> _Try:
     """Fit by the interior-point method. If the audit rejects that fit, a solver starts from it."""
     problem, lam = prepare(data), data.lams[0]
     coef, dual, n_steps = interior.approach(problem, lam, state.fit.coef[0], limits.max_iter)
-    # Any penalty on crossing that exceeds the multipliers gives a lower bound on the optimum.
-    # A low one magnifies rounding less, so take twice each multiplier.
-    loss, is_constraint = problem.loss, problem.loss.right == 0
-    needed = jnp.where(is_constraint, 2 * divide(dual, loss.weights), 0)
-    loss = loss._replace(by_row=Sides(jnp.where(is_constraint, needed, loss.left), loss.right))
-    left = jnp.where(is_constraint, jnp.minimum(problem.loss.left, jnp.min(needed)), loss.left)
+    loss, is_constraint = _softened(problem.loss, dual), problem.loss.right == 0
+    steepest = jnp.min(jnp.where(is_constraint, loss.left, 0))
+    left = jnp.where(is_constraint, jnp.minimum(problem.loss.left, steepest), loss.left)
     problem, dual = replace(problem, loss=loss), loss.clipped(dual)
     _, feasible, _, certificate = audit(problem, lam, jnp.pad(coef, (1, 0)), dual, limits.tol)
     converged = is_within(certificate.strict_gap, 0.0, limits)
@@ -180,10 +186,10 @@ def _after(data: Data, state: _Try, fit: Fits, limits: Limits) -> _Try:
     is_constraint = (loss.right == 0) & (loss.weights > 0)
     is_strained = jnp.any(is_constraint & (fit.dual[0] < _STRAINED * loss.lower))
     goes_on = is_strained & (state.n_tries < _MAX_RAISES) & (n_iter[0] < limits.max_iter)
-    # If this try has failed too, the interior point from before it may have the smaller gap.
-    keeps = (state.n_tries == 0) & (state.fit.status[0] != 0) & (state.fit.gap[0] < fit.gap[0])
-    best = select(keeps & ~fit.converged[0], state.fit, fit)
-    fit = replace(best, status=fit.status, n_iter=n_iter)
+    # If the first try fails, its start may have the smaller gap, and may even have been proved.
+    keeps = (state.n_tries == 0) & ~fit.converged[0] & (state.fit.gap[0] < fit.gap[0])
+    best = select(keeps, state.fit, fit)
+    fit = replace(best, status=jnp.where(best.converged, best.status, fit.status), n_iter=n_iter)
     return _Try(jnp.where(is_constraint, _RAISE, 1) * loss.left, fit, state.n_tries + 1, goes_on)
 
 
@@ -195,6 +201,5 @@ def _gap_on_originals(
     stacked = stack(data, at, shares_slopes)
     slopes, loss = fits.coef[stacked.order][: 1 if shares_slopes else None], stacked.data.loss
     coef = jnp.pad(stacked_coef(stacked, fits.intercept[stacked.order], slopes), (1, 0))
-    left = jnp.where(loss.right == 0, 2 * divide(dual, loss.weights), loss.left)
-    problem = prepare(replace(stacked.data, sides=Sides(left, loss.right)))
+    problem = prepare(replace(stacked.data, sides=_softened(loss, dual).by_row))
     return audit(problem, stacked.data.lams[0], coef, dual, tol).certificate.gap
