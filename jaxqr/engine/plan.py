@@ -50,6 +50,9 @@ _SPARSE_CROSSOVER = 400
 # The rows in a band: this many per column, plus this many per √n. A sparse X needs more, since its
 # rows differ more from one another.
 _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.0, 5, 40
+# With ties, pivoting takes many more rounds in a small band. So it gets this many rows per √n, up
+# to the second number.
+_PIVOTED_PER_ROOT, _PIVOTED_ROWS = 7, 450
 # There is no band if X has fewer rows than the first, or the band would hold more than this share.
 _MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
 # Pivoting starts from an interior point only with at most these columns, and at least these rows.
@@ -339,7 +342,8 @@ def _dense_sizes(data: Data, solver: Solver, options: Options) -> list[Size]:
     # The box rule needs the fit at one λ before it can screen the next.
     lams = min(n_lams, solver.most_lams) if options.screening != "box" else 1
     widths = _widths(data, int(min(_widest(data), limit)))
-    bands = (_band(data, width) if solver.takes_bands else None for width in widths)
+    least = min(_PIVOTED_PER_ROOT * n**0.5, _PIVOTED_ROWS)
+    bands = (_band(data, width, least) if solver.takes_bands else None for width in widths)
     return _ending_with_all_rows(
         [Size(solver, *each, lams) for each in zip(widths, bands, strict=True)]
     )
@@ -393,11 +397,11 @@ def _widths(data: Data, widest: int) -> list[int]:
     return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]
 
 
-def _band(data: Data, width: int) -> int | None:
+def _band(data: Data, width: int, least: float = 0) -> int | None:
     n, is_sparse = data.y.size, _is_sparse(data.X)
     per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
     # One step along a path can take a sixtieth of the rows across the fit.
-    rows = int(_BAND_PER_COLUMN * width + max(per_root * n**0.5, n / 60))
+    rows = int(_BAND_PER_COLUMN * width + max(per_root * n**0.5, n / 60, least))
     # A non-crossing fit would have too few of the band's rows at each level.
     is_unfit = _has_pairs(data) or (not is_sparse and data.X.shards > 1)
     return None if is_unfit or n < _MIN_BANDED_ROWS or rows > _MAX_BAND_SHARE * n else rows

@@ -91,7 +91,8 @@ def test_a_sparse_matrix_far_too_large_to_be_dense():
 @pytest.mark.stress
 def test_a_support_outgrows_each_buffer_and_then_pivoting(monkeypatch):
     monkeypatch.setattr(plan, "_SMALL_BLOCK", 0)
-    monkeypatch.setattr(plan, "_WIDTHS", (48, 66))
+    monkeypatch.setattr(plan, "_WIDTHS", (48, 66, 640))
+    monkeypatch.setattr(plan, "_ONE_WIDTH", 0)
     monkeypatch.setattr(plan, "LARGEST_BLOCK", 140 * 135)
     X, y = regression((140, 260))
     fits = jaxqr.path(X, y, 0.4, [25.0, 5.0, 0.5])

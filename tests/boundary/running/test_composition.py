@@ -179,8 +179,8 @@ def test_a_host_with_no_cpu_back_end(monkeypatch):
 
 @pytest.mark.stress
 def test_a_second_host_checks_rounded_data_on_a_device_of_its_own(monkeypatch):
-    remote = SimpleNamespace(platform="cpu")
-    monkeypatch.setattr(jax, "devices", lambda *_: [remote])
+    every = [SimpleNamespace(platform="cpu", id=-1), *jax.devices()]
+    monkeypatch.setattr(jax, "devices", lambda *_: every)
     with jax.enable_x64(False):
         assert jaxqr.solve(X, Y, 0.5, 0.0).converged
 

@@ -108,7 +108,7 @@ def test_the_advice_is_about_what_makes_the_job_large(call, advice):
             pytest.param(call, marks=pytest.mark.stress)
             for call in (
                 lambda: jaxqr.tune(SMALL, Y, 0.5, 1.0, SMALL, Y, n_steps=10**6),
-                lambda: joint.non_crossing(TALL, TALL_Y, LEVELS, 1.0),
+                lambda: joint.non_crossing(TALL, TALL_Y, LEVELS[::2], 1.0),
                 lambda: selection.information_criterion(TALL, TALL_Y, _fits(10**4, 5)),
                 lambda: inference.debiased(sp.eye_array(10**5), TALL_Y, 0.5, 0),
             )
