@@ -52,7 +52,7 @@ _SPARSE_CROSSOVER = 400
 _BAND_PER_COLUMN, _BAND_PER_ROOT, _SPARSE_BAND_PER_ROOT = 1.0, 5, 40
 # With ties, pivoting takes many more rounds in a small band. So it gets this many rows per √n, up
 # to the second number.
-_PIVOTED_PER_ROOT, _PIVOTED_ROWS = 7, 450
+_PIVOTED_PER_ROOT, _PIVOTED_ROWS = 7, 450.0
 # There is no band if X has fewer rows than the first, or the band would hold more than this share.
 _MIN_BANDED_ROWS, _MAX_BAND_SHARE = 1500, 0.6
 # Pivoting starts from an interior point only with at most these columns, and at least these rows.
@@ -397,7 +397,7 @@ def _widths(data: Data, widest: int) -> list[int]:
     return [*(width for width in _WIDTHS if least <= width <= 0.6 * widest), widest]
 
 
-def _band(data: Data, width: int, least: float = 0) -> int | None:
+def _band(data: Data, width: int, least: float = 0.0) -> int | None:
     n, is_sparse = data.y.size, _is_sparse(data.X)
     per_root = _SPARSE_BAND_PER_ROOT if is_sparse else _BAND_PER_ROOT
     # One step along a path can take a sixtieth of the rows across the fit.
