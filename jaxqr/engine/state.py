@@ -40,8 +40,8 @@ from jaxqr.solvers.base import Iterate
 
 # An earlier fit is not used as a start if its loss is over this many times the null fit's.
 _WORST_START = 4.0
-# A λ is given up after this many stalls.
-_STALLS_PER_LAM = 3
+# A λ is given up after this many stalls, by the dtype's bytes. In float64 a later try often works.
+_STALLS_PER_LAM = {4: 3, 8: 8}
 # Once a whole path has had this many, a single stall is enough to give up a λ.
 _STALLS_PER_PATH = 9
 
@@ -148,7 +148,8 @@ class Record(NamedTuple):
 
     @property
     def is_hopeless(self) -> Bool[Array, "lams"]:
-        return self.n_stalls >= jnp.where(self.is_rounding_bound, 1, _STALLS_PER_LAM)
+        most = _STALLS_PER_LAM[self.solution.lam.dtype.itemsize]
+        return self.n_stalls >= jnp.where(self.is_rounding_bound, 1, most)
 
     def at(self, index: Count) -> Fits:
         return jax.tree.map(lambda field: entry(field, index), self.solution)
