@@ -118,9 +118,7 @@ def _block_products(block: Array, ones: Array, coef: Array, dual: Array) -> tupl
         return precise_dot(block, coef), _column_sums(block, dual)
     # Vector instructions need the longer axis to come last.
     block = lax.optimization_barrier(jnp.concatenate([ones[None], block.T]))
-    return precise_sum(exact_product(block, coef[:, None]), axis=0), _column_sums(
-        block, dual, axis=1
-    )
+    return precise_dot(block, coef[:, None], axis=0), _column_sums(block, dual, axis=1)
 
 
 def _column_sums(block: Array, dual: Array, axis: int = 0) -> Pair:
